@@ -16,4 +16,10 @@ def test_the_tails_and_the_middle_are_exact(count, tail):
     values[4] = np.cumsum(rng.normal(size=count))
     reach = int(tail * count) + 2
     ranks = np.r_[:reach, (count - 1) // 2, (count - 1) // 2 + 1, count - reach : count]
-    np.testing.assert_array_equal(sort(values, tail)[:, ranks], np.sort(values)[:, ranks])
+    given, expected = values.copy(), np.sort(values)
+    np.testing.assert_array_equal(sort(values, tail)[:, ranks], expected[:, ranks])
+    np.testing.assert_array_equal(values, given)
+    np.testing.assert_array_equal(sort(values, tail, reuse=True)[:, ranks], expected[:, ranks])
+    np.testing.assert_array_equal(np.sort(values), expected)
+    given.flags.writeable = False
+    np.testing.assert_array_equal(sort(given, tail, reuse=True)[:, ranks], expected[:, ranks])

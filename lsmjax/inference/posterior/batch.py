@@ -3,6 +3,7 @@
 Each block of rows is summarised where its values are computed, and only its columns are kept.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -22,8 +23,8 @@ from lsmjax.inference.posterior.bands import Band, BlockFamilies
 from lsmjax.inference.posterior.description import Description
 from lsmjax.uncertainty.draws import Draws, Sample
 
-# NumPy's passes over this many values stay in the cache.
-_CACHED_VALUES = 2**18
+# NumPy's passes over this many values stay in the cache, and dwarf the calls between them.
+_CACHED_VALUES = 2**19
 # The copies of its values that a block's summary holds, and the work for each value.
 _COPIES, _WORK = 8, 10
 _Summary = tuple[dict[str, Array], Band | None]
@@ -75,6 +76,8 @@ def evaluate_draws(
             return _summary(description, values, block.null, block.families, so_far)
 
         if light and not description.simultaneous:
+            # Sorting a copy would have the allocator fetch fresh pages for every block.
+            description = dataclasses.replace(description, reuse=True)
             summaries = in_threads(lambda block: step(None, block)[1], blocks)
             stacks = jax.tree.map(lambda *own: np.stack(own), *summaries)
         else:

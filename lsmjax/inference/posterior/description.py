@@ -27,6 +27,7 @@ class Description:
         interval: `"hdi"`, `"eti"`, or None for no interval.
         simultaneous: Whether the limits are a joint band for each family.
         tests: Whether to report probabilities.
+        reuse: Whether the values may be sorted where they lie.
     """
 
     back: BackTransform
@@ -37,6 +38,7 @@ class Description:
     interval: str | None = static()
     simultaneous: bool = static()
     tests: bool = static()
+    reuse: bool = static(default=False)
 
     @classmethod
     def of(cls, analysis: Analysis, count: int) -> Self:
@@ -85,10 +87,13 @@ class Description:
         return self.back(values if self.noise is None else values + self.noise)
 
     def __call__(self, values: Array, null: Array) -> tuple[dict[str, Array], Array, Array]:
-        """The table's columns; then the draws on the scale shown, as they come and by `sort`."""
+        """The table's columns; then the draws on the scale shown, as they come and by `sort`.
+
+        With `reuse`, each row's values may be left in another order.
+        """
         shown = self.shown(values)
         mean, se = _moments(shown)
-        ordered = sort(shown, 1 - self.level)
+        ordered = sort(shown, 1 - self.level, self.reuse)
         columns = {"estimate": mean if self.point == "mean" else quantile(ordered, 0.5), "se": se}
         if self.interval is not None:
             columns["lower"], columns["upper"] = self._limits(ordered)

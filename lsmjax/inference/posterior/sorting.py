@@ -10,21 +10,35 @@ from lsmjax.engine.arrays import Array, namespace
 _FEWEST_DRAWS, _LONGEST_TAIL = 256, 0.2
 
 
-def sort(values: Array, tail: float = 0.5) -> Array:
-    """Sort, where only the share `tail` at each end and the middle two need come out right."""
+def sort(values: Array, tail: float = 0.5, reuse: bool = False) -> Array:
+    """Sort, where only the share `tail` at each end and the middle two need come out right.
+
+    Args:
+        reuse: Whether NumPy may rearrange the values where they lie.
+    """
     xp, count = namespace(values), values.shape[-1]
     if xp is not np or count < _FEWEST_DRAWS or tail > _LONGEST_TAIL:
         return xp.sort(values, axis=-1)
+    ordered = np.require(values, requirements="CW") if reuse else np.array(values, order="C")
+    rows = ordered.reshape(-1, count)
     reach, half = math.ceil(tail * count) + 2, (count + 1) // 2
     # NumPy vectorises a partition at one rank, and not at several.
-    ordered = np.partition(values, half, axis=-1)
-    lower, upper = ordered[..., :half], ordered[..., half + 1 :]
+    rows.partition(half)
+    _largest_last(rows[:, :half])
+    lower, upper = rows[:, : half - 1], rows[:, half + 1 :]
     lower.partition(reach)
-    upper.partition(upper.shape[-1] - reach)
-    lower[..., :reach].sort()
-    upper[..., -reach:].sort()
-    lower[..., -1] = lower[..., reach:].max(axis=-1)
+    upper.partition(upper.shape[1] - reach)
+    lower[:, :reach].sort()
+    upper[:, -reach:].sort()
     return ordered
+
+
+def _largest_last(rows: np.ndarray) -> None:
+    """A partition has nearly always done this already, and `argmax` would copy every row."""
+    astray = np.flatnonzero(rows.max(axis=1) != rows[:, -1])
+    if len(astray):
+        largest = rows[astray].argmax(axis=1)
+        rows[astray, -1], rows[astray, largest] = rows[astray, largest], rows[astray, -1]
 
 
 def quantile(ordered: Array, probability: float) -> Array:
