@@ -49,6 +49,11 @@ def namespace(*trees: Tree) -> Namespace:
     return np
 
 
+def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
+    """`broadcast_to`, which NumPy is slow at even when there is nothing to do."""
+    return array if array.shape == shape else namespace(array).broadcast_to(array, shape)
+
+
 def by_row(vector: Array, like: Array) -> Array:
     """A value for each row, shaped to broadcast against an array whose first axis is the rows."""
     return vector.reshape(-1, *[1] * (like.ndim - 1))

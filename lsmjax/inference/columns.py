@@ -47,10 +47,10 @@ def table_columns(analysis: Analysis) -> tuple[dict[str, np.ndarray], WaldMethod
         with outside_traces(), working_precision() as dtype:
             found = to_host(evaluate_draws(analysis, method, fitted, dtype))
     else:
-        inference, adjustment = plan_inference(analysis)
         inputs, rule = {"coef": (fitted.coef, 1), "vcov": (fitted.vcov, 2)}, fitted.rule
         if (df := analysis.estimates.listed_df(analysis.estimand)) is not None:
             inputs["df"], rule = (df, 1), FixedDf()
+        inference, adjustment = plan_inference(analysis, rule, inputs)
         with outside_traces(), float64():
             untestable, withheld, doubts = degenerate_rows(analysis.estimand, fitted)
             if untestable is not None:

@@ -154,7 +154,8 @@ def _run_fits(analysis: Analysis, dtype: np.dtype, inputs: Inputs) -> dict[str, 
         batch_shape(inputs)  # An error is to show the shapes as they were given.
         inputs = {**inputs, "df": (inputs["df"][0][..., None], 1)}
     rule = FixedDf() if inputs.keys() & {"df", "phi"} else _own_rule(analysis)
-    return evaluate_fits(analysis, plan_inference(analysis)[0], rule, inputs, dtype).columns
+    inference = plan_inference(analysis, rule, inputs)[0]
+    return evaluate_fits(analysis, inference, rule, inputs, dtype).columns
 
 
 def _draws_inputs(analysis: Analysis, given: object, sigma: object) -> Inputs:

@@ -46,6 +46,21 @@ def test_shared_table_agrees_with_the_direct_integral(k):
         assert (tails[:, 0] == 1).all() and (tails[:, -1] == 0).all() and (tails <= 1).all()
 
 
+@pytest.mark.parametrize("k", [2, 7, 1000])
+@pytest.mark.parametrize("q", [Q[Q < 28], Q, Q[900:903], Q[900]], ids=["moderate", "any", "3", "1"])
+def test_a_table_for_one_df_agrees_with_the_direct_integral(k, q):
+    direct = np.asarray(sf(q, range_table(k), DFS))
+    known = [np.ravel(sf(q, range_table(k, df), df)) for df in DFS[:, 0].tolist()]
+    assert_allclose(known, direct, rtol=1e-9, atol=1e-290)
+
+
+def test_a_table_for_one_df_has_the_density_as_its_slope():
+    q, table = np.array([0.7, 3.1, 6.0]), range_table(5, 12.0)
+    with jax.enable_x64(True):
+        slopes = jax.grad(lambda q: range_sf(q, table, 12.0).sum())(q)
+    assert_allclose(slopes, -stats.studentized_range.pdf(q, 5, 12), rtol=1e-7)
+
+
 def test_table_has_one_form_and_can_be_made_under_a_float32_trace():
     made = []
     with jax.enable_x64(False):

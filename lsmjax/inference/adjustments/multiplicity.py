@@ -87,12 +87,14 @@ def adjust(
     one_sided: bool,
     jacobian: Jacobian,
     uncertain: Callable[[], np.ndarray],
+    df: float | None = None,
 ) -> Adjustment:
     """Fit the adjustment `name` to the estimand's by-groups.
 
     Args:
         uncertain: Finds the rows that count: those that are estimable and not constants. Tukey's
             method counts means, and needs no such search.
+        df: That of every test, if they are known to share one.
     """
     if name == "simultaneous":
         raise LsmjaxError("adjust='simultaneous' is for posterior draws. For a fit use 'mvt'.")
@@ -118,7 +120,8 @@ def adjust(
     if name == "tukey" and means is not None:
         sizes = np.flatnonzero(np.bincount(means := np.maximum(means, 2)))
         which = sizes.searchsorted(means)
-        extra = {"tables": tuple(map(range_table, sizes.tolist())), "table": _by_row(which, family)}
+        tables = tuple(range_table(k, df) for k in sizes.tolist())
+        extra = {"tables": tables, "table": _by_row(which, family)}
     elif name == "scheffe":
         ranks = _ranks(estimand, family, rows, jacobian)
         sizes, extra = ranks[counts > 0], {"rank": _by_row(ranks * 1.0, family)}

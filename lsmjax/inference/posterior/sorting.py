@@ -19,7 +19,8 @@ def sort(values: Array, tail: float = 0.5, reuse: bool = False) -> Array:
     xp, count = namespace(values), values.shape[-1]
     if xp is not np or count < _FEWEST_DRAWS or tail > _LONGEST_TAIL:
         return xp.sort(values, axis=-1)
-    ordered = np.require(values, requirements="CW") if reuse else np.array(values, order="C")
+    own = reuse and np.asarray(values).flags.writeable
+    ordered = np.array(values, order="C", copy=None if own else True)
     rows = ordered.reshape(-1, count)
     reach, half = math.ceil(tail * count) + 2, (count + 1) // 2
     # NumPy vectorises a partition at one rank, and not at several.

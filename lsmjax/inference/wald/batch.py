@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace, pytree
+from lsmjax.engine.arrays import Array, broadcast, is_traced, namespace, pytree
 from lsmjax.engine.batches import run_batch
 from lsmjax.engine.devices import chosen_devices, mesh_of
 from lsmjax.engine.errors import LsmjaxError
@@ -21,7 +21,7 @@ from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.evaluated import Evaluated, masked
 from lsmjax.inference.wald.frequentist import Inference, infer, padded_rows
 from lsmjax.inference.wald.push import Fits, Target, push_fits, soundness
-from lsmjax.uncertainty.df import DfRule
+from lsmjax.uncertainty.df import DfRule, FixedDf
 from lsmjax.uncertainty.gaps import ROUNDING
 from lsmjax.uncertainty.wald import Moments, check_covariances
 
@@ -29,8 +29,10 @@ _TRANSFORMED = ("estimate", "se", "lower", "upper")
 _LATER = ("df", "sigma", "testable")
 
 
-def plan_inference(analysis: Analysis) -> tuple[Inference, Adjustment]:
-    """What the settings ask to be inferred, and the adjustment chosen for it."""
+def plan_inference(
+    analysis: Analysis, rule: DfRule, inputs: Inputs
+) -> tuple[Inference, Adjustment]:
+    """What the settings ask to be inferred of these fits, and the adjustment chosen for it."""
     settings, (intervals, tests) = analysis.settings, analysis.infer
     if settings.interval in ("percentile", "bca"):
         raise LsmjaxError(f"interval={settings.interval!r} needs refits. Use lsm.bootstrap(fit).")
@@ -48,7 +50,8 @@ def plan_inference(analysis: Analysis) -> tuple[Inference, Adjustment]:
         name, reason = "sidak", f"{name} does not apply to equivalence tests"
     one_sided, jacobian = side != 0 or equivalence, analysis.estimates.jacobian
     estimand, uncertain = analysis.estimand, analysis.uncertain
-    adjustment = adjust(name, estimand, analysis.estimable, one_sided, jacobian, uncertain)
+    df = _shared_df(rule, inputs, analysis.estimates.max_df) if tests else None
+    adjustment = adjust(name, estimand, analysis.estimable, one_sided, jacobian, uncertain, df)
     if tests and settings.cross_adjust not in (None, "none"):
         adjustment = with_cross(adjustment, str(settings.cross_adjust), estimand, uncertain())
     if reason and adjustment.tests != "none":
@@ -65,6 +68,19 @@ def plan_inference(analysis: Analysis) -> tuple[Inference, Adjustment]:
         equivalence,
     )
     return inference, adjustment
+
+
+def _shared_df(rule: DfRule, inputs: Inputs, most: float) -> float | None:
+    """The df of every row of every fit, if they have one that no trace hides."""
+    if "df" in inputs:
+        df = _once(inputs["df"][0])
+    elif isinstance(rule, FixedDf) and "phi" not in inputs:
+        df = np.asarray(rule.value)
+    else:
+        return None
+    if is_traced(df) or df.size > 1:
+        return None
+    return min(value, most) if (value := float(df.item())) > 0 else None
 
 
 def evaluate_fits(
@@ -105,7 +121,7 @@ class _Plan:
 
 def _once(df: Array) -> Array:
     """One df for all, if they agree: that takes one critical value and one table of tail areas."""
-    agree = isinstance(df, np.ndarray) and (df == df.flat[0]).all()
+    agree = isinstance(df, np.ndarray) and df.size > 1 and (df == df.flat[0]).all()
     return df[(slice(1),) * df.ndim] if agree else df
 
 
@@ -142,8 +158,8 @@ def _evaluate(plan: _Plan, inputs: Fits) -> Evaluated:
         columns |= {name: column[:, :count] for name, column in found.items()}
         defined = defined & (inside[:, :count] | ~shown)
         shown = shown & defined.all(axis=1, keepdims=True)
-    defined = xp.broadcast_to(defined, shown.shape)
-    return Evaluated(masked(columns, shown), defined, xp.broadcast_to(error, len(shown)))
+    error = broadcast(error.reshape(-1), shown.shape[:1])
+    return Evaluated(masked(columns, shown), broadcast(defined, shown.shape), error)
 
 
 def _transformed(back: BackTransform, linear: dict[str, Array]) -> tuple[dict[str, Array], Array]:
