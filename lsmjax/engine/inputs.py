@@ -20,6 +20,8 @@ Inputs = Mapping[str, tuple[Array, int]]
 def batch_shape(inputs: Inputs) -> tuple[int, ...]:
     """The broadcast of the leading axes."""
     leading = {name: array.shape[: array.ndim - own] for name, (array, own) in inputs.items()}
+    if not any(leading.values()):
+        return ()
     try:
         shape = np.broadcast_shapes(*leading.values())
     except ValueError:

@@ -110,6 +110,18 @@ def _term_by_term(
 
 def _term_average(term: Term, mixture: Mixture) -> Array:
     """Pieces on independent margins average separately, and their averages multiply."""
+    product: Array | None = None
+    for which in _clusters(term, mixture):
+        margin = mixture.joint(name for i in which for name in term.parts[i].variables)
+        average = margin.average(term.product(which, margin.points))
+        product = average if product is None else product * average
+    return np.ones(()) if product is None else product
+
+
+def _clusters(term: Term, mixture: Mixture) -> list[list[int]]:
+    """The term's pieces, in sets that share no margin."""
+    if len(term.parts) == 1:
+        return [[0]]
     clusters: list[tuple[set[int], list[int]]] = []
     for i, piece in enumerate(term.parts):
         homes = {mixture.home[name] for name in piece.variables}
@@ -117,11 +129,7 @@ def _term_average(term: Term, mixture: Mixture) -> Array:
         clusters = [cluster for cluster in clusters if not cluster[0] & homes]
         pieces = [j for _, others in touching for j in others]
         clusters.append((homes.union(*(margins for margins, _ in touching)), [*pieces, i]))
-    product: Array = np.ones(())
-    for _, which in clusters:
-        margin = mixture.joint(name for i in which for name in term.parts[i].variables)
-        product = product * margin.average(term.product(which, margin.points))
-    return product
+    return [which for _, which in clusters]
 
 
 def _by_outcome(terms: Terms, model: Model) -> Terms:

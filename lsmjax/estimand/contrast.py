@@ -38,7 +38,7 @@ def contrasted(
     labels = estimand.labels
     rows, pattern, built = _in_each_group(estimand, family, by, kept)
     counts = np.array([len(contrasts.names) for contrasts in built])
-    if not counts.any():
+    if not any(contrasts.names for contrasts in built):
         raise LsmjaxError(
             "There is nothing to contrast: no by-group has two rows to compare. Name a factor in "
             "specs, or pass by=[] to compare across the groups." + _covariate_hint(labels)
@@ -48,8 +48,9 @@ def contrasted(
     check_rows(int(counts[pattern].sum()))
     owner, which = expand(counts[pattern])
     position = (np.cumsum(counts) - counts)[pattern[owner]] + which
-    shift = np.broadcast_to(_for_each("offset", offset, 0, counts.max()), counts.max())[which]
-    factors = _for_each("scale", scale, 1, counts.max()) * min(c.unit for c in built)
+    most = max(len(contrasts.names) for contrasts in built)
+    shift = (np.zeros(most) + _for_each("offset", offset, 0, most))[which]
+    factors = _for_each("scale", scale, 1, most) * min(c.unit for c in built)
     if factors.ndim:
         stage = _stage(built, rows, pattern, owner, which, position, 0 * shift)
         stages = [stage, _times(factors[which], shift)]
@@ -138,6 +139,8 @@ def interacted(
 
 def varying(labels: Labels, names: list[str]) -> list[str]:
     """A column with one value throughout would only lengthen the contrasts' names."""
+    if len(names) < 2:
+        return names
     return [name for name in names if np.ptp(labels.columns[name].codes)] or names
 
 
@@ -195,8 +198,10 @@ def _names(built: Sequence[Contrasts], position: np.ndarray) -> Column:
 
 
 def _for_each(name: str, given: Any, default: float, count: int) -> np.ndarray:
+    if given is None:
+        return np.array(default, dtype=float)
     try:
-        values = np.array(default if given is None else given, dtype=float)
+        values = np.array(given, dtype=float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.shape not in ((), (count,)) or not np.isfinite(values).all():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.records import Record
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.labels import Labels
@@ -34,7 +35,7 @@ class Contrasted:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimand:
+class Estimand(Record):
     """What is estimated, whatever the uncertainty.
 
     Attributes:
@@ -92,10 +93,6 @@ class Estimand:
             return None
         first, second = map(np.asarray, maps[0].ends)
         return first[self.contrasted.rows], second[self.contrasted.rows]
-
-    def changed(self, **changes: Any) -> "Estimand":
-        """A copy with other fields."""
-        return dataclasses.replace(self, **changes)
 
     def then(self, stage: Stage, **changes: Any) -> "Estimand":
         """The estimand after one more stage, with the bookkeeping that follows from it."""

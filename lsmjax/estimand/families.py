@@ -67,7 +67,8 @@ class Contrasts:
 
 
 def _differences(levels: Levels, first: Any, second: Any, reverse: bool = False) -> Contrasts:
-    first, second = np.broadcast_arrays(*((second, first) if reverse else (first, second)))
+    first, second = first + 0 * second, second + 0 * first
+    first, second = (second, first) if reverse else (first, second)
     pairs = list(zip(first.tolist(), second.tolist(), strict=True))
     plain, ratio = levels.names, levels.ratio_names
     names = [f"{plain[i]} - {plain[j]}" for i, j in pairs]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, unknown
+from lsmjax.engine.records import Record
 from lsmjax.grid.keys import firsts, group
 from lsmjax.grid.levels import as_list, texts
 
@@ -27,7 +28,7 @@ _cached_dtype = functools.lru_cache(maxsize=64)(_dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Column:
+class Column(Record):
     """Distinct values, and each row's position among them.
 
     Attributes:
@@ -65,7 +66,7 @@ class Column:
 
     def take(self, rows: np.ndarray) -> "Column":
         """The column at some rows."""
-        return dataclasses.replace(self, codes=self.codes[rows])
+        return self.changed(codes=self.codes[rows])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown, warn
+from lsmjax.engine.records import Record
 from lsmjax.estimand.averaging import base_estimability, base_map, with_support
 from lsmjax.estimand.chain import Chain, Linear
 from lsmjax.estimand.estimand import Estimand
@@ -33,7 +34,7 @@ from lsmjax.transforms.named import Transformation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Predictions:
+class Predictions(Record):
     """A model's predictions over a grid, on some scale, not yet averaged.
 
     Attributes:
@@ -61,7 +62,7 @@ class Predictions:
         terms = linear_terms(self.model)
         if submodel not in NAMED:
             formula_effects(submodel, terms, self.model.rows)
-        return dataclasses.replace(self, submodel=submodel)
+        return self.changed(submodel=submodel)
 
     def _predicting(self, specs: Sequence[str], by: Sequence[str], trend: Trend | None) -> Model:
         """The model, or the submodel for means of these variables."""
@@ -85,7 +86,7 @@ class Predictions:
     def regridded(self, to: Transformation, bias: BiasAdjusted | None = None) -> "Predictions":
         """The predictions on another scale."""
         functions, scale = route(self.scale, to, bias)
-        return dataclasses.replace(self, scale=scale, functions=self.functions + functions)
+        return self.changed(scale=scale, functions=self.functions + functions)
 
     def is_constant(self, shown: Collection[str]) -> bool:
         """Whether means of these variables average over outcomes whose sum is a constant."""
@@ -161,7 +162,7 @@ class Predictions:
     def for_counterfactuals(self) -> "Predictions":
         """Back on the fit's scale: rows are averaged as responses, even after a regrid."""
         model = self.model
-        fitted = dataclasses.replace(self, scale=Scale(model.link, model.tran), functions=())
+        fitted = self.changed(scale=Scale(model.link, model.tran), functions=())
         if self.functions and self.scale.tran != model.tran:
             raise LsmjaxError(
                 f"Counterfactual means are averaged on the response scale. For the "

@@ -11,16 +11,18 @@ from lsmjax.engine.options import check_entries
 
 def group(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
     """Number the distinct rows of some columns, codes or numbers, by first appearance."""
-    key, bound = np.zeros(count, dtype=np.int64), 1
-    for column in columns:
-        codes = pd.factorize(column)[0] if column.dtype.kind == "f" else column
+    coded = (pd.factorize(column)[0] if column.dtype.kind == "f" else column for column in columns)
+    if (first := next(coded, None)) is None:
+        return np.zeros(count, dtype=np.int64)
+    key = first.astype(np.int64)
+    for codes in coded:
         width = int(codes.max(initial=0)) + 1
-        if bound * width > 2**62:
-            key, bound = pd.factorize(key)[0], count
-        key, bound = key * width + codes, bound * width
+        if (int(key.max(initial=0)) + 1) * width > 2**62:
+            key = pd.factorize(key)[0]
+        key = key * width + codes
     # Mostly they are so numbered already, which is far quicker to see than to redo.
     highest = np.maximum.accumulate(key)
-    numbered = not key[:1].any() and (key[1:] - highest[:-1]).max(initial=0) <= 1
+    numbered = not count or (key[0] == 0 and (key[1:] - highest[:-1]).max(initial=0) <= 1)
     return key if numbered else pd.factorize(key)[0]
 
 
@@ -53,6 +55,9 @@ def members(key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A short group repeats its last row. Every group must have a row.
     """
     sizes = np.bincount(key)
-    check_entries(len(sizes) * int(sizes.max()), "Groups of such unequal sizes")
-    place = np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
-    return np.argsort(key, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + place], sizes
+    check_entries(len(sizes) * (largest := int(sizes.max())), "Groups of such unequal sizes")
+    order = key.argsort(kind="stable")
+    if len(sizes) * largest == len(key):
+        return order.reshape(len(sizes), largest), sizes
+    place = np.minimum(np.arange(largest), sizes[:, None] - 1)
+    return order[(np.cumsum(sizes) - sizes)[:, None] + place], sizes

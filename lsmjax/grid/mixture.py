@@ -110,7 +110,9 @@ class Mixture:
 
     def joint(self, names: Iterable[str]) -> Margin:
         """The product of the margins that hold these variables."""
-        margins = [self.margins[i] for i in sorted({self.home[name] for name in names})]
+        if len(homes := {self.home[name] for name in names}) == 1:
+            return self.margins[homes.pop()]
+        margins = [self.margins[i] for i in sorted(homes)]
         # Single points first, while the product is still small.
         margins.sort(key=lambda margin: len(margin.weights) > 1)
         return functools.reduce(Margin.times, margins) if margins else _NOTHING
@@ -131,6 +133,6 @@ class Mixture:
         """The means that have no cell to average."""
         empty = np.zeros(self.count, dtype=bool)
         for margin in self.margins:
-            if not margin.weights.all():
+            if np.count_nonzero(margin.weights) < len(margin.weights):
                 empty |= margin.totals(np.abs(margin.weights)) == 0
         return empty

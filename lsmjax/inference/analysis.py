@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import AdjustmentName, ScaleName, current
+from lsmjax.engine.records import Record
 from lsmjax.estimand.constants import constant_rows
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.families import NAMES
@@ -22,7 +23,7 @@ from lsmjax.uncertainty.draws import Draws
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Record):
     """What is estimated, from which estimates, and how it is to be summarised.
 
     A setting outranks `lsm.options`, which outranks the kind of result.
@@ -36,10 +37,6 @@ class Analysis:
     kind: Kind = dataclasses.field(default_factory=Kind)
     settings: Settings = dataclasses.field(default_factory=Settings)
     unused: Mapping[str, str] = dataclasses.field(default_factory=dict)
-
-    def changed(self, **changes: Any) -> Self:
-        """A copy with other fields."""
-        return self.__class__(**vars(self) | changes)
 
     def then(self, verb: str, reach: Reach, **changes: Any) -> Self:
         """The result of a verb: other fields, and the settings that reach so far."""
@@ -66,7 +63,9 @@ class Analysis:
         null = None if settings.null is None else _read_null(settings.null, estimand)
         settings = settings.changed(by=None, df=None, sigma=None, null=null)
         unused = {k: why for k, why in self.unused.items() if getattr(later, k) is None}
-        return self.__class__(estimand, estimates, self.kind, settings, unused)
+        return self.changed(
+            estimand=estimand, estimates=estimates, settings=settings, unused=unused
+        )
 
     def grouped(self) -> Self:
         """With the rows in a table's order: each by-group's together."""

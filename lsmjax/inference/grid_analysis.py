@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, check_keywords, listing
+from lsmjax.engine.records import Record
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.families import check_degree
 from lsmjax.estimand.marginal import Predictions
@@ -51,7 +52,7 @@ MultLevels: TypeAlias = Sequence[object] | Mapping[str, Sequence[object]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GridOptions:
+class GridOptions(Record):
     """The keywords of `ref_grid`, and `bias_adjust` for its `regrid`; None where not chosen."""
 
     at: At | None = None
@@ -79,8 +80,7 @@ class GridOptions:
     def read(cls, arguments: Mapping[str, object]) -> Self:
         """Those among a function's arguments."""
         keywords = [name for name in arguments if name not in ("model", "model_options")]
-        names = (field.name for field in dataclasses.fields(cls))
-        own: dict = {name: arguments[name] for name in names if name in arguments}
+        own: dict = {k: v for k, v in arguments.items() if k in cls.__dataclass_fields__}
         return cls(**own, keywords=keywords)
 
     @property
@@ -112,7 +112,7 @@ class GridOptions:
 
     def before_means(self, weights: Weights | None) -> Self:
         """Without any `regrid=` that must wait for `after_means`."""
-        return dataclasses.replace(self, regrid=None) if self.regrids_late(weights) else self
+        return self.changed(regrid=None) if self.regrids_late(weights) else self
 
     def after_means(self, means: Analysis, weights: Weights | None) -> Analysis:
         """Apply any `regrid=` that had to wait."""
@@ -166,7 +166,7 @@ class GridAnalysis(NamedTuple):
         predictions = Predictions(model, grid, Scale(model.link, model.tran))
         plain = cls(predictions, Estimates.of(model), Settings())
         rest: dict = {"df": None if named_df else df, "vcov": None if named_vcov else vcov}
-        return plain.adjusted(dataclasses.replace(options, **rest))
+        return plain.adjusted(options.changed(**rest))
 
     def adjusted(self, options: GridOptions) -> "GridAnalysis":
         """Apply the options that need no new look at the fit."""
@@ -178,9 +178,9 @@ class GridAnalysis(NamedTuple):
             grid = dataclasses.replace(grid, nesting=declared_nesting(options.nesting, grid.rows))
         offset = predictions.offset if options.offset is None else _offset(options.offset)
         estimates = estimates if options.vcov is None else estimates.with_vcov(options.vcov)
-        predictions = dataclasses.replace(predictions, grid=grid, offset=offset)
+        predictions = predictions.changed(grid=grid, offset=offset)
         if options.covariates is not None:
-            predictions = dataclasses.replace(predictions, covariates=options.covariates)
+            predictions = predictions.changed(covariates=options.covariates)
         if options.submodel is not None:
             predictions = predictions.within(options.submodel)
         moved = GridAnalysis(predictions, estimates, settings)
@@ -189,9 +189,7 @@ class GridAnalysis(NamedTuple):
     def naming(self, *arguments: object) -> "GridAnalysis":
         """In terms of the columns that some arguments name, where others say the same."""
         model, grid = renamed(self.predictions.model, self.predictions.grid, arguments)
-        return self._replace(
-            predictions=dataclasses.replace(self.predictions, model=model, grid=grid)
-        )
+        return self._replace(predictions=self.predictions.changed(model=model, grid=grid))
 
     def updated(self, later: Settings, tran: Transformation | None = None) -> "GridAnalysis":
         """With further settings, and another transformation of the response."""
@@ -200,7 +198,7 @@ class GridAnalysis(NamedTuple):
             model, transform = predictions.model, as_transform(tran)
             model = model if predictions.functions else dataclasses.replace(model, tran=transform)
             scale = dataclasses.replace(predictions.scale, tran=transform)
-            predictions = dataclasses.replace(predictions, model=model, scale=scale)
+            predictions = predictions.changed(model=model, scale=scale)
         estimates = estimates if later.df is None else estimates.with_df(later.df)
         estimates = estimates if later.sigma is None else estimates.with_sigma(later.sigma)
         return GridAnalysis(predictions, estimates, (settings | later).changed(df=None, sigma=None))
@@ -219,7 +217,7 @@ class GridAnalysis(NamedTuple):
         """A row for each cell. Showing a covariate here does not ask for other values of it."""
         grid = self.predictions.grid
         grid = dataclasses.replace(grid, chosen=frozenset(grid.axes))
-        predictions = dataclasses.replace(self.predictions, grid=grid)
+        predictions = self.predictions.changed(grid=grid)
         estimand = predictions.means([name for name in grid.axes if name not in grid.linked])
         return Analysis(estimand, self.estimates, Kind(infer=(False, False)), self.settings)
 
@@ -324,7 +322,7 @@ def _integrated(model: Model, options: GridOptions) -> tuple[Model, GridOptions]
         raise LsmjaxError(
             "offset= cannot enter this model's integral. Set its exposure variable with at=."
         )
-    return model.population(declared, groups), dataclasses.replace(options, tran=None)
+    return model.population(declared, groups), options.changed(tran=None)
 
 
 def _with_outcomes(model: Model, name: str | None, levels: MultLevels | None) -> Model:
@@ -342,7 +340,7 @@ def _with_outcomes(model: Model, name: str | None, levels: MultLevels | None) ->
             old if name is None else str(name): own if levels is None else tuple(as_list(levels))
         }
     sizes = [len(set(values)) for values in outcomes.values()]
-    if np.prod(sizes) != model.outcome_count or sizes != list(map(len, outcomes.values())):
+    if math.prod(sizes) != model.outcome_count or sizes != list(map(len, outcomes.values())):
         raise LsmjaxError(
             f"mult_levels must give {model.outcome_count} distinct combinations, one for each "
             f"response; got {levels!r}."

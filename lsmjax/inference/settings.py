@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, choose, unknown
 from lsmjax.engine.options import AdjustmentName, DfMethod, ScaleName, check_probability
+from lsmjax.engine.records import Record
 from lsmjax.estimand.scale import scale_name
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
 
@@ -96,7 +97,7 @@ def _option(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Settings:
+class Settings(Record):
     """What a user chose; None where nothing was chosen. `Result.summary` documents each.
 
     `by`, `df` and `sigma` change the estimand or the estimates, so an `Analysis` holds none of
@@ -133,10 +134,6 @@ class Settings:
 
     def __or__(self, later: Self) -> Self:
         return self.changed(**later.chosen)
-
-    def changed(self, **changes: Any) -> Self:
-        """A copy with other values, which are not checked."""
-        return self.__class__(**vars(self) | changes) if changes else self
 
     @property
     def active(self) -> list[str]:

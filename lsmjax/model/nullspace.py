@@ -30,7 +30,7 @@ class NullSpace:
     @property
     def nullity(self) -> int:
         """The number of coefficients less the design's rank."""
-        return self.basis.shape[1] + int((self.lengths == 0).sum())
+        return self.basis.shape[1] + len(self.lengths) - int(np.count_nonzero(self.lengths))
 
     def components(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of each row in the null space, and each row's length, both scaled."""
@@ -40,7 +40,7 @@ class NullSpace:
 
     def with_stand_ins(self, lengths: Callable[[], np.ndarray]) -> "NullSpace":
         """With lengths for the empty columns, which are computed only if there are any."""
-        if self.lengths.all():
+        if np.count_nonzero(self.lengths) == len(self.lengths):
             return self
         found = lengths()[: len(self.lengths)]
         return dataclasses.replace(self, stand_ins=np.where(found > 0, found, 1))

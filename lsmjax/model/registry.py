@@ -73,14 +73,19 @@ def _load(package: str) -> None:
             point.load()
 
 
+@functools.lru_cache(maxsize=64)
+def _load_for(owners: tuple[type, ...]) -> None:
+    for cls in (base for owner in owners for base in owner.__mro__[:-1]):
+        _load(cls.__module__.partition(".")[0])
+
+
 def find_adapter(fit: object) -> Adapter:
     """The adapter of the fit's nearest registered class."""
     # lsmjax's own classes need no search of the entry points, which takes as long as a table.
     if type(fit).__module__.startswith("lsmjax.") and (None, type(fit)) in _ADAPTERS:
         return _ADAPTERS[None, type(fit)]
-    owners = [type(fit), type(getattr(fit, "model", None))]
-    for cls in (base for owner in owners for base in owner.__mro__[:-1]):
-        _load(cls.__module__.partition(".")[0])
+    owners: tuple[type, ...] = type(fit), type(getattr(fit, "model", None))
+    _load_for(owners)
     for via in dict.fromkeys(via for via, _ in list(_ADAPTERS)):
         for cls in type(fit if via is None else getattr(fit, via, None)).__mro__:
             if (via, cls) in _ADAPTERS:

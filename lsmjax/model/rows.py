@@ -16,6 +16,7 @@ from lsmjax.model.days import Time, as_times, in_days, origin_of
 
 # Values by predictor, all of one length: floats for a covariate, level codes for a factor.
 Columns = Mapping[str, Array]
+_FEW_LEVELS, _ROWS_A_LEVEL = 16, 10
 
 
 class _PolarsFrame(Protocol):
@@ -48,7 +49,12 @@ class Factor:
     @functools.cached_property
     def observed(self) -> np.ndarray:
         """The codes of the levels that some row has."""
-        return np.flatnonzero(np.bincount(self.values, minlength=len(self.levels)))
+        count = len(self.levels)
+        # A few rows mostly show them all.
+        few = self.values[:: len(self.values) // (_ROWS_A_LEVEL * count + 1) + 1]
+        if count <= _FEW_LEVELS and len(set(few.tolist())) == count:
+            return np.arange(count)
+        return np.flatnonzero(np.bincount(self.values, minlength=count))
 
     @property
     def observed_reference(self) -> int | None:
@@ -134,7 +140,7 @@ class Rows:
     def mean(self, values: np.ndarray) -> float:
         """The mean over observations of a value for each row."""
         if self.frequency is None:
-            return float(values.mean())
+            return float(values.sum()) / len(values)
         return float(values @ self.frequency / self.frequency.sum())
 
 
@@ -238,8 +244,8 @@ def read_predictor(column: pd.Series, levels: Sequence[Hashable] | None = None) 
         if not np.isfinite(values).all():
             raise _missing(column.name)
         return Covariate(values)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, found = column.array.codes, column.dtype.categories
+    if isinstance(array := column.array, pd.Categorical):
+        codes, found = array.codes, array.categories
     else:
         codes, found = pd.factorize(column, sort=levels is None)
     if codes.min(initial=0) < 0:

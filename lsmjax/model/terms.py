@@ -189,13 +189,18 @@ class Terms:
                 product = xp.broadcast_to(product, shape)
             # One row may stand for all.
             flat = product.reshape(math.prod(product.shape[:1]), term.positions.size).T
-            positions = term.positions.ravel()
-            if positions.min(initial=0) < 0:
-                flat, positions = flat[np.flatnonzero(positions >= 0)], positions[positions >= 0]
+            positions = term.positions.ravel().tolist()
+            if -1 in positions:
+                flat = flat[np.flatnonzero(term.positions >= 0)]
+                positions = [position for position in positions if position >= 0]
+            start = positions[0] if positions else 0
+            # A slice spares NumPy a copy.
+            in_order = positions == list(range(start, start + len(positions)))
+            place = slice(start, start + len(positions)) if in_order else np.array(positions)
             if xp is np:
-                matrix[positions] += flat
+                matrix[place] += flat
             else:
-                matrix = matrix.at[positions].add(flat)
+                matrix = matrix.at[place].add(flat)
         return matrix.T
 
     def full_lengths(self, columns: Columns, count: int) -> np.ndarray:

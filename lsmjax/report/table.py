@@ -237,9 +237,18 @@ def _owned(column: _Cells) -> _Cells:
 
 def _assembled(columns: list[_Cells], names: tuple[str, ...]) -> Summary:
     # Building a header of strings is half of the constructor's time, so it is cached.
+    header, count = _header(names).view(), len(columns[0])
+    if count <= _LONGEST_COPIED and hasattr(Summary, "_from_arrays"):
+        # The constructor's checks would be a tenth of a small table's time. This copies.
+        return Summary._from_arrays(columns, header, _rows(count).view(), verify_integrity=False)
     table = Summary(dict(enumerate(columns)), copy=False)
-    table.columns = _header(names).view()
+    table.columns = header
     return table
+
+
+@functools.lru_cache(maxsize=256)
+def _rows(count: int) -> pd.Index:
+    return pd.RangeIndex(count)
 
 
 @functools.lru_cache(maxsize=256)

@@ -103,18 +103,24 @@ class Wald:
                 f"The {what} holds NaN or infinity. Look at the fit's own summary and warnings, "
                 "and refit."
             )
-        sd = np.sqrt(np.abs(np.diag(vcov)))
+        if (vcov != vcov.T).any() or vcov.diagonal().min(initial=0) < 0:
+            self._check_is_rounding(coef, vcov)
+            vcov = (vcov + vcov.T) / 2
+        object.__setattr__(self, "coef", coef)
+        object.__setattr__(self, "vcov", vcov)
+
+    def _check_is_rounding(self, coef: np.ndarray, vcov: np.ndarray) -> None:
+        """Refuse asymmetry, or a negative variance, that is more than rounding."""
+        sd = np.sqrt(np.abs(vcov.diagonal()))
         # Rounding leaves a coefficient that the design does not determine a variance near zero.
-        sd = np.maximum(sd, 1e-10 * sd.max(initial=0))
-        if (np.abs(vcov - vcov.T) > 1e-4 * np.outer(sd, sd)).any():
+        sd = np.maximum(sd, 1e-10 * sd.max())
+        if (np.abs(vcov - vcov.T) > 1e-4 * sd * sd[:, None]).any():
             raise LsmjaxError("The covariance matrix is not symmetric. Pass the full matrix.")
-        slack = 1e-12 * sd.max(initial=0) ** 2
+        slack = 1e-12 * sd.max() ** 2
         if self.gaps is not None:
             slack = slack + rounding_floor(coef, vcov, self.gaps).diagonal()
-        if (np.diag(vcov) < -slack).any():
+        if (vcov.diagonal() < -slack).any():
             raise LsmjaxError(f"The covariance matrix has a negative variance. {self.cause}")
-        object.__setattr__(self, "coef", coef)
-        object.__setattr__(self, "vcov", (vcov + vcov.T) / 2)
 
     @property
     def width(self) -> int:

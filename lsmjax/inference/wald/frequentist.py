@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from lsmjax.engine.arrays import Array, namespace, pytree, static
 from lsmjax.engine.buckets import bucket, pad_edge
 from lsmjax.engine.operations import gather
@@ -113,17 +111,18 @@ def _padded(
     return dataclasses.replace(inference, null=null, sigma=sigma, families=families), moments, cov
 
 
-def _costs(inference: Inference, moments: Moments, cov: Array | None) -> np.ndarray:
+def _costs(inference: Inference, moments: Moments, cov: Array | None) -> tuple[float, float]:
     """The work of running in NumPy, and that of compiling."""
-    total = np.array([30 * (CALL + moments.estimate.size), COMPILATION])
+    work, compilation = 30 * (CALL + moments.estimate.size), COMPILATION
     # A quantile takes several tails, but only for each distinct df.
     for method, count, passes in (
         (inference.tests, moments.estimate.size, 1),
         (inference.intervals, max(moments.df.size, inference.families.size.size), 5),
     ):
         if method is not None:
-            total += adjustment_cost(method, count, passes, moments.df, inference.families, cov)
-    return total
+            own = adjustment_cost(method, count, passes, moments.df, inference.families, cov)
+            work, compilation = work + own[0], compilation + own[1]
+    return work, compilation
 
 
 def _infer(

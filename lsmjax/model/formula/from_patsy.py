@@ -64,7 +64,7 @@ def patsy_layout(spec: Any, columns: Collection[str]) -> Layout:
     products = []
     for subterms in spec.term_codings.values():
         for subterm in subterms:
-            codings = {f: coding.matrix for f, coding in subterm.contrast_matrices.items()}
-            products.append(tuple(Use(pieces[f], codings.get(f)) for f in subterm.factors))
+            codings = ((pieces[f], subterm.contrast_matrices.get(f)) for f in subterm.factors)
+            products.append(tuple(Use(piece, own and own.matrix) for piece, own in codings))
     origins = (factor.origin.code for factor in pieces if factor.origin is not None)
     return Layout(products, tuple(spec.column_names), next(origins, ""))

@@ -1,6 +1,7 @@
 """Reading names out of formulas and their expressions, and finding them in the caller's scope."""
 
 import ast
+import functools
 import inspect
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -49,7 +50,7 @@ def value_names(node: ast.AST) -> list[str]:
             if not (isinstance(child, ast.Name) and child is getattr(node, "func", None)):
                 yield from walk(child)
 
-    return list(dict.fromkeys(walk(node)))
+    return [node.id] if isinstance(node, ast.Name) else list(dict.fromkeys(walk(node)))
 
 
 def mentioned(node: ast.AST) -> list[str]:
@@ -65,9 +66,13 @@ def all_names(node: ast.AST) -> set[str]:
 
 def in_written_order(names: Collection[str], formula: str) -> list[str]:
     """Names by their first appearance on a formula's right side; any others come last."""
-    words = ["".join(groups) for groups in _WORDS.findall(formula.split("~", 1)[-1])]
-    found = (name for word in words for name in (word, word.partition(".")[0]) if name in names)
-    return list(dict.fromkeys([*found, *names]))
+    return list(dict.fromkeys([*(word for word in _words(formula) if word in names), *names]))
+
+
+@functools.lru_cache(maxsize=64)
+def _words(formula: str) -> tuple[str, ...]:
+    words = ("".join(groups) for groups in _WORDS.findall(formula.split("~", 1)[-1]))
+    return tuple(name for word in words for name in (word, word.partition(".")[0]))
 
 
 def from_callers(names: Iterable[str], nearest_only: bool = False) -> dict[str, object]:

@@ -1,5 +1,6 @@
 """Comparing the design that our terms rebuild with the fit's own matrix."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,8 +18,7 @@ def check_design(
 ) -> None:
     """Raise an error unless the terms give `matrix`, whose columns have these lengths."""
     # One irregular combination of the columns, each scaled to about 1, stands for them all.
-    irregular = 1.5 + np.sin(np.arange(1.0, len(lengths) + 1) ** 2) / 2
-    weights = irregular * rows.count**0.5 / np.where(lengths > 0, lengths, 1)
+    weights = _irregular(len(lengths)) * rows.count**0.5 / np.where(lengths > 0, lengths, 1)
     try:
         combined = _combination(terms, rows.columns, weights)
     except LsmjaxError as error:
@@ -74,19 +74,29 @@ def changed(cause: str | LsmjaxError) -> LsmjaxError:
     )
 
 
+@functools.lru_cache(maxsize=64)
+def _irregular(count: int) -> np.ndarray:
+    return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
+
+
 def _combination(terms: Terms, columns: Columns, weights: np.ndarray) -> np.ndarray:
     """`terms.matrix(columns) @ weights`, without forming the matrix."""
     padded, total = np.append(weights, 0.0), np.zeros(1)
     values: dict[TermPiece, np.ndarray] = {}
     for term in terms.terms:
         share = padded[term.positions]
-        codings = [i for i, piece in enumerate(term.parts) if isinstance(piece, Coding)]
+        cells = None
+        codings: list[int] = []
+        others: list[int] = []
         for i, piece in enumerate(term.parts):
+            (codings if isinstance(piece, Coding) else others).append(i)
             if isinstance(piece, Coding):
                 share = (share.swapaxes(i, -1) @ piece.matrix.T).swapaxes(i, -1)
-        others = [i for i in range(len(term.parts)) if i not in codings]
-        cells = tuple(np.asarray(columns[term.parts[i].variables[0]], np.intp) for i in codings)
-        share = share.transpose(codings + others)[cells or None]
+                codes = columns[piece.variables[0]]
+                cells = codes if cells is None else cells * np.intp(len(piece.matrix)) + codes
+        share = share.transpose(codings + others)
+        share = share.reshape(-1, *share.shape[len(codings) :])
+        share = share if cells is None else share.take(cells, axis=0, mode="clip")
         for piece in (term.parts[i] for i in reversed(others)):
             if piece not in values:
                 values[piece] = np.asarray(piece.values(columns))
