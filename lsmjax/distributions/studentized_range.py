@@ -17,9 +17,10 @@ from lsmjax.distributions.studentize import NormalMaximum, studentized_isf, stud
 from lsmjax.distributions.tail_table import TailTable, table_points, tabulate
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import cond, frozen, in_runs
+from lsmjax.engine.flow import cond, frozen
 from lsmjax.engine.operations import floats, kept_whole
 from lsmjax.engine.precision import cast
+from lsmjax.engine.runs import in_runs
 
 _CELLS, _TERMS, _DETAIL = 128, 8, 2.0
 SHARE_FROM = 2 * _CELLS * _TERMS
@@ -101,7 +102,7 @@ def _looked_up(table: TailTable, t: Array, inverse_df: Array | None = None) -> A
             table.log_tail(size if inverse_df is None else to_deviate(size, inverse_df)), t
         )
 
-    return in_runs(tail, t) if t.ndim else tail(t)
+    return in_runs(namespace(table, t, inverse_df), tail, t) if t.ndim else tail(t)
 
 
 def _shared_sf(t: Array, maximum: NormalMaximum, df: Array) -> Array:

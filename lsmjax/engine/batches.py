@@ -14,10 +14,11 @@ from jax.tree_util import Partial
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace, pytree, static
 from lsmjax.engine.blocks import block_length, progress, spans
 from lsmjax.engine.buckets import pad_edge, stacked
-from lsmjax.engine.devices import chosen_devices, mesh_of, over_devices, spread, to_multiple
-from lsmjax.engine.flow import at_once, each, scan
+from lsmjax.engine.devices import chosen_devices, mesh_of, over_devices, spread
+from lsmjax.engine.flow import at_once, scan
 from lsmjax.engine.inputs import Inputs, batch_shape
 from lsmjax.engine.running import CALL, COMPILATION, compiled, compiles, to_host
+from lsmjax.engine.runs import in_turn
 
 # Takes a plan, and arrays whose leading axis is the block or has length 1.
 OfBlock = Callable[[Tree, dict[str, Array]], Tree]
@@ -148,16 +149,7 @@ def scan_alike(
 
 def in_blocks(function: Partial, items: Tree, length: int) -> Tree:
     """Inside a kernel, have each device apply a function to blocks of its share of the items."""
-    return over_devices(Partial(functools.partial(_in_turn, length), function), items)
-
-
-def _in_turn(length: int, function: Partial, items: Tree) -> Tree:
-    count = len(jax.tree.leaves(items)[0])
-    if count <= length:
-        return function(items)
-    blocks = jax.tree.map(lambda a: to_multiple(a, length).reshape(-1, length, *a.shape[1:]), items)
-    outputs = each(namespace(function, items), function, blocks)
-    return jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:])[:count], outputs)
+    return over_devices(Partial(functools.partial(in_turn, length), function), items)
 
 
 def _on_devices(

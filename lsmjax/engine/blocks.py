@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import functools
 import math
 import os
 import threading
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from lsmjax.engine.options import current
 from lsmjax.engine.precision import usual_promotion
@@ -21,6 +23,7 @@ U = TypeVar("U")
 
 PROGRESS_DELAY = 3.0
 _MOST_THREADS = 8
+_threaded = contextvars.ContextVar("threaded", default=False)
 
 
 def block_length(total: int, numbers_each: int, memory: float = math.inf) -> int:
@@ -46,9 +49,11 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """A function of each item, under this thread's options and precision."""
-    if len(items) == 1:
-        return [function(items[0])]
+    _keep_freed_memory()
+    if len(items) == 1 or _threaded.get():
+        return [function(item) for item in items]
     context, x64 = contextvars.copy_context(), jax.enable_x64.value
+    context.run(_threaded.set, True)
     waiting, results = collections.deque(enumerate(items)), {}
 
     # Threads help themselves: handing each item over would wake this one, which stalls them.
@@ -62,10 +67,19 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
 
     with ThreadPoolExecutor(thread_count()) as pool:
         others = [pool.submit(context.copy().run, work) for _ in range(thread_count() - 1)]
-        work()
+        context.copy().run(work)
         for other in others:
             other.result()
     return [results[index] for index in range(len(items))]
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Spare each block the page faults of fresh memory, which can cost as much as its arithmetic.
+
+    glibc keeps freed memory up to twice the largest array yet freed. This one is never touched.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 def _emptying(queue: collections.deque[T]) -> Iterator[T]:

@@ -119,18 +119,6 @@ def at_once(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tre
     return each(xp, function, items) if xp is np else jax.vmap(function)(items)
 
 
-def in_runs(function: Callable[[Array], Array], items: Array, numbers_each: int = 1) -> Array:
-    """A function that treats each item along the leading axis alone.
-
-    NumPy takes a run at a time, so that its many passes stay in the cache.
-    """
-    length = CACHED // numbers_each + 1
-    if namespace(items) is not np or len(items) <= length:
-        return function(items)
-    runs = [function(items[start : start + length]) for start in range(0, len(items), length)]
-    return namespace(runs).concatenate(runs)
-
-
 def while_loop(
     xp: Namespace, unfinished: Callable[[T], Array], step: Callable[[T], T], first: T
 ) -> T:

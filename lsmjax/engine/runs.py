@@ -1,4 +1,4 @@
-"""NumPy's work on many items, in runs that stay in the cache and in one thread."""
+"""Work on many items, in runs that stay in the cache."""
 
 from collections.abc import Callable
 
@@ -6,16 +6,18 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Namespace, Tree, namespace
-from lsmjax.engine.blocks import spans
+from lsmjax.engine.blocks import in_threads, spans
+from lsmjax.engine.devices import to_multiple
+from lsmjax.engine.flow import each
 from lsmjax.engine.operations import ONE_THREAD, product
 
-# Shorter runs would spend their time in Python, and longer ones on fresh pages of memory.
-_RUN = 2**15
+# With shorter runs NumPy's threads would wait for Python, and longer ones leave the cache.
+_RUN, _COMPILED_RUN = 2**16, 2**21
 _SHORTEST = 16
 
 
-def in_cached_runs(
-    xp: Namespace, function: Callable[[Array], Tree], items: Array, length: int, width: int
+def in_runs(
+    xp: Namespace, function: Callable[[Array], Tree], items: Array, length: int = 1, width: int = 1
 ) -> Tree:
     """A function that treats each item alone, and whose outputs lead with the items' axis.
 
@@ -23,11 +25,24 @@ def in_cached_runs(
         length: That, for one item, of the arrays that the function passes over.
         width: The short side of the matrices in its `row_product`s. Large ones are best left whole.
     """
+    if xp is not np:
+        # A compiler fuses an elementwise function, which then holds nothing.
+        return in_turn(_COMPILED_RUN // length + 1 if length > 1 else len(items), function, items)
     run = _RUN // length + 1
-    if xp is not np or len(items) <= run or ONE_THREAD // (run * width) < _SHORTEST:
+    if len(items) <= run or (ONE_THREAD // (run * width) < _SHORTEST and width > 1):
         return function(items)
-    runs = [function(items[span]) for span in spans(len(items), run)]
+    runs = in_threads(lambda span: function(items[span]), spans(len(items), run))
     return jax.tree.map(lambda *own: np.concatenate(own), *runs)
+
+
+def in_turn(length: int, function: Callable[[Tree], Tree], items: Tree) -> Tree:
+    """Such a function of blocks of one length, one block at a time."""
+    count = len(jax.tree.leaves(items)[0])
+    if count <= length:
+        return function(items)
+    blocks = jax.tree.map(lambda a: to_multiple(a, length).reshape(-1, length, *a.shape[1:]), items)
+    outputs = each(namespace(function, items), function, blocks)
+    return jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:])[:count], outputs)
 
 
 def row_product(rows: Array, matrix: Array) -> Array:

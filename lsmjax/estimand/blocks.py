@@ -37,6 +37,10 @@ class BlockedChain:
         """The number of values."""
         return len(self.position)
 
+    def linearizing(self, width: int) -> int:
+        """About how many floats `linearize` makes for one block, at most."""
+        return 2 * self.work * width
+
     def __call__(self, theta: Array) -> Array:
         return split_last(self._each(lambda theta, chain: chain(theta), theta))
 
@@ -68,7 +72,7 @@ def blocked(estimand: Estimand, width: int, dtype: np.dtype, share: bool) -> Cha
         share: Whether the blocks are spread over the chosen devices.
     """
     chain, devices = narrowed(estimand.chain, dtype), len(chosen_devices()) if share else 0
-    numbers = 2 * chain.work * width
+    numbers = chain.linearizing(width)
     if not estimand.by or (devices < 2 and 8 * numbers <= current().memory):
         return chain
     group = estimand.labels.groups(estimand.by)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace, pytree, static
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.runs import in_cached_runs, row_product
+from lsmjax.engine.runs import in_runs, row_product
 from lsmjax.estimand.averaging import base_map, with_support
 from lsmjax.estimand.chain import Base, Linear
 from lsmjax.estimand.marginal import Predictions
@@ -78,9 +78,7 @@ class Reweighted(Base):
     def __call__(self, theta: Array) -> Array:
         draws, each = theta.reshape(len(theta), -1).T, self.by_row.each
         if isinstance(each, Linear):
-            means = in_cached_runs(
-                namespace(self, theta), self._means, draws, each.size, len(theta)
-            )
+            means = in_runs(namespace(self, theta), self._means, draws, each.size, len(theta))
         else:
             means = self._means(draws)
         return means.T.reshape(-1, *theta.shape[1:])

@@ -10,7 +10,14 @@ from lsmjax.engine.arrays import Array, by_row, namespace, pytree, static
 from lsmjax.engine.buckets import bucket, pad, pad_edge
 from lsmjax.engine.derivatives import with_jacobian
 from lsmjax.engine.operations import product
-from lsmjax.estimand.maps import ROW_BUCKET, Elementwise, LinearMap, Stage, row_variance
+from lsmjax.estimand.maps import (
+    ROW_BUCKET,
+    Differences,
+    Elementwise,
+    LinearMap,
+    Stage,
+    row_variance,
+)
 from lsmjax.transforms.bias import read_parameters
 from lsmjax.uncertainty.functions import Variance
 
@@ -96,6 +103,15 @@ class Chain:
     def work(self) -> int:
         """About how many floats one evaluation holds at once."""
         return self.base.work + sum(stage.size for stage in self.stages)
+
+    def linearizing(self, width: int) -> int:
+        """About how many floats `linearize` makes, for `width` parameters."""
+        last = self.stages[-1] if self.stages else None
+        if not isinstance(last, Differences) or not last.by_groups(width):
+            return 2 * self.work * width
+        given = len(self.stages) == 1 and isinstance(self.base, Linear)
+        jacobian = 0 if given else 2 * (self.work - last.size) * width
+        return jacobian + 2 * last.members.size * last.members.shape[1] + 4 * last.size
 
     @property
     def is_linear(self) -> bool:

@@ -12,8 +12,9 @@ from jax.tree_util import Partial
 from lsmjax.engine.arrays import Array, by_row, namespace, pytree, static
 from lsmjax.engine.buckets import bucket, pad, pad_edge
 from lsmjax.engine.derivatives import with_slope
-from lsmjax.engine.flow import in_runs
 from lsmjax.engine.interpreter import jax_function
+from lsmjax.engine.operations import look_up, product
+from lsmjax.engine.runs import in_runs
 from lsmjax.transforms.bias import Functions, applied, read_parameters
 from lsmjax.uncertainty.functions import Variance
 
@@ -121,7 +122,8 @@ class Differences(LinearMap):
     @property
     def ends(self) -> tuple[Array, Array]:
         """The two rows of the previous stage behind each row."""
-        return self.members[self.group, self.first], self.members[self.group, self.second]
+        start, members = self.group * self.members.shape[1], self.members.ravel()
+        return look_up(members, start + self.first), look_up(members, start + self.second)
 
     def apply(self, matrix: Array, absolute: bool = False) -> Array:
         first, second = self.ends
@@ -130,25 +132,29 @@ class Differences(LinearMap):
     def least(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(*(values[end] for end in self.ends))
 
+    def by_groups(self, width: int) -> bool:
+        """Whether the variances come from each group's covariance, and not the rows' Jacobian."""
+        return self.size * width > max(_SMALL_JACOBIAN, self.members.size * self.members.shape[1])
+
     def variance(self, jacobian: Array) -> Variance:
-        groups, size = self.members.shape
-        if self.size * jacobian.shape[1] <= max(_SMALL_JACOBIAN, groups * size * size):
+        size, width = self.members.shape[1], jacobian.shape[1]
+        if not self.by_groups(width):
             return super().variance(jacobian)
 
-        def covariances(vcov: Array, members: Array) -> Array:
+        def of_all_pairs(vcov: Array, members: Array) -> Array:
             grouped = jacobian[members][..., : vcov.shape[-1]]
             # What a group's rows share would only cancel in their covariance, and cost digits.
             centred = _cleared(grouped - grouped[:, :1], abs(grouped) + abs(grouped[:, :1]))
-            weighted = centred.reshape(-1, len(vcov)) @ vcov
-            return weighted.reshape(centred.shape) @ centred.swapaxes(1, 2)
+            weighted = product(vcov.T, centred.reshape(-1, len(vcov)).T).T.reshape(centred.shape)
+            cov = weighted @ centred.swapaxes(1, 2)
+            own = cov.diagonal(axis1=1, axis2=2)
+            own = own[:, :, None] + own[:, None]
+            return _cleared(own - 2 * cov, abs(own))
 
         def variance(vcov: Array) -> Array:
-            each = size * jacobian.shape[1]
-            cov = in_runs(functools.partial(covariances, vcov), self.members, each)
-            own = (
-                cov[self.group, self.first, self.first] + cov[self.group, self.second, self.second]
-            )
-            return _cleared(own - 2 * cov[self.group, self.first, self.second], abs(own))
+            xp, function = namespace(self, jacobian, vcov), functools.partial(of_all_pairs, vcov)
+            pairs = in_runs(xp, function, xp.asarray(self.members), size * width)
+            return look_up(pairs.ravel(), (self.group * size + self.first) * size + self.second)
 
         return variance
 

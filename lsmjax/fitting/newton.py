@@ -17,7 +17,7 @@ from lsmjax.engine.flow import while_loop
 from lsmjax.engine.lapack import of_matrices
 from lsmjax.engine.precision import float64
 from lsmjax.engine.running import COMPILATION, to_host
-from lsmjax.engine.runs import in_cached_runs, row_product
+from lsmjax.engine.runs import in_runs, row_product
 from lsmjax.fitting.solved import Solved
 from lsmjax.uncertainty.regression import Equations
 from lsmjax.uncertainty.resampling import Resampling
@@ -90,10 +90,15 @@ class Problem:
         """X' W X for each row of weights."""
         if self.products is None:
             return (information[:, None] * self.design.T) @ self.design
-        width = self.design.shape[1]
-        place = np.zeros((width, width), np.int32)
-        place[np.triu_indices(width)] = np.arange(self.products.shape[1])
-        return row_product(information, self.products).take(np.maximum(place, place.T), axis=1)
+        return row_product(information, self.products).take(_places(self.design.shape[1]), axis=1)
+
+
+@functools.lru_cache(maxsize=16)
+def _places(width: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix lies in its upper triangle."""
+    place = np.zeros((width, width), np.int32)
+    place[np.triu_indices(width)] = np.arange(width * (width + 1) // 2)
+    return np.maximum(place, place.T)
 
 
 class _Climb(NamedTuple):
@@ -126,7 +131,7 @@ def refit_block(problem: Problem, block: dict[str, Array]) -> tuple[Array, Array
     refits = functools.partial(_refits, xp, problem)
     count, width = problem.design.shape
     pairs = width * (count if problem.products is None else (width + 1) // 2)
-    return in_cached_runs(xp, refits, block["number"], count, pairs)
+    return in_runs(xp, refits, block["number"], count, pairs)
 
 
 def _refits(xp: Namespace, problem: Problem, numbers: Array) -> tuple[Array, Array, Array]:

@@ -1,5 +1,7 @@
 """Blocks: their size, their order and their progress bar."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 import lsmjax as lsm
 from lsmjax.engine import blocks
 from lsmjax.engine.batches import run_batch
+from lsmjax.engine.blocks import in_threads
+from lsmjax.engine.runs import in_runs
 
 LEFT, RIGHT = np.arange(14.0).reshape(7, 1, 2), np.arange(6.0).reshape(3, 2)
 
@@ -36,3 +40,34 @@ def test_long_runs_show_progress(shown, monkeypatch, capsys):
     with lsm.options(memory=4 * 10 * 8, progress=shown):
         run(LEFT)
     assert ("Fits" in capsys.readouterr().err) == shown
+
+
+def test_runs_within_threads_start_no_threads_of_their_own():
+    items = np.arange(200_000.0)
+
+    def in_one_thread(shift):
+        seen = set()
+
+        def shifted(run):
+            seen.add(threading.get_ident())
+            return run + shift
+
+        np.testing.assert_array_equal(in_runs(np, shifted, items), items + shift)
+        return seen == {threading.get_ident()}
+
+    assert in_threads(in_one_thread, range(4)) == [True] * 4
+
+
+@pytest.mark.parametrize("xp", [np, jax.numpy])
+def test_runs_keep_the_order_of_the_items_and_of_each_output(xp):
+    items = xp.arange(1001)
+    lengths = []
+
+    def outputs(run):
+        lengths.append(len(run))
+        return {"twice": 2 * run, "pair": xp.stack([run, -run], axis=1)}
+
+    found = in_runs(xp, outputs, items, length=10_000)
+    assert max(lengths) < 1001
+    np.testing.assert_array_equal(found["twice"], 2 * np.arange(1001))
+    np.testing.assert_array_equal(found["pair"], np.arange(1001)[:, None] * [1, -1])

@@ -43,7 +43,7 @@ class Target:
         """About how many floats one fit takes."""
         slots, chain = self.slots, self.chain
         joint = 0 if slots is None else 2 * slots.size * (slots.shape[1] + width)
-        jacobian = 0 if self.mixed is None and _is_small(chain, width) else 2 * chain.work * width
+        jacobian = 0 if self.mixed is None and _is_small(chain, width) else chain.linearizing(width)
         mixed = 0 if self.mixed is None else self.mixed.work
         return 2 * width**2 + 16 * chain.size + jacobian + joint + mixed
 
@@ -120,10 +120,11 @@ def _isolated_jvp(
 
 
 def _work(target: Target, fits: Fits) -> float:
-    # NumPy's matrix products are as quick as any, so only calls and passes over memory count.
+    # NumPy's matrix products are as quick as any, and a linear chain needs little else.
     count, width = max(map(len, fits.values())), fits["coef"].shape[1]
     repeats = 1 + sum(np.size(leaf) for leaf in jax.tree.leaves(target.rule)) // width**2
-    return count * repeats * (30 * CALL + 4 * target.chain.work * width)
+    passes = 0 if target.chain.is_linear else 4 * target.chain.work * width
+    return count * repeats * (30 * CALL + passes)
 
 
 def _padded(target: Target, fits: Fits) -> tuple[Target, Fits]:
