@@ -9,8 +9,9 @@ from typing import Any
 
 # Warm calls repeat until they have taken this many seconds, or this many times.
 SECONDS, REPEATS = 1.0, 200
-# A shared machine drifts, so each side runs in this many processes, and the middle one counts.
-ROUNDS = 3
+# A shared machine drifts within seconds, so the sides of a comparison take this many turns each,
+# and a turn is a tenth of the above.
+TURNS, SHARE = 15, 0.1
 # A job may be compiled on its second call, which the median of this many leaves out.
 LEAST = 3
 # A peer's call that takes longer is not repeated: warming up cannot matter to it.
@@ -24,10 +25,10 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def warm(call: Callable[[], Any]) -> float:
+def warm(call: Callable[[], Any], share: float = 1.0, least: int = LEAST) -> float:
     """The median time of repeated calls."""
     times: list[float] = []
-    while len(times) < LEAST or (sum(times) < SECONDS and len(times) < REPEATS):
+    while len(times) < least or (sum(times) < share * SECONDS and len(times) < share * REPEATS):
         times.append(timed(call)[0])
     return statistics.median(times)
 

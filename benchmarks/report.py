@@ -20,7 +20,7 @@ from benchmarks.catalogue import (
     TENFOLD,
     WORKLOADS,
 )
-from benchmarks.measure import LEAST, REPEATS, ROUNDS, SECONDS, SLOW
+from benchmarks.measure import REPEATS, SECONDS, SHARE, SLOW, TURNS
 
 Measured = Mapping[str, Mapping[str, Any]]
 
@@ -84,11 +84,11 @@ def comparisons(names: Iterable[str], with_peers: bool) -> Measured:
             _memory(ours, goal=workload.memory),
         )
     print(
-        f"\nTimes run from the fitted model to the finished table. Each is the median of up to "
-        f"{REPEATS} warm calls in {SECONDS:g} s, and of at least {LEAST}; "
-        f"a peer's call of over {SLOW:g} s is made once. "
-        f"The middle of {ROUNDS} fresh processes counts. The first call includes any compilation, "
-        "and the peak memory is the whole process's after it."
+        "\nTimes run from the fitted model to the finished table. Each side has a fresh process, "
+        f"and after a first call they take {TURNS} turns of up to {SHARE * REPEATS:g} calls in "
+        f"{SHARE * SECONDS:g} s. The median counts; a peer's call of over {SLOW:g} s is made once. "
+        "The first call includes any compilation, and the peak memory is the whole process's "
+        "after it."
     )
     if details:
         _table("Every peer", "Workload", "Peer", "Time", "Largest difference from lsmjax")
@@ -151,8 +151,7 @@ def growth(measured: Measured) -> None:
     """Time and memory at ten times the input."""
     _table("Ten times the size", "Workload", "Size", "Time", "Growth", "Peak memory", "Growth")
     for name, size in TENFOLD:
-        base = _base(name, measured)
-        found = runner.job("ours", workload=name, fit=WORKLOADS[name].fit, size=size)
+        base, found = runner.at_two_sizes(name, size)
         label = ", ".join(f"{key} = {value:,}" for key, value in size.items())
         time, peak = (_times(found[key] / base[key]) for key in ("warm", "peak"))
         # The others' inputs and tables grow with the size, so only their growth has a goal.

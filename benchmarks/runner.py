@@ -1,5 +1,6 @@
 """Starting each measurement in a fresh process, and checking the peers' answers against ours."""
 
+import contextlib
 import csv
 import dataclasses
 import functools
@@ -11,11 +12,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from benchmarks.catalogue import WORKLOADS, Workload
-from benchmarks.measure import LEAST, REPEATS, ROUNDS, SECONDS, SLOW
+from benchmarks.measure import REPEATS, SECONDS, SHARE, SLOW, TURNS
 
 _HERE = Path(__file__).parent
 _R_PACKAGES = {
@@ -50,17 +53,62 @@ class Peer:
     column: str
 
 
+def _failed(command: list[str], errors: str) -> Failed:
+    return Failed(f"{' '.join(command)} failed:\n{errors[-2000:]}")
+
+
 def _last_line(command: list[str]) -> str:
     done = subprocess.run(command, capture_output=True, text=True, cwd=_HERE.parent, check=False)
     if done.returncode:
-        raise Failed(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
+        raise _failed(command, done.stderr)
     return done.stdout.splitlines()[-1]
+
+
+def _worker(job_name: str, /, **arguments: Any) -> list[str]:
+    return [sys.executable, "-m", "benchmarks.worker", job_name, json.dumps(arguments)]
 
 
 def job(job_name: str, /, **arguments: Any) -> Any:
     """Run a function of `worker`."""
-    command = [sys.executable, "-m", "benchmarks.worker", job_name, json.dumps(arguments)]
-    return json.loads(_last_line(command))
+    return json.loads(_last_line(_worker(job_name, **arguments)))
+
+
+class _Side:
+    """A process that has made its first call, and waits for its turns."""
+
+    def __init__(self, process: subprocess.Popen[str], errors: IO[str]) -> None:
+        self._process, self._errors = process, errors
+        self.found: dict[str, Any] = self._answer()
+
+    def turn(self) -> float:
+        # BLAS's threads spin for a while after the last side's calls.
+        time.sleep(0.05)
+        print(file=self._process.stdin, flush=True)
+        return self._answer()
+
+    def _answer(self) -> Any:
+        if not (line := self._process.stdout.readline()):
+            self._errors.seek(0)
+            raise _failed(self._process.args, self._errors.read())
+        return json.loads(line)
+
+
+@contextlib.contextmanager
+def _started(command: list[str]) -> Iterator[_Side]:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with (
+        tempfile.TemporaryFile("w+") as errors,
+        subprocess.Popen(command, text=True, cwd=_HERE.parent, stderr=errors, **pipes) as process,
+    ):
+        yield _Side(process, errors)
+        process.communicate()
+
+
+def _take_turns(sides: list[_Side]) -> list[dict[str, Any]]:
+    """What each side found at first, and its median turn as `warm`."""
+    turns = [[side.turn() for side in sides] for _ in range(TURNS)]
+    medians = map(statistics.median, zip(*turns, strict=True))
+    return [side.found | {"warm": warm} for side, warm in zip(sides, medians, strict=True)]
 
 
 @functools.cache
@@ -88,27 +136,38 @@ def missing(peer: str, workload: str) -> str | None:
 
 def compare(name: str, peers: list[str]) -> tuple[dict[str, Any], dict[str, Peer]]:
     """Measure one workload in lsmjax and in each peer, taking turns so that drift hits all."""
-    workload, runs = WORKLOADS[name], []
-    times: dict[str, list[float]] = {peer: [] for peer in peers}
-    with tempfile.TemporaryDirectory() as folder:
+    workload = WORKLOADS[name]
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         setting = {"workload": name, "fit": workload.fit, "size": workload.size, "folder": folder}
-        for _ in range(ROUNDS):
-            runs.append(job("compared", **setting))
-            for peer in (peer for peer in peers if max(times[peer], default=0) < SLOW):
-                if peer == "emmeans":
-                    rule = workload.part, SECONDS, REPEATS, SLOW, LEAST
-                    call = _HERE / "with_emmeans.R", name, folder, runs[0]["formula"], *rule
-                    times[peer].append(float(_last_line(["Rscript", *map(str, call)])))
-                else:
-                    times[peer].append(job("peer", name=peer, part=workload.part, **setting))
-        found = {
+        ours = stack.enter_context(_started(_worker("side", name="lsmjax", **setting)))
+        rule = ours.found["formula"], workload.part, SHARE * SECONDS, SHARE * REPEATS
+        in_r = ["Rscript", *map(str, (_HERE / "with_emmeans.R", name, folder, *rule))]
+        sides = {}
+        for peer in peers:
+            in_python = _worker("side", name=peer, part=workload.part, **setting)
+            sides[peer] = stack.enter_context(_started(in_r if peer == "emmeans" else in_python))
+        quick = {peer: side for peer, side in sides.items() if side.found["first"] < SLOW}
+        mine, *others = _take_turns([ours, *quick.values()])
+        seconds = {peer: side.found["first"] for peer, side in sides.items()}
+        seconds |= {peer: found["warm"] for peer, found in zip(quick, others, strict=True)}
+        return mine, {
             peer: Peer(
-                statistics.median(seconds) * _scale(workload),
+                seconds[peer] * _scale(workload),
                 *_difference(Path(folder, "lsmjax.csv"), Path(folder, f"{peer}.csv")),
             )
-            for peer, seconds in times.items()
+            for peer in peers
         }
-    return sorted(runs, key=lambda run: run["warm"])[ROUNDS // 2], found
+
+
+def at_two_sizes(name: str, size: Mapping[str, int]) -> list[dict[str, Any]]:
+    """Measure a workload at its own size and at another, taking turns."""
+    workload = WORKLOADS[name]
+    setting = {"name": "lsmjax", "workload": name, "fit": workload.fit}
+    with (
+        _started(_worker("side", size=workload.size, **setting)) as own,
+        _started(_worker("side", size=size, **setting)) as other,
+    ):
+        return _take_turns([own, other])
 
 
 def _scale(workload: Workload) -> float:

@@ -1,13 +1,14 @@
 # The workloads in R's emmeans.
-# Usage: Rscript with_emmeans.R WORKLOAD FOLDER FORMULA PART SECONDS REPEATS SLOW LEAST
-# It reads its inputs from FOLDER, writes its table there, and prints its warm time in seconds.
+# Usage: Rscript with_emmeans.R WORKLOAD FOLDER FORMULA PART SECONDS REPEATS
+# It reads its inputs from FOLDER, writes its table there, and prints the time of that first call.
+# Then it times one turn, of up to SECONDS or REPEATS, for each line that it reads.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressPackageStartupMessages(library(emmeans))
 emm_options(msg.interaction = FALSE, rg.limit = 1e6)
 input <- function(name) read.csv(file.path(arguments[2], name), stringsAsFactors = TRUE)
 formula <- as.formula(arguments[3])
 part <- seq_len(as.integer(arguments[4]))
-rule <- setNames(as.numeric(arguments[5:8]), c("seconds", "repeats", "slow", "least"))
+rule <- setNames(as.numeric(arguments[5:6]), c("seconds", "repeats"))
 data <- input("data.csv")
 
 mixed <- function(method) {
@@ -53,11 +54,12 @@ timed <- function() {
   as.numeric(Sys.time() - start, units = "secs")
 }
 
-times <- timed()
-if (times < rule["slow"]) {
-  times <- timed()
-  wanted <- function() if (sum(times) < rule["seconds"]) rule["repeats"] else rule["least"]
-  while (length(times) < wanted()) times <- c(times, timed())
-}
+first <- timed()
 write.csv(as.data.frame(answer), file.path(arguments[2], "emmeans.csv"), row.names = FALSE)
-cat(median(times), "\n")
+cat(sprintf('{"first": %f}\n', first))
+turns <- file("stdin", "r")
+while (length(readLines(turns, 1))) {
+  times <- timed()
+  while (sum(times) < rule["seconds"] && length(times) < rule["repeats"]) times <- c(times, timed())
+  cat(median(times), "\n")
+}

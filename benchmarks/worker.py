@@ -1,6 +1,7 @@
 """One measurement, in a process of its own: `python -m benchmarks.worker JOB ARGUMENTS`.
 
-The arguments come as JSON, and the result is printed as JSON.
+The arguments come as JSON, and the result is printed as JSON. A `side` then waits, and times one
+turn for each line that it reads.
 """
 
 import functools
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import fits
-from benchmarks.measure import SLOW, peak_bytes, timed, warm
+from benchmarks.measure import SHARE, peak_bytes, timed, warm
 
 Result = dict[str, Any]
 _COMPARED_ROWS = 20_000
@@ -30,12 +31,12 @@ def _save(table: Any, path: Path) -> None:
     pd.DataFrame(columns).to_csv(path, index=False)
 
 
-def _first_and_warm(workload: str, given: fits.Fitted, repeat: bool = True) -> tuple[Result, Any]:
+def _first_and_warm(workload: str, given: fits.Fitted, repeat: bool = True) -> Result:
     call = functools.partial(_function("ours", workload), given)
-    first, table = timed(call)
+    first = timed(call)[0]
     # Taken now, the peak is that of one call and one table.
     found = {"first": first, "peak": peak_bytes()}
-    return found | {"warm": warm(call) if repeat else None}, table
+    return found | {"warm": warm(call) if repeat else None}
 
 
 def ours(
@@ -49,7 +50,7 @@ def ours(
     import lsmjax as lsm
 
     with lsm.options(**options or {}):
-        return _first_and_warm(workload, getattr(fits, fit)(**size), repeat)[0]
+        return _first_and_warm(workload, getattr(fits, fit)(**size), repeat)
 
 
 def first_tables() -> list[float]:
@@ -59,24 +60,26 @@ def first_tables() -> list[float]:
     return in_python()
 
 
-def compared(workload: str, fit: str, size: dict[str, int], folder: str) -> Result:
-    """Time lsmjax, and leave its answers and the inputs that R needs in a folder."""
+def side(
+    name: str, workload: str, fit: str, size: dict[str, int], part: int = 0, folder: str = ""
+) -> None:
+    """Time lsmjax or a Python peer. Its answers, and the inputs that R needs, go in a folder."""
     given = getattr(fits, fit)(**size)
-    found, table = _first_and_warm(workload, given)
-    _save(table, Path(folder, "lsmjax.csv"))
-    for name in ("data", "draws", "grids", "responses"):
-        if (values := getattr(given, name)) is not None:
-            pd.DataFrame(values).to_csv(Path(folder, f"{name}.csv"), index=False)
-    return found | {"formula": given.formula}
-
-
-def peer(name: str, workload: str, fit: str, size: dict[str, int], part: int, folder: str) -> float:
-    """Time a Python peer, and leave its answers in a folder."""
-    given = getattr(fits, fit)(**size)
-    call = _function(f"with_{name}", workload)(given, *([part] if part else []))
+    if name == "lsmjax":
+        call = functools.partial(_function("ours", workload), given)
+    else:
+        call = _function(f"with_{name}", workload)(given, *([part] if part else []))
     first, table = timed(call)
-    _save(table, Path(folder, f"{name}.csv"))
-    return first if first > SLOW else warm(call)
+    found = {"first": first, "peak": peak_bytes(), "formula": given.formula}
+    if folder:
+        _save(table, Path(folder, f"{name}.csv"))
+    for kind in ("data", "draws", "grids", "responses") if folder and name == "lsmjax" else ():
+        if (values := getattr(given, kind)) is not None:
+            pd.DataFrame(values).to_csv(Path(folder, f"{kind}.csv"), index=False)
+    del table
+    print(json.dumps(found), flush=True)
+    for _ in sys.stdin:
+        print(warm(call, SHARE, least=1), flush=True)
 
 
 def bare(workload: str, fit: str, size: dict[str, int]) -> float:
@@ -87,7 +90,7 @@ def bare(workload: str, fit: str, size: dict[str, int]) -> float:
 def mixed(groups: int) -> Result:
     """Time both df methods on one large fit."""
     given = fits.large_growth(groups)
-    return {name: _first_and_warm(name, given)[0] for name in ("satterthwaite", "kenward-roger")}
+    return {name: _first_and_warm(name, given) for name in ("satterthwaite", "kenward-roger")}
 
 
 def float32(workload: str, fit: str, size: dict[str, int]) -> Result:

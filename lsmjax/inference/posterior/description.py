@@ -121,7 +121,7 @@ def _moments(draws: Array) -> tuple[Array, Array]:
     xp, count = namespace(draws), draws.shape[-1]
 
     def one_pass(values: Array, origin: Array | float) -> tuple[Array, Array]:
-        shift = values.sum(axis=-1) / count
+        shift = xp.einsum("...i->...", values) / count
         return origin + shift, (xp.vecdot(values, values) - count * shift**2) / (count - 1)
 
     rough, spread = first = one_pass(draws, 0.0)
