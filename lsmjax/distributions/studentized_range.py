@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 from lsmjax.distributions.elementary import at_most, positive
 from lsmjax.distributions.student import from_deviate, to_deviate
 from lsmjax.distributions.studentize import NormalMaximum, studentized_isf, studentized_log_sf
-from lsmjax.distributions.tail_table import TailTable, table_points, tabulate
+from lsmjax.distributions.tail_table import EvenTable, TailTable, table_points, tabulate
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.flow import cond, frozen
@@ -37,7 +37,7 @@ class RangeTable:
     """
 
     maximum: NormalMaximum
-    known: TailTable | None = None
+    known: EvenTable | None = None
 
 
 @functools.lru_cache(maxsize=256)
@@ -51,7 +51,7 @@ def range_table(k: int, df: float | None = None) -> RangeTable:
         maximum = range_table(k, None).maximum
         with np.errstate(all="ignore"):
             log_tails = studentized_log_sf(points, maximum, np.array(df))
-        return RangeTable(maximum, tabulate(points, log_tails, detail))
+        return RangeTable(maximum, tabulate(points, log_tails, detail).evened(_MODERATE))
     log_tails = _log_range_tail(points * math.sqrt(2), k)
     median = np.array(points[log_tails < -math.log(2)].min())
     count = np.array(k * (k - 1) / 2)
@@ -93,7 +93,7 @@ def _tail(log_sf: Array, t: Array) -> Array:
     return xp.exp(log_sf - frozen(xp.where((t <= 0) | (log_sf > 0), log_sf, 0)))
 
 
-def _looked_up(table: TailTable, t: Array, inverse_df: Array | None = None) -> Array:
+def _looked_up(table: TailTable | EvenTable, t: Array, inverse_df: Array | None = None) -> Array:
     """From a table over t or, given the df, over its deviate."""
 
     def tail(t: Array) -> Array:

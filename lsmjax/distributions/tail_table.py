@@ -11,6 +11,7 @@ from lsmjax.engine.operations import look_up
 
 # Cells widen in proportion to w between a table's `detail` and this, and faster beyond it.
 _COARSE = 5.0
+_EVEN_CELLS, _EVEN_TERMS = 4096, 4
 
 
 @pytree
@@ -36,10 +37,31 @@ class TailTable:
         if self.signed:
             position = (cells + xp.where(w < 0, -position, position)) / 2
             w = xp.maximum(w, 0)
-        cell = xp.minimum(xp.maximum(position.astype(np.int32), 0), cells - 1)
-        # XLA runs single look-ups twice as fast as one look-up of a column.
-        terms = [look_up(own, cell) for own in self.coefficients]
-        return polynomial(terms, 2 * (position - cell) - 1) - w * w / 2
+        return _in_cell(self.coefficients, position) - w * w / 2
+
+    def evened(self, reach: float) -> "EvenTable":
+        """The same from 0 to `reach`, in a form that is three times as quick to read."""
+        position = np.arange(_EVEN_CELLS) + (_chebyshev(_EVEN_TERMS)[:, None] + 1) / 2
+        return EvenTable(_powers(self.log_tail(position * reach / _EVEN_CELLS)), reach)
+
+
+@pytree
+class EvenTable:
+    """log P(W > w) from w = 0 to `reach`, in many cells of one width."""
+
+    coefficients: Array
+    reach: float = static()
+
+    def log_tail(self, w: Array) -> Array:
+        """log P(W > w)."""
+        return _in_cell(self.coefficients, w * (_EVEN_CELLS / self.reach))
+
+
+def _in_cell(coefficients: Array, position: Array) -> Array:
+    xp = namespace(coefficients, position)
+    cell = xp.minimum(xp.maximum(position.astype(np.int32), 0), coefficients.shape[1] - 1)
+    # XLA runs single look-ups twice as fast as one look-up of a column.
+    return polynomial([look_up(own, cell) for own in coefficients], 2 * (position - cell) - 1)
 
 
 def table_points(cells: int, terms: int, detail: Array, signed: bool = False) -> Array:
@@ -53,10 +75,14 @@ def table_points(cells: int, terms: int, detail: Array, signed: bool = False) ->
 def tabulate(points: Array, log_tails: Array, detail: Array, signed: bool = False) -> TailTable:
     """Interpolate the log tails at `table_points`."""
     xp = namespace(points, log_tails)
-    values = log_tails + xp.maximum(points, 0) ** 2 / 2
+    return TailTable(_powers(log_tails + xp.maximum(points, 0) ** 2 / 2), detail, signed)
+
+
+def _powers(values: Array) -> Array:
+    """The polynomials through values at Chebyshev's points, which lie along the first axis."""
     # One step would be ill-conditioned; Chebyshev coefficients decay, which tames the second.
-    to_chebyshev, to_powers = (matrix.astype(values.dtype) for matrix in _bases(len(points)))
-    return TailTable(to_powers @ (to_chebyshev @ values), detail, signed)
+    to_chebyshev, to_powers = (matrix.astype(values.dtype) for matrix in _bases(len(values)))
+    return to_powers @ (to_chebyshev @ values)
 
 
 def _warp(size: Numbers, detail: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace, pytree, static
-from lsmjax.engine.blocks import block_length, progress, spans
+from lsmjax.engine.blocks import block_length, keep_freed_memory, progress, spans
 from lsmjax.engine.buckets import pad_edge, stacked
 from lsmjax.engine.devices import chosen_devices, mesh_of, over_devices, spread
 from lsmjax.engine.flow import at_once, scan
@@ -76,6 +76,8 @@ def run_batch(
         return _on_devices(function, plan, inputs, numbers_each, description)
     job, items = _divided(function, plan, inputs if on_host else to_host(inputs), shape)
     length = block_length(count, numbers_each, _REUSED_MEMORY)
+    if count > 1:
+        keep_freed_memory()
     if compile and length == count:
         return _run(job, items, length, shape)
     placed = jax.device_put(job) if compile else job

@@ -49,7 +49,7 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """A function of each item, under this thread's options and precision."""
-    _keep_freed_memory()
+    keep_freed_memory()
     if len(items) == 1 or _threaded.get():
         return [function(item) for item in items]
     context, x64 = contextvars.copy_context(), jax.enable_x64.value
@@ -74,7 +74,7 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
 
 
 @functools.cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Spare each block the page faults of fresh memory, which can cost as much as its arithmetic.
 
     glibc keeps freed memory up to twice the largest array yet freed. This one is never touched.
