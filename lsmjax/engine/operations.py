@@ -69,11 +69,21 @@ def scatter(into: Array, index: Array, values: Array) -> Array:
     return copy
 
 
-def totals(index: Array, weights: Array, count: int) -> Array:
-    """The sum of the weights at each of `count` positions."""
-    if namespace(index, weights) is np:
-        return np.bincount(index.ravel(), weights.ravel(), count).astype(weights.dtype)
-    return jnp.zeros(count, weights.dtype).at[index].add(weights)
+def totals(index: Array, weights: Array | None, count: int) -> Array:
+    """The sum of the weights, which are 1 by default, at each of `count` positions."""
+    dtype = np.int32 if weights is None else weights.dtype
+    if namespace(index, weights) is not np:
+        return jnp.zeros(count, dtype).at[index].add(1 if weights is None else weights)
+    if weights is None:
+        return np.bincount(index.ravel(), minlength=count)
+    return np.bincount(index.ravel(), weights.ravel(), count).astype(dtype)
+
+
+def remainder(values: Array, divisors: Array) -> Array:
+    """Of integers. NumPy is five times as quick to divide by one number."""
+    if namespace(values, divisors) is np and (divisors == divisors[0]).all():
+        return values - values // divisors[0] * divisors[0]
+    return values % divisors
 
 
 def group_max(values: Array, group: Array, count: int) -> Array:

@@ -1,5 +1,6 @@
 """Work on many items, in runs that stay in the cache."""
 
+import operator
 from collections.abc import Callable
 
 import jax
@@ -17,7 +18,7 @@ _SHORTEST = 16
 
 
 def in_runs(
-    xp: Namespace, function: Callable[[Array], Tree], items: Array, length: int = 1, width: int = 1
+    xp: Namespace, function: Callable[[Tree], Tree], items: Tree, length: int = 1, width: int = 1
 ) -> Tree:
     """A function that treats each item alone, and whose outputs lead with the items' axis.
 
@@ -25,13 +26,15 @@ def in_runs(
         length: That, for one item, of the arrays that the function passes over.
         width: The short side of the matrices in its `row_product`s. Large ones are best left whole.
     """
+    count = len(jax.tree.leaves(items)[0])
     if xp is not np:
         # A compiler fuses an elementwise function, which then holds nothing.
-        return in_turn(_COMPILED_RUN // length + 1 if length > 1 else len(items), function, items)
+        return in_turn(_COMPILED_RUN // length + 1 if length > 1 else count, function, items)
     run = _RUN // length + 1
-    if len(items) <= run or (ONE_THREAD // (run * width) < _SHORTEST and width > 1):
+    if count <= run or (ONE_THREAD // (run * width) < _SHORTEST and width > 1):
         return function(items)
-    runs = in_threads(lambda span: function(items[span]), spans(len(items), run))
+    parts = [jax.tree.map(operator.itemgetter(span), items) for span in spans(count, run)]
+    runs = in_threads(function, parts)
     return jax.tree.map(lambda *own: np.concatenate(own), *runs)
 
 

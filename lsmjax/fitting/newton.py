@@ -14,10 +14,10 @@ from lsmjax.engine.arrays import Array, Namespace, namespace, pytree
 from lsmjax.engine.batches import run_batch
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.flow import while_loop
-from lsmjax.engine.lapack import of_matrices
+from lsmjax.engine.lapack import solve_each
 from lsmjax.engine.precision import float64
 from lsmjax.engine.running import COMPILATION, to_host
-from lsmjax.engine.runs import in_runs, row_product
+from lsmjax.engine.runs import in_runs, in_turn, row_product
 from lsmjax.fitting.solved import Solved
 from lsmjax.uncertainty.regression import Equations
 from lsmjax.uncertainty.resampling import Resampling
@@ -27,8 +27,8 @@ _SINGULAR = 1e-7
 _TOLERANCE, _MOST_STEPS = 1e-8, 100
 # Up to this many products of two columns are kept, so that all Hessians are one matrix product.
 _MOST_PRODUCTS = 2**22
-# Blocks are this much shorter than memory allows, so that fewer resamples wait for the slowest.
-_SHORTER = 4
+# Compiled, a block is taken in this many parts, so that fewer resamples wait for the slowest.
+_PARTS = 4
 
 
 class Outcome(enum.IntEnum):
@@ -86,6 +86,24 @@ class Problem:
         """The linear predictors at each row of whitened coefficients."""
         return self.fitted + row_product(points, self.design.T)
 
+    def slopes(self, points: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The score, the Hessian and whether both are valid, for each row of weights.
+
+        Args:
+            points: One for each row, or one for all.
+        """
+        xp, (count, width) = namespace(self, points, weights), self.design.shape
+
+        def of_run(run: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+            working = self.equations(self.linear(run[1] if len(run) > 1 else points), run[0])
+            hessian = self.hessians(working.curvature)
+            valid = working.valid & xp.isfinite(xp.trace(hessian, axis1=1, axis2=2))
+            return row_product(working.score, self.design), hessian, valid
+
+        pairs = width * (count if self.products is None else (width + 1) // 2)
+        items = (weights, points) if len(points) > 1 else (weights,)
+        return in_runs(xp, of_run, items, count, pairs)
+
     def hessians(self, information: Array) -> Array:
         """X' W X for each row of weights."""
         if self.products is None:
@@ -116,7 +134,6 @@ def refit_all(fit: Solved, resampling: Resampling, numbers: np.ndarray) -> Refit
     problem = Problem.of(fit, resampling)
     count, width = problem.design.shape
     each = resampling.work + 4 * width**2 + count * (4 + width * (problem.products is None))
-    each *= _SHORTER if problem.products is not None else 1
     with outside_traces(), float64():
         inputs = {"number": (numbers.astype(float), 0)}
         found = run_batch(refit_block, problem, inputs, each, "Refits", 15 * COMPILATION)
@@ -128,14 +145,13 @@ def refit_all(fit: Solved, resampling: Resampling, numbers: np.ndarray) -> Refit
 def refit_block(problem: Problem, block: dict[str, Array]) -> tuple[Array, Array, Array]:
     """Each resample's whitened coefficients, residual variance (in least squares) and outcome."""
     xp = namespace(problem, block)
-    refits = functools.partial(_refits, xp, problem)
-    count, width = problem.design.shape
-    pairs = width * (count if problem.products is None else (width + 1) // 2)
-    return in_runs(xp, refits, block["number"], count, pairs)
+    numbers = block["number"]
+    length = len(numbers) if xp is np else -(-len(numbers) // _PARTS)
+    return in_turn(length, functools.partial(_refits, xp, problem), numbers)
 
 
 def _refits(xp: Namespace, problem: Problem, numbers: Array) -> tuple[Array, Array, Array]:
-    multiples = problem.resampling(numbers)
+    multiples = in_runs(xp, problem.resampling, numbers, len(problem.design))
     weights, (count, width) = multiples * problem.weights, (len(multiples), problem.design.shape[1])
 
     def unfinished(climb: _Climb) -> Array:
@@ -168,12 +184,9 @@ def _advanced(xp: Namespace, problem: Problem, weights: Array, climb: _Climb) ->
 def _stepped(xp: Namespace, problem: Problem, weights: Array, climb: _Climb) -> _Climb:
     """Take the step and find the next one or, if it went too far, halve it."""
     trial, running = climb.point + climb.step, climb.outcome == Outcome.UNCONVERGED
-    working = problem.equations(problem.linear(trial), weights)
-    score = row_product(working.score, problem.design)
-    hessian = problem.hessians(working.curvature)
+    score, hessian, valid = problem.slopes(trial, weights)
     # By the trapezoid rule, the slopes at a step's two ends tell whether the likelihood rose.
-    rose = (climb.slope + (score * climb.step).sum(axis=1) >= 0) & working.valid
-    taken = running & rose & xp.isfinite(hessian).all(axis=(1, 2))
+    taken = running & valid & (climb.slope + (score * climb.step).sum(axis=1) >= 0)
     step, singular = _solved(xp, hessian, score, taken)
     length, before = (xp.linalg.norm(each, axis=1) for each in (step, climb.step))
     # The next step would shrink by as much again or, with exact Hessians, by the square of that.
@@ -193,14 +206,10 @@ def _stepped(xp: Namespace, problem: Problem, weights: Array, climb: _Climb) -> 
 
 def _solved(xp: Namespace, hessian: Array, score: Array, wanted: Array) -> tuple[Array, Array]:
     """The Newton steps that are wanted, and which of their Hessians are singular."""
-    eye = xp.eye(width := score.shape[1])
-    hessian = xp.where(wanted[:, None, None], hessian, eye)
-    # NumPy fails a whole batch for one matrix that is exactly singular.
-    ridge = 1e-13 * (1 + xp.trace(hessian, axis1=1, axis2=2))
+    width = score.shape[1]
     # An inverse stretches almost any direction by one over the least eigenvalue.
     probes = np.sin(np.arange(1.0, 2 * width + 1) ** 2).reshape(width, 2)
     right = xp.concatenate([score[:, :, None], xp.broadcast_to(probes, (*score.shape, 2))], axis=2)
-    systems = xp.concatenate([hessian + ridge[:, None, None] * eye, right], axis=2)
-    solutions = of_matrices(lambda s: xp.linalg.solve(s[..., :width], s[..., width:]), systems)
-    singular = ~(abs(solutions[:, :, 1:]).max(axis=(1, 2)) < 1 / _SINGULAR)
-    return xp.where(singular[:, None], 0, solutions[:, :, 0]), singular
+    solutions = solve_each(hessian, right)
+    singular = wanted & ~(xp.abs(solutions[:, :, 1:]).max(axis=(1, 2)) < 1 / _SINGULAR)
+    return xp.where((wanted & ~singular)[:, None], solutions[:, :, 0], 0), singular

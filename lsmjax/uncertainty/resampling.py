@@ -10,7 +10,7 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace, pytree, static
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.operations import look_up, totals
+from lsmjax.engine.operations import look_up, remainder, totals
 from lsmjax.engine.options import check_entries
 
 
@@ -93,18 +93,24 @@ class Resampling:
             np.arange(len(self.held), dtype=np.uint32),
         )
         bits = _mixed(_mixed(number.astype(np.uint32) + self.key[0]) ^ _mixed(slots + self.key[1]))
-        is_random, weights = number > 0, (self.fold != -number).astype(dtype)
+        is_random = number > 0
+
+        def by_row(units: Array, weights: Array | None = None) -> Array:
+            index = units + self.units * np.arange(len(number), dtype=np.int32)[:, None]
+            counts = totals(index, weights, len(number) * self.units).reshape(len(number), -1)
+            return xp.take(counts.astype(dtype), self.unit, axis=1) * self.share.astype(dtype)
+
+        def kept() -> Array:
+            return (self.fold != -number).astype(dtype)
+
         if self.smooth:
             uniform = ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
-            weights, units = xp.where(is_random, -xp.log(uniform), weights), self.held
-            if len(self.held) == len(self.unit):
-                return weights
-        else:
-            drawn = look_up(self.held, self.start + (bits % self.size).astype(np.int32))
-            units = xp.where(is_random, drawn, self.held)
-        index = units + self.units * np.arange(len(number), dtype=np.int32)[:, None]
-        counts = totals(index, weights, len(number) * self.units).reshape(len(number), -1)
-        return xp.take(counts, self.unit, axis=1) * self.share.astype(dtype)
+            weights = xp.where(is_random, -xp.log(uniform), kept())
+            return weights if len(self.held) == len(self.unit) else by_row(self.held, weights)
+        drawn = look_up(self.held, self.start + remainder(bits, self.size).astype(np.int32))
+        if xp is np and is_random.all():
+            return by_row(drawn)
+        return by_row(xp.where(is_random, drawn, self.held), kept())
 
     def influence(self, changes: np.ndarray) -> np.ndarray:
         """Each fold's part in some values' errors, from their (values, folds) jackknife changes."""
@@ -135,6 +141,8 @@ def _mixed(bits: Array) -> Array:
 
     JAX's own generator only runs compiled, which a small table is not to wait for.
     """
-    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)
+    bits = bits ^ (bits >> 16)
+    for factor, shift in ((0x85EBCA6B, 13), (0xC2B2AE35, 16)):
+        bits *= np.uint32(factor)
+        bits ^= bits >> shift
+    return bits

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from lsmjax.engine.lapack import solve_each
 from lsmjax.uncertainty.reml.factoring import inverted
 
 
@@ -19,3 +20,17 @@ def test_independent_batches_finish_and_differentiate(order, count):
         gradients = jax.jit(jax.vmap(jax.grad(log_dets)))
         for _ in range(10):
             np.testing.assert_allclose(gradients(matrices), 3 * np.linalg.inv(matrices), atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [5, 300])
+@pytest.mark.parametrize("order", [1, 7, 30])
+def test_each_system_is_solved_whatever_the_others_are(count, order):
+    rng = np.random.default_rng(order)
+    roots = rng.normal(size=(count, order, 3 * order + 2))
+    matrices, right = roots @ roots.mT / roots.shape[-1], rng.normal(size=(count, order, 2))
+    expected = np.linalg.solve(matrices, right)
+    matrices[0, 0], matrices[0, :, 0], matrices[1] = 0, 0, np.nan
+    with np.errstate(all="ignore"):
+        found = solve_each(matrices, right)
+    np.testing.assert_allclose(found[2:], expected[2:], rtol=1e-9, atol=1e-9)
+    assert not (abs(found[:2]).max(axis=(1, 2)) < 1e9).any()
