@@ -101,6 +101,7 @@ def test_everyday_work_waits_for_no_compilation(name, compilations):
 def test_a_long_table_is_the_same_in_blocks_and_in_runs():
     grids = pd.DataFrame({"x": np.linspace(1, 3, 30_000)})
     pairs = means("y ~ a * b + a:x + a:z", at=grids).pairs()
-    with lsm.options(memory=2**24):
-        whole = pairs.summary()
+    whole = pairs.summary()
+    with lsm.options(memory=2**22):
+        same_numbers(pairs.summary(), whole, rtol=1e-9)
     same_numbers(whole[-6:], pairs[-6:].summary(), rtol=1e-9)
