@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 # The work that NumPy does in the time of one call from Python, and of one plain compilation.
 CALL, COMPILATION = 2e3, 3e8
+# Even compiled, a job costs about this much: its arrays are padded, moved and brought back.
+_DISPATCH = 2e6
 
 _MOST_REMEMBERED = 4096
 _spent: dict[int, float] = {}
@@ -42,6 +44,8 @@ def compiles(kind: object, arguments: Tree, work: float, compilation: float = CO
     """Whether to compile a job that would take NumPy this much work. The work counts as spent."""
     if (forced := _forced(arguments)) is not None:
         return forced
+    if (work := work - _DISPATCH) <= 0:
+        return False
     if len(_spent) > _MOST_REMEMBERED:
         _spent.clear()
     # Reading the shapes is a cost too, which waits until jobs of the kind have added up.
@@ -104,28 +108,27 @@ class Kernel(Generic[P, T]):
 
     Args:
         body: The function.
-        work: What it costs NumPy, from the same arguments. Without it, NumPy arrays stay in
-            NumPy: the caller has had them `placed`.
+        work: What it costs NumPy, from the same arguments; or that, and the cost of compiling.
+            Without it, NumPy arrays stay in NumPy: the caller has had them `placed`.
         padded: The arguments in bucketed shapes, so that similar jobs share a compilation. The
             outputs may then be longer than asked for.
-        compilation: What compiling it costs, from the same arguments.
     """
 
     def __init__(
         self,
         body: Callable[P, T],
-        work: Callable[P, float] | None = None,
+        work: Callable[P, float | tuple[float, float]] | None = None,
         padded: Callable[P, tuple[Tree, ...]] | None = None,
-        compilation: Callable[P, float] | None = None,
     ) -> None:
-        self._body, self._work, self._padded, self._compilation = body, work, padded, compilation
+        self._body, self._work, self._padded = body, work, padded
         self._compiled: Callable[..., T] = compiled(body)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if namespace(args) is not np:
             return self._compiled(*args)
-        cost = COMPILATION if self._compilation is None else self._compilation(*args, **kwargs)
-        if self._work is None or not compiles(self, args, self._work(*args, **kwargs), cost):
+        work = None if self._work is None else self._work(*args, **kwargs)
+        costs = work if isinstance(work, tuple) else (work or 0.0, COMPILATION)
+        if work is None or not compiles(self, args, *costs):
             with np.errstate(all="ignore"):
                 return self._body(*args, **kwargs)
         with outside_traces():

@@ -24,6 +24,20 @@ def test_a_job_is_compiled_once_it_would_have_paid(compilations):
     assert type(kernel(ONES)) is np.ndarray
 
 
+def test_a_job_as_quick_as_a_compiled_call_is_never_compiled(compilations):
+    kernel = doubling(COMPILATION / 500)
+    for _ in range(2000):
+        kernel(ONES)
+    assert compilations == []
+
+
+def test_dunnetts_test_in_a_loop_waits_for_no_compilation(compilations):
+    contrasts = lsm.from_estimates(np.arange(40.0), np.eye(40)).contrast("trt.vs.ctrl")
+    for _ in range(50):
+        assert contrasts.summary().p_value.is_monotonic_decreasing
+    assert compilations == []
+
+
 @pytest.mark.parametrize(("way", "work", "count"), [("never", 9e12, 0), ("always", 1, 1)])
 def test_the_option_outranks_the_work(way, work, count, compilations):
     with lsm.options(compile=way):

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from lsmjax.distributions.fisher import f_isf, f_sf
 from lsmjax.distributions.multivariate_t import max_t_isf, max_t_sf
+from lsmjax.distributions.one_factor import fit_loadings, form_tolerance
 from lsmjax.distributions.sampled_maximum import MANY
 from lsmjax.distributions.student import t_isf, t_sf
 from lsmjax.distributions.studentized_range import SHARE_FROM, RangeTable, range_isf, range_sf
@@ -23,8 +24,9 @@ from lsmjax.inference.adjustments.stepwise import STEPWISE
 from lsmjax.inference.adjustments.westfall import westfall
 
 _ROOT_TWO = math.sqrt(2)
-# The work of one tail of t and of the studentized range, and of one test in a multivariate t.
-_EACH_T, _EACH_RANGE, _EACH_CORRELATED = 5e2, 6e3, 2e6
+# The work of one tail of t and of the studentized range, and of one test in a multivariate t
+# by quadrature and by sampling.
+_EACH_T, _EACH_RANGE, _EACH_FACTORED, _EACH_SAMPLED = 5e2, 6e3, 5e4, 2e6
 
 
 def p_values(
@@ -100,8 +102,9 @@ def adjustment_cost(
     if method in ("mvt", "westfall") and cov is not None:
         size = cov.shape[-1]
         integrals = cov.size / size**2 * (size / 2 if method == "westfall" else 1)
+        factored = _is_factored(cov.reshape(-1, size, size)[0], families.slots[0])
         # Beyond MANY the work is in matrix products, which compiling does not speed up.
-        work = integrals * min(size, MANY) * _EACH_CORRELATED
+        work = integrals * min(size, MANY) * (_EACH_FACTORED if factored else _EACH_SAMPLED)
         return work + count * passes * _EACH_RANGE, 10 * COMPILATION
     if method == "tukey":
         integrals = min(count, SHARE_FROM) if df.size == 1 else count
@@ -109,6 +112,13 @@ def adjustment_cost(
         return passes * work * len(families.tables), 2 * COMPILATION
     steps = families.slots.shape[1] * 10 * (CALL + count) if method == "hommel" else 0
     return passes * (150 * CALL + count * _EACH_T) + steps, COMPILATION
+
+
+def _is_factored(cov: Array, slots: Array) -> bool:
+    """Whether a family's correlations have one-factor form, as those with a control often do."""
+    corr, active = _correlation(cov, slots)
+    unexplained = fit_loadings(corr * np.outer(active, active))[1]
+    return bool(np.abs(unexplained).max() < form_tolerance(corr))
 
 
 def _by_table(families: Families, compute: Callable[[RangeTable], Array]) -> Array:

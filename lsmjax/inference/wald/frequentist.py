@@ -111,7 +111,7 @@ def _padded(
     return dataclasses.replace(inference, null=null, sigma=sigma, families=families), moments, cov
 
 
-def _costs(inference: Inference, moments: Moments, cov: Array | None) -> tuple[float, float]:
+def _costs(inference: Inference, moments: Moments, cov: Array | None, /) -> tuple[float, float]:
     """The work of running in NumPy, and that of compiling."""
     work, compilation = 30 * (CALL + moments.estimate.size), COMPILATION
     # A quantile takes several tails, but only for each distinct df.
@@ -131,4 +131,4 @@ def _infer(
     return inference(moments, cov)
 
 
-infer = Kernel(_infer, lambda *args: _costs(*args)[0], _padded, lambda *args: _costs(*args)[1])
+infer = Kernel(_infer, _costs, _padded)
