@@ -24,9 +24,10 @@ from lsmjax.inference.adjustments.stepwise import STEPWISE
 from lsmjax.inference.adjustments.westfall import westfall
 
 _ROOT_TWO = math.sqrt(2)
-# The work of one tail of t and of the studentized range, and of one test in a multivariate t
-# by quadrature and by sampling.
-_EACH_T, _EACH_RANGE, _EACH_FACTORED, _EACH_SAMPLED = 5e2, 6e3, 5e4, 2e6
+# The work of one tail: of t, and of the studentized range by its integral and from its table.
+_EACH_T, _EACH_RANGE, _EACH_LOOKED_UP = 5e2, 6e3, 10
+# That of one test in a multivariate t, by quadrature and by sampling.
+_EACH_FACTORED, _EACH_SAMPLED = 5e4, 2e6
 
 
 def p_values(
@@ -106,6 +107,8 @@ def adjustment_cost(
         # Beyond MANY the work is in matrix products, which compiling does not speed up.
         work = integrals * min(size, MANY) * (_EACH_FACTORED if factored else _EACH_SAMPLED)
         return work + count * passes * _EACH_RANGE, 10 * COMPILATION
+    if method == "tukey" and passes == 1 and families.tables[0].known is not None:
+        return count * _EACH_LOOKED_UP * len(families.tables), 2 * COMPILATION
     if method == "tukey":
         integrals = min(count, SHARE_FROM) if df.size == 1 else count
         work = 300 * CALL + integrals * _EACH_RANGE + count * _EACH_T / 4
