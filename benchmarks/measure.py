@@ -9,9 +9,9 @@ from typing import Any
 
 # Warm calls repeat until they have taken this many seconds, or this many times.
 SECONDS, REPEATS = 1.0, 200
-# A shared machine drifts within seconds, so the sides of a comparison take this many turns each,
-# and a turn is a tenth of the above.
-TURNS, SHARE = 15, 0.1
+# A shared machine drifts within seconds, so the sides of a comparison take turns: at least this
+# many, over at least this many seconds. A turn is this share of the above.
+TURNS, SPAN, SHARE = 15, 30.0, 0.1
 # A job may be compiled on its second call, which the median of this many leaves out.
 LEAST = 3
 # A peer's call that takes longer is not repeated: warming up cannot matter to it.

@@ -20,7 +20,7 @@ from benchmarks.catalogue import (
     TENFOLD,
     WORKLOADS,
 )
-from benchmarks.measure import REPEATS, SECONDS, SHARE, SLOW, TURNS
+from benchmarks.measure import REPEATS, SECONDS, SHARE, SLOW, SPAN, TURNS
 
 Measured = Mapping[str, Mapping[str, Any]]
 
@@ -85,8 +85,9 @@ def comparisons(names: Iterable[str], with_peers: bool) -> Measured:
         )
     print(
         "\nTimes run from the fitted model to the finished table. Each side has a fresh process, "
-        f"and after a first call they take {TURNS} turns of up to {SHARE * REPEATS:g} calls in "
-        f"{SHARE * SECONDS:g} s. The median counts; a peer's call of over {SLOW:g} s is made once. "
+        f"and after a first call they take turns of up to {SHARE * REPEATS:g} calls in "
+        f"{SHARE * SECONDS:g} s: at least {TURNS}, over at least {SPAN:g} s. The median counts; "
+        f"a peer's call of over {SLOW:g} s is made once. "
         "The first call includes any compilation, and the peak memory is the whole process's "
         "after it."
     )

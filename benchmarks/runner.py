@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from benchmarks.catalogue import WORKLOADS, Workload
-from benchmarks.measure import REPEATS, SECONDS, SHARE, SLOW, TURNS
+from benchmarks.measure import REPEATS, SECONDS, SHARE, SLOW, SPAN, TURNS
 
 _HERE = Path(__file__).parent
 _R_PACKAGES = {
@@ -106,7 +106,9 @@ def _started(command: list[str]) -> Iterator[_Side]:
 
 def _take_turns(sides: list[_Side]) -> list[dict[str, Any]]:
     """What each side found at first, and its median turn as `warm`."""
-    turns = [[side.turn() for side in sides] for _ in range(TURNS)]
+    start, turns = time.monotonic(), []
+    while len(turns) < TURNS or time.monotonic() - start < SPAN:
+        turns.append([side.turn() for side in sides])
     medians = map(statistics.median, zip(*turns, strict=True))
     return [side.found | {"warm": warm} for side, warm in zip(sides, medians, strict=True)]
 
