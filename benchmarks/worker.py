@@ -31,6 +31,12 @@ def _save(table: Any, path: Path) -> None:
     pd.DataFrame(columns).to_csv(path, index=False)
 
 
+def _save_inputs(given: fits.Fitted, folder: str) -> None:
+    for name in ("data", "draws", "grids", "responses"):
+        if (values := getattr(given, name)) is not None:
+            pd.DataFrame(values).to_csv(Path(folder, f"{name}.csv"), index=False)
+
+
 def _first_and_warm(workload: str, given: fits.Fitted, repeat: bool = True) -> Result:
     call = functools.partial(_function("ours", workload), given)
     first = timed(call)[0]
@@ -73,9 +79,8 @@ def side(
     found = {"first": first, "peak": peak_bytes(), "formula": given.formula}
     if folder:
         _save(table, Path(folder, f"{name}.csv"))
-    for kind in ("data", "draws", "grids", "responses") if folder and name == "lsmjax" else ():
-        if (values := getattr(given, kind)) is not None:
-            pd.DataFrame(values).to_csv(Path(folder, f"{kind}.csv"), index=False)
+        if name == "lsmjax":
+            _save_inputs(given, folder)
     del table
     print(json.dumps(found), flush=True)
     for _ in sys.stdin:

@@ -12,7 +12,7 @@ import jax
 from lsmjax.distributions.elementary import at_most, normal_sf
 from lsmjax.distributions.one_factor import (
     fit_loadings,
-    form_tolerance,
+    is_explained,
     one_factor_sf,
     rounding,
     unique_spread,
@@ -79,7 +79,7 @@ def _normal_maximum(corr: Array, active: Array, two_sided: bool) -> tuple[Normal
     corr, active, valid = _distinct(corr, active, two_sided)
     sides, count = (2 if two_sided else 1), active.sum().astype(corr.dtype)
     loadings, unexplained = fit_loadings(corr)
-    is_one_factor = xp.abs(unexplained).max() < form_tolerance(corr)
+    is_one_factor = is_explained(unexplained)
     # Loadings near one give the tail a sharp bend near zero.
     finest = xp.clip(unique_spread(frozen(loadings)).min(), 2e-4, 1)
     detail = xp.where(is_one_factor, 2 * finest**1.3, 1)

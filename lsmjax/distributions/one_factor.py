@@ -36,7 +36,7 @@ def fit_loadings(corr: Array) -> tuple[Array, Array]:
     size = xp.abs(corr)
     first, second = xp.divmod(xp.argmax(size), len(corr))
     third = xp.argmax(size[first] * size[second])
-    link, tiny = corr[second, third], form_tolerance(corr)
+    link, tiny = corr[second, third], _form_tolerance(corr)
     # Two correlated rows alone may share their correlation in any way.
     linked = (xp.abs(link) > tiny) & (size[first, third] > tiny)
     square = corr[first, second] * corr[first, third] / xp.where(linked, link, 1)
@@ -47,12 +47,17 @@ def fit_loadings(corr: Array) -> tuple[Array, Array]:
     return loadings, xp.where(off_diagonal, corr - loadings[:, None] * loadings, 0)
 
 
+def is_explained(unexplained: Array) -> Array:
+    """Whether what `fit_loadings` leaves is little enough for one-factor form."""
+    return namespace(unexplained).abs(unexplained).max() < _form_tolerance(unexplained)
+
+
 def rounding(corr: Array) -> float:
     """The size below which a correlation, or its distance from one, is put down to rounding."""
     return 1e-6 if corr.dtype.itemsize < 8 else 1e-13
 
 
-def form_tolerance(corr: Array) -> float:
+def _form_tolerance(corr: Array) -> float:
     """The largest unexplained correlation that still counts as one-factor form."""
     return max(1e-8, 5 * rounding(corr))
 

@@ -49,9 +49,9 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """A function of each item, under this thread's options and precision."""
-    keep_freed_memory()
     if len(items) == 1 or _threaded.get():
         return [function(item) for item in items]
+    keep_freed_memory()
     context, x64 = contextvars.copy_context(), jax.enable_x64.value
     context.run(_threaded.set, True)
     waiting, results = collections.deque(enumerate(items)), {}

@@ -126,11 +126,15 @@ class Kernel(Generic[P, T]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if namespace(args) is not np:
             return self._compiled(*args)
-        work = None if self._work is None else self._work(*args, **kwargs)
-        costs = work if isinstance(work, tuple) else (work or 0.0, COMPILATION)
-        if work is None or not compiles(self, args, *costs):
+        if not self._pays(*args, **kwargs):
             with np.errstate(all="ignore"):
                 return self._body(*args, **kwargs)
         with outside_traces():
             padded = args if self._padded is None else self._padded(*args, **kwargs)
             return to_host(self._compiled(*padded))
+
+    def _pays(self, *args: P.args, **kwargs: P.kwargs) -> bool:
+        if self._work is None:
+            return False
+        work = self._work(*args, **kwargs)
+        return compiles(self, args, *(work if isinstance(work, tuple) else (work,)))

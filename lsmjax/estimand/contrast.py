@@ -38,7 +38,7 @@ def contrasted(
     labels = estimand.labels
     rows, pattern, built = _in_each_group(estimand, family, by, kept)
     counts = np.array([len(contrasts.names) for contrasts in built])
-    if not any(contrasts.names for contrasts in built):
+    if not (most := int(counts.max(initial=0))):
         raise LsmjaxError(
             "There is nothing to contrast: no by-group has two rows to compare. Name a factor in "
             "specs, or pass by=[] to compare across the groups." + _covariate_hint(labels)
@@ -48,7 +48,6 @@ def contrasted(
     check_rows(int(counts[pattern].sum()))
     owner, which = expand(counts[pattern])
     position = (np.cumsum(counts) - counts)[pattern[owner]] + which
-    most = max(len(contrasts.names) for contrasts in built)
     shift = (np.zeros(most) + _for_each("offset", offset, 0, most))[which]
     factors = _for_each("scale", scale, 1, most) * min(c.unit for c in built)
     if factors.ndim:

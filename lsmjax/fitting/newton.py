@@ -94,15 +94,15 @@ class Problem:
         """
         xp, (count, width) = namespace(self, points, weights), self.design.shape
 
-        def of_run(run: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-            working = self.equations(self.linear(run[1] if len(run) > 1 else points), run[0])
+        def of_run(weights: Array, points: Array = points) -> tuple[Array, Array, Array]:
+            working = self.equations(self.linear(points), weights)
             hessian = self.hessians(working.curvature)
             valid = working.valid & xp.isfinite(xp.trace(hessian, axis1=1, axis2=2))
             return row_product(working.score, self.design), hessian, valid
 
         pairs = width * (count if self.products is None else (width + 1) // 2)
         items = (weights, points) if len(points) > 1 else (weights,)
-        return in_runs(xp, of_run, items, count, pairs)
+        return in_runs(xp, lambda run: of_run(*run), items, count, pairs)
 
     def hessians(self, information: Array) -> Array:
         """X' W X for each row of weights."""

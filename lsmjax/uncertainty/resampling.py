@@ -95,22 +95,28 @@ class Resampling:
         bits = _mixed(_mixed(number.astype(np.uint32) + self.key[0]) ^ _mixed(slots + self.key[1]))
         is_random = number > 0
 
-        def by_row(units: Array, weights: Array | None = None) -> Array:
-            index = units + self.units * np.arange(len(number), dtype=np.int32)[:, None]
-            counts = totals(index, weights, len(number) * self.units).reshape(len(number), -1)
-            return xp.take(counts.astype(dtype), self.unit, axis=1) * self.share.astype(dtype)
-
         def kept() -> Array:
             return (self.fold != -number).astype(dtype)
 
         if self.smooth:
             uniform = ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
             weights = xp.where(is_random, -xp.log(uniform), kept())
-            return weights if len(self.held) == len(self.unit) else by_row(self.held, weights)
+            return (
+                weights
+                if len(self.held) == len(self.unit)
+                else self._counted(self.held, weights, numbers)
+            )
         drawn = look_up(self.held, self.start + remainder(bits, self.size).astype(np.int32))
         if xp is np and is_random.all():
-            return by_row(drawn)
-        return by_row(xp.where(is_random, drawn, self.held), kept())
+            return self._counted(drawn, None, numbers)
+        return self._counted(xp.where(is_random, drawn, self.held), kept(), numbers)
+
+    def _counted(self, units: Array, weights: Array | None, numbers: Array) -> Array:
+        """Each row's multiple, from the unit in each slot and that slot's weight."""
+        count, dtype = len(numbers), numbers.dtype
+        index = units + self.units * np.arange(count, dtype=np.int32)[:, None]
+        counts = totals(index, weights, count * self.units).reshape(count, -1).astype(dtype)
+        return namespace(self, numbers).take(counts, self.unit, axis=1) * self.share.astype(dtype)
 
     def influence(self, changes: np.ndarray) -> np.ndarray:
         """Each fold's part in some values' errors, from their (values, folds) jackknife changes."""

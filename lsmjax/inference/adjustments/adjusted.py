@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from lsmjax.distributions.fisher import f_isf, f_sf
 from lsmjax.distributions.multivariate_t import max_t_isf, max_t_sf
-from lsmjax.distributions.one_factor import fit_loadings, form_tolerance
+from lsmjax.distributions.one_factor import fit_loadings, is_explained
 from lsmjax.distributions.sampled_maximum import MANY
 from lsmjax.distributions.student import t_isf, t_sf
 from lsmjax.distributions.studentized_range import SHARE_FROM, RangeTable, range_isf, range_sf
@@ -121,7 +121,7 @@ def _is_factored(cov: Array, slots: Array) -> bool:
     """Whether a family's correlations have one-factor form, as those with a control often do."""
     corr, active = _correlation(cov, slots)
     unexplained = fit_loadings(corr * np.outer(active, active))[1]
-    return bool(np.abs(unexplained).max() < form_tolerance(corr))
+    return bool(is_explained(unexplained))
 
 
 def _by_table(families: Families, compute: Callable[[RangeTable], Array]) -> Array:
