@@ -177,7 +177,8 @@ def with_slopes(function: Analytic, x: Array, directions: Array) -> tuple[tuple,
         return jax.vmap(lambda way: jax.jvp(function, (x,), (way,)), out_axes=(None, 0))(directions)
     # A circle so small that one point is enough, known as the complex step.
     moved = _at(function, x + 1j * TINY_STEP * np.asarray(directions, float))
-    return function(x), tuple((output.imag / TINY_STEP).astype(x.dtype) for output in moved)
+    slopes = tuple((output.imag / TINY_STEP).astype(x.dtype) for output in moved)
+    return tuple(output[0].real.astype(x.dtype) for output in moved), slopes
 
 
 def _at(function: Analytic, points: Array) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,21 +25,23 @@ class Cone:
 
     sizes: Sequence[int]
 
-    def _triangles(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        start = 0
+    @functools.cached_property
+    def _triangles(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
+        triangles, start = [], 0
         for size in self.sizes:
-            rows, columns = np.tril_indices(size)
-            yield slice(start, start := start + len(rows)), rows, columns
+            rows, columns = np.tri(size).nonzero()
+            triangles.append((slice(start, start := start + len(rows)), rows, columns))
+        return triangles
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:
         """Which parameters are variances."""
-        return np.concatenate([rows == columns for _, rows, columns in self._triangles()])
+        return np.concatenate([rows == columns for _, rows, columns in self._triangles])
 
     @functools.cached_property
     def _form(self) -> np.ndarray:
         form = np.zeros((len(self.diagonal),) * 3)
-        for span, rows, columns in self._triangles():
+        for span, rows, columns in self._triangles:
             left, right = rows[:, None] == rows, columns[:, None] == rows
             same_column = columns[:, None] == columns
             form[span, span, span] = left[:, :, None] & right[:, None, :] & same_column
@@ -48,7 +50,7 @@ class Cone:
     def _multipliers(self, gradient: np.ndarray) -> np.ndarray:
         """The part of the loss's gradient that presses against the bound."""
         pressing = np.zeros_like(gradient)
-        for span, rows, columns in self._triangles():
+        for span, rows, columns in self._triangles:
             twice = np.where(rows == columns, 1, 2)
             matrix = np.zeros((rows[-1] + 1,) * 2)
             matrix[rows, columns] = gradient[span] / twice
@@ -87,8 +89,11 @@ class Cone:
         """
         pull = root @ gradient
         unbounded = float(pull @ pull / 2)
-        if unbounded < enough:
-            return unbounded
+        # Any multipliers of the bound limit the gain, and at an optimum these limit it to zero.
+        pressing = self._multipliers(gradient)
+        free = pull - root @ pressing
+        if (most := min(unbounded, float(pressing @ psi + free @ free / 2))) < enough:
+            return most
         from scipy.optimize import least_squares
 
         whiten, se = np.linalg.inv(root.T), np.linalg.norm(root, axis=0)

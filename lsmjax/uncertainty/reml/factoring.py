@@ -10,18 +10,21 @@ from lsmjax.engine.lapack import of_matrices
 
 # Up to this order, the complex points of `Curvature` cannot turn a determinant half way round.
 _SMALL = 40
+# For so many matrices of so low an order, passes across them all take a third of LAPACK's time.
+_MANY, _TINY = 50, 6
 
 
 def inverted(matrices: Array) -> tuple[Array, Array]:
     """log det A and A^-1, for matrices that are positive definite, or complex and nearly so."""
-    if namespace(matrices) is np:
-        return _inverted(matrices)
-    return _factored(matrices, matrices[..., :0])[::2]
+    if namespace(matrices) is not np:
+        return _factored(matrices, matrices[..., :0])[::2]
+    return _swept(matrices) if _are_tiny(matrices) else _inverted(matrices)
 
 
 def inverse_of(matrices: Array) -> Array:
     """A^-1 alone."""
-    return np.linalg.inv(matrices) if namespace(matrices) is np else inverted(matrices)[1]
+    by_lapack = namespace(matrices) is np and not _are_tiny(matrices)
+    return np.linalg.inv(matrices) if by_lapack else inverted(matrices)[1]
 
 
 def all_definite(matrices: Array) -> Array:
@@ -56,6 +59,27 @@ def _log_determinant(matrices: Array) -> Array:
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:
     return _log_determinant(matrices), namespace(matrices).linalg.inv(matrices)
+
+
+def _are_tiny(matrices: Array) -> bool:
+    return (order := matrices.shape[-1]) <= _TINY and matrices.size >= _MANY * max(order, 1) ** 2
+
+
+def _swept(matrices: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination, with the matrices along the last axis. None needs pivoting."""
+    order = matrices.shape[-1]
+    entries = np.array(matrices.reshape(-1, order, order).transpose(1, 2, 0), order="C")
+    determinant = np.ones_like(entries[0, 0])
+    for k in range(order):
+        column = entries[:, k].copy()
+        determinant *= column[k]
+        entries[:, k], entries[k, k] = 0, 1
+        entries[k] *= 1 / column[k]
+        column[k] = 0
+        entries -= column[:, None] * entries[k]
+    log_det = np.log(abs(determinant))
+    log_det = log_det + 1j * np.angle(determinant) if np.iscomplexobj(matrices) else log_det
+    return log_det.reshape(matrices.shape[:-2]), entries.transpose(2, 0, 1).reshape(matrices.shape)
 
 
 @jax.custom_jvp

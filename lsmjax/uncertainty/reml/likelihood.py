@@ -44,6 +44,15 @@ class Patterns(abc.ABC):
     def _with_room(self, patterns: int, parameters: int) -> Self:
         """Extend the arrays behind `covariances`."""
 
+    def weighted_products(self, inverses: Array) -> Array:
+        """The rows' cross-products under weights of shape (..., patterns, m, m)."""
+        (groups, size, columns), leading = self.rows.shape, inverses.shape[:-3]
+        # With the leading axes inside each group's matrix, NumPy makes one small product a group.
+        stacked = inverses.reshape(-1, *inverses.shape[-3:]).transpose(1, 2, 0, 3)
+        weighted = gather(stacked.reshape(len(stacked), -1, size), self.pattern, axis=0) @ self.rows
+        products = self.rows.reshape(-1, columns).T @ weighted.reshape(groups * size, -1)
+        return products.reshape(columns, -1, columns).swapaxes(0, 1).reshape(*leading, columns, -1)
+
     def padded(self, columns: int, parameters: int) -> Self:
         """The same likelihood in bucketed shapes. The response stays the last column."""
         groups, size, _ = self.rows.shape
@@ -130,9 +139,7 @@ class Likelihood:
         for own in self.patterns:
             log_dets, inverses = inverted(own.covariances(psi))
             log_det += log_dets @ own.counts
-            flat = own.rows.reshape(-1, own.rows.shape[-1])
-            weighted = gather(inverses, own.pattern, axis=-3) @ own.rows
-            products += flat.T @ weighted.reshape(psi.shape[:-1] + flat.shape)
+            products += own.weighted_products(inverses)
         return xp.asarray(log_det), xp.asarray(products)
 
     def profile(self, log_det: Array, products: Array) -> Profile:

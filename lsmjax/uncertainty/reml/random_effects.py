@@ -120,7 +120,7 @@ def mixed_fit(
             "categories or the redundant term, and refit."
         )
     matrices = [np.atleast_2d(c) for c in (*(term.covariance for term in terms), residual)]
-    phi = np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
+    phi = np.concatenate([matrix[np.tri(len(matrix), dtype=bool)] for matrix in matrices])
     if not (np.isfinite(phi).all() and residual > 0):
         raise LsmjaxError(
             "The fit's variances are not finite, or its residual variance is zero: it did not "
@@ -214,7 +214,7 @@ def _standardized_effects(
                 term.design * roots[:, None], np.asarray(term.covariance)
             )
             (row, slot), value = np.indices(dense.shape).reshape(2, -1), dense.ravel()
-            rows, columns = np.tril_indices(width)
+            rows, columns = np.tri(width).nonzero()
             kinds = start + np.flatnonzero(rows == columns)
             off = np.flatnonzero(rows != columns)
             pairs += [(start + int(i), kinds[columns[i]], rows[i] - columns[i]) for i in off]
