@@ -3,6 +3,7 @@
 This serves what only JAX can do, which is to take derivatives and to run users' own functions.
 """
 
+import contextvars
 import functools
 import inspect
 import math
@@ -29,6 +30,14 @@ _CALLS = {
     **dict.fromkeys(("jit", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
+# These take NumPy about five times as long as arithmetic does.
+_SLOW = {"exp", "expm1", "log", "log1p", "pow", "logistic", "tanh", "erf", "erfc", "erf_inv"}
+_for_numpy = contextvars.ContextVar("for_numpy", default=False)
+
+
+def is_for_numpy() -> bool:
+    """Whether NumPy is to evaluate the trace under way, so that no form tuned for XLA can pay."""
+    return _for_numpy.get()
 
 
 class _NoRuleError(Exception):
@@ -99,7 +108,7 @@ def _rule(equation: Any) -> tuple[Rule, float]:
     )
     if name not in RULES or unusual or not _takes(name, len(equation.invars), tuple(parameters)):
         raise _NoRuleError(name)
-    work = 2 * CALL + 2 * max(math.prod(aval.shape) for aval in avals)
+    work = 2 * CALL + (10 if name in _SLOW else 2) * max(math.prod(aval.shape) for aval in avals)
     return functools.partial(RULES[name], **parameters), work
 
 
@@ -144,8 +153,10 @@ def _traced(
     """The program, or the operation that prevents one; and the structure of the outputs."""
     structure, *leaves = shapes
     arguments = structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
+    context = contextvars.copy_context()
+    context.run(_for_numpy.set, True)
     with outside_traces():
-        jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr, outputs = context.run(jax.make_jaxpr(function, return_shape=True), *arguments)
     try:
         return _Program(jaxpr), jax.tree.structure(outputs)
     except _NoRuleError as error:

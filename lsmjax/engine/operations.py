@@ -32,6 +32,14 @@ def erfc(x: Array) -> Array:
     return scipy.special.erfc(x) if namespace(x) is np else jax.lax.erfc(x)
 
 
+def expit(x: Array) -> Array:
+    """The logistic function. NumPy's exponential is vectorised, and SciPy's `expit` is not."""
+    if namespace(x) is not np:
+        return jax.lax.logistic(x)
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x))
+
+
 def central_normal_quantile(x: Array) -> Array:
     """The normal quantile at (1 + x) / 2."""
     if namespace(x) is np:

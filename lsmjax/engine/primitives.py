@@ -10,6 +10,8 @@ import scipy.special
 from jax.lax import GatherScatterMode
 from numpy import ndarray
 
+from lsmjax.engine.operations import expit
+
 Rule = Callable[..., Any]
 
 _SAME_NAME = (
@@ -32,7 +34,7 @@ _ELEMENTWISE: dict[str, Rule] = {
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fmuladd": lambda x, y, z: x * y + z,
     "polynomial": lambda x, *terms: functools.reduce(lambda sum, c: sum * x + c, terms[::-1]),
-    "logistic": scipy.special.expit,
+    "logistic": expit,
     "erf": scipy.special.erf,
     "erfc": scipy.special.erfc,
     "erf_inv": scipy.special.erfinv,

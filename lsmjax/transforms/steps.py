@@ -6,23 +6,15 @@ A composition is plain data, so equal transformations share kernels and survive 
 import dataclasses
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
+from lsmjax.distributions.elementary import normal_sf
 from lsmjax.engine.arrays import Array, Namespace, namespace
 from lsmjax.engine.operations import special
 from lsmjax.transforms.logistic import logistic
 
 Step = tuple[str, float]
 _Function = Callable[[Namespace, Array, float], Array]
-
-
-def _expit(xp: Namespace, x: Array, _: float) -> Array:
-    if xp is jnp:
-        return logistic(x)
-    # NumPy's exponential is vectorised, and SciPy's expit is not.
-    with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-x))
 
 
 def _clip(xp: Namespace, x: Array, low: float, high: float = np.inf) -> Array:
@@ -54,8 +46,9 @@ _STEPS: dict[str, tuple[_Function, _Function]] = {
     ),
     "arcsinh": (lambda xp, y, _: xp.arcsinh(y), lambda xp, x, _: xp.sinh(x)),
     "arctanh": (lambda xp, y, _: xp.arctanh(y), lambda xp, x, _: xp.tanh(x)),
-    "logit": (lambda xp, y, _: special(xp).logit(y), _expit),
-    "probit": (lambda xp, y, _: special(xp).ndtri(y), lambda xp, x, _: special(xp).ndtr(x)),
+    "logit": (lambda xp, y, _: special(xp).logit(y), lambda xp, x, _: logistic(x)),
+    # JAX's ndtr takes as long to trace as a whole table should.
+    "probit": (lambda xp, y, _: special(xp).ndtri(y), lambda xp, x, _: normal_sf(-x)),
     "cauchit": (
         lambda xp, y, _: xp.tan(np.pi * (y - 0.5)),
         lambda xp, x, _: xp.arctan2(1.0, -x) / np.pi,
