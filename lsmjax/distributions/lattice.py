@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
+from lsmjax.engine.constants import remembered
 from lsmjax.engine.operations import central_normal_quantile
 
 
@@ -19,6 +20,7 @@ class Lattice(NamedTuple):
 LARGE, SMALL = Lattice(8191, 17), Lattice(1021, 10)
 
 
+@remembered
 def normal_points(lattice: Lattice, dimension: int, shift: Array) -> Array:
     """(dimension, points) normals like `shift`, each whole value of which gives its own set."""
     xp, count = namespace(shift), lattice.points

@@ -11,6 +11,7 @@ from lsmjax.distributions.elementary import normal_sf
 from lsmjax.distributions.one_factor import rounding
 from lsmjax.distributions.student import LARGEST_DEVIATE
 from lsmjax.engine.arrays import Array, namespace
+from lsmjax.engine.constants import remembered
 from lsmjax.engine.flow import differentiated_by
 from lsmjax.engine.operations import totals
 
@@ -31,6 +32,7 @@ def direction_counts(values: Array, points: Array, two_sided: bool) -> Array:
     return _histogram(position if two_sided else (position + 1) / 2, 1 / ends.size)
 
 
+@remembered
 def direction_chances(w: Array, rank: Array, two_sided: bool) -> Array:
     """For each w and bin, the chance that the radius of `rank` normals carries the bin past w."""
     xp, rank = namespace(w, rank), rank.astype(w.dtype)

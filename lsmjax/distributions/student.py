@@ -13,7 +13,8 @@ from lsmjax.distributions.elementary import at_most, expm1_ratio, log1p_ratio, p
 from lsmjax.distributions.quadrature import laguerre, legendre
 from lsmjax.distributions.roots import Search, find_root, interior, with_ends
 from lsmjax.engine.arrays import Array, Numbers, namespace
-from lsmjax.engine.flow import remembered, sum_over
+from lsmjax.engine.constants import remembered
+from lsmjax.engine.flow import sum_over
 from lsmjax.engine.operations import floats
 
 # No float holds the tail beyond this deviate.

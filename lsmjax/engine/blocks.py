@@ -51,7 +51,6 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """A function of each item, under this thread's options and precision."""
     if len(items) == 1 or _threaded.get():
         return [function(item) for item in items]
-    keep_freed_memory()
     context, x64 = contextvars.copy_context(), jax.enable_x64.value
     context.run(_threaded.set, True)
     waiting, results = collections.deque(enumerate(items)), {}
@@ -75,7 +74,7 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """Spare each block the page faults of fresh memory, which can cost as much as its arithmetic.
+    """Spare each array the page faults of fresh memory, which can cost as much as its arithmetic.
 
     glibc keeps freed memory up to twice the largest array yet freed. This one is never touched.
     """

@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from lsmjax.engine.arrays import Array, Namespace, Numbers, Tree, namespace
+from lsmjax.engine.arrays import Array, Namespace, Tree, namespace
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,21 +41,6 @@ def differentiated_by(
         return either
 
     return decorate
-
-
-def remembered(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Keep a pure function's values at single floats, such as a level and df that tables share."""
-    once = functools.lru_cache(maxsize=256)(function)
-
-    @functools.wraps(function)
-    def either(*args: Numbers) -> Array:
-        single = all(isinstance(a, float | np.ndarray) and np.size(a) == 1 for a in args)
-        if not single or any(np.result_type(a) != np.float64 for a in args):
-            return function(*args)
-        value = once(*(np.asarray(a).item() for a in args))
-        return np.full(np.broadcast_shapes(*map(np.shape, args)), value)
-
-    return either
 
 
 def cond(xp: Namespace, holds: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace
+from lsmjax.engine.blocks import keep_freed_memory
 from lsmjax.engine.devices import (
     chosen_devices,
     gathered,
@@ -126,6 +127,7 @@ class Kernel(Generic[P, T]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if namespace(args) is not np:
             return self._compiled(*args)
+        keep_freed_memory()
         if not self._pays(*args, **kwargs):
             with np.errstate(all="ignore"):
                 return self._body(*args, **kwargs)

@@ -27,7 +27,7 @@ _ROOT_TWO = math.sqrt(2)
 # The work of one tail: of t, and of the studentized range by its integral and from its table.
 _EACH_T, _EACH_RANGE, _EACH_LOOKED_UP = 5e2, 6e3, 10
 # That of one test in a multivariate t, by quadrature and by sampling.
-_EACH_FACTORED, _EACH_SAMPLED = 5e4, 2e6
+_EACH_FACTORED, _EACH_SAMPLED = 5e4, 1e6
 
 
 def p_values(
