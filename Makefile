@@ -36,7 +36,8 @@ lint: $(VENV)/ready
 pytest: $(VENV)/ready
 	$(TEST_SETTINGS) $(VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder --ignore $(COMPILED)
 
-# The conformance cases once more, compiled, against their tables from NumPy.
+# The conformance cases once more, compiled as for users, against their tables from NumPy.
+compiled-check: OPTIMISE = 1
 compiled-check: $(VENV)/ready
 	$(TEST_SETTINGS) $(VENV)/bin/pytest -n 2 $(COMPILED)
 

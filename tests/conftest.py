@@ -1,6 +1,7 @@
-"""Runs the slowest files first, so that parallel workers finish together."""
+"""Shared fixtures, and settings that keep the tests quick."""
 
 import gc
+import os
 
 import jax
 import pytest
@@ -45,11 +46,23 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def pytest_configure():
+    """Where the tests are to compile quickly, JAX 0.10 does so best with its older generator."""
+    if os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") and jax.__version_info__[:2] == (0, 10):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 def pytest_sessionstart():
-    """Each full collection of garbage walks every object of JAX, PyMC and pandas."""
+    """Collect garbage seldom: a full collection walks every object of JAX, PyMC and pandas."""
     gc.set_threshold(100_000, 20, 100)
 
 
+def pytest_sessionfinish():
+    """Spare pytest and Python the same walk on their way out."""
+    gc.freeze()
+
+
 def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that parallel workers finish together."""
     place = {name: position for position, name in enumerate(SLOWEST)}
     items.sort(key=lambda item: place.get(item.path.stem, len(place)))

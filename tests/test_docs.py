@@ -2,9 +2,8 @@
 
 import contextlib
 import io
-import os
 import re
-import subprocess
+import runpy
 import sys
 import textwrap
 import types
@@ -70,12 +69,9 @@ def test_a_page_runs_and_prints_what_it_shows(page, namespace):
 
 
 @pytest.mark.parametrize("script", sorted(DOCS.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_a_script_runs(script, tmp_path):
-    environment = os.environ | {"MPLBACKEND": "Agg"}
-    done = subprocess.run(
-        [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+def test_a_script_runs(script, namespace, tmp_path, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out or any(tmp_path.iterdir())
 
 
 def test_the_reference_has_every_public_name():

@@ -33,14 +33,7 @@ def main():
     pigs = lsm.datasets.load("pigs").astype({"percent": "category"})
     show("Least squares, by statsmodels", smf.ols("np.log(conc) ~ source + percent", pigs).fit())
 
-    mcmc = MCMC(
-        NUTS(model),
-        num_warmup=500,
-        num_samples=2000,
-        num_chains=2,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
+    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=4000, progress_bar=False)
     codes = [np.asarray(pigs[name].cat.codes) for name in ("source", "percent")]
     mcmc.run(jax.random.key(0), *codes, conc=np.asarray(pigs["conc"]))
     show("Posterior, by NumPyro's NUTS", lsm.from_numpyro(mcmc, pigs, site="eta", link="log"))

@@ -17,8 +17,8 @@ from tests.api import on_devices
 def run(folder, *processes):
     """Run the script once for each list of arguments, all at once, and load what each saved."""
     files = [folder / f"{i}.npz" for i in range(len(processes))]
-    # Neither a device count nor a proxy set for this process may reach those.
-    unset = ("xla_flags", "http_proxy", "https_proxy", "grpc_proxy")
+    # No proxy that is set for this process may reach those.
+    unset = ("http_proxy", "https_proxy", "grpc_proxy")
     settings = {
         "cwd": Path(__file__).parents[2],
         "env": {name: value for name, value in os.environ.items() if name.lower() not in unset},
