@@ -1,5 +1,6 @@
 """One device, four host devices and two processes give the same answers."""
 
+import functools
 import os
 import socket
 import subprocess
@@ -36,12 +37,18 @@ def run(folder, *processes):
     return [dict(np.load(file)) for file in files]
 
 
+@functools.cache
+def on_one_device():
+    return on_devices.spread_answers(), on_devices.sharded_answers(np.asarray)
+
+
 def check(found, kinds):
-    for name, expected in on_devices.spread_answers().items():
+    spread, sharded = on_one_device()
+    for name, expected in spread.items():
         np.testing.assert_allclose(found[f"spread {name}"], expected, rtol=1e-12, err_msg=name)
     assert found["devices spread grids evaluated"] == 4
     assert found["share even"] == 1 / 4
-    for name, expected in on_devices.sharded_answers(np.asarray).items():
+    for name, expected in sharded.items():
         for kind in kinds:
             np.testing.assert_allclose(found[f"{kind} {name}"], expected, rtol=1e-12, err_msg=name)
             assert found[f"share {kind} {name}"] == 1 / 4, (kind, name)

@@ -121,16 +121,17 @@ PIECES = [
     *["np.log(x)", "z ~", "C(dose)", "Q('x')", "(x > 2)", "np.where(", "x ** ", "lambda: "],
 ]
 TEXT = st.one_of(st.text(max_size=12), st.lists(st.sampled_from(PIECES), max_size=7).map("".join))
+GRID = lsm.ref_grid(FIT)
 
 
 @settings(max_examples=400, derandomize=True, deadline=None, database=None)
 @given(TEXT, st.sampled_from(["", "z ~ ", "x + ", "dose "]))
 def test_any_text_gives_a_result_or_our_own_error(text, start):
     calls = (
-        lambda: lsm.lsmeans(FIT, start + text),
-        lambda: lsm.lstrends(FIT, "dose", var=start + text),
-        lambda: lsm.lstrends(FIT, "dose", var=start + text, delta=0.1),
-        lambda: lsm.lsmeans(FIT, "dose", cov_reduce=start + text),
+        lambda: lsm.lsmeans(GRID, start + text),
+        lambda: lsm.lstrends(GRID, "dose", var=start + text),
+        lambda: lsm.lstrends(GRID, "dose", var=start + text, delta=0.1),
+        lambda: lsm.lsmeans(GRID, "dose", cov_reduce=start + text),
     )
     for call in calls:
         try:
