@@ -146,6 +146,18 @@ def _scan(equation: Any, body: _Program) -> Rule:
     return run
 
 
+def own_trace(function: Callable[..., Tree], *arguments: Tree) -> tuple[Any, Tree]:
+    """A jaxpr that may be kept, and the shapes of its outputs.
+
+    While any trace holds its view of a NumPy array, JAX reuses that view at every precision. A
+    float64 one would make a user's own float32 code fail, so the constants are copied. JAX's cache
+    of the trace ends with the wrapper.
+    """
+    closed, outputs = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*arguments)
+    consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    return closed.replace(consts=consts), outputs
+
+
 @functools.lru_cache(maxsize=256)
 def _traced(
     function: Callable[..., Tree], shapes: tuple[Any, ...], x64: bool
@@ -156,7 +168,7 @@ def _traced(
     context = contextvars.copy_context()
     context.run(_for_numpy.set, True)
     with outside_traces():
-        jaxpr, outputs = context.run(jax.make_jaxpr(function, return_shape=True), *arguments)
+        jaxpr, outputs = context.run(own_trace, function, *arguments)
     try:
         return _Program(jaxpr), jax.tree.structure(outputs)
     except _NoRuleError as error:

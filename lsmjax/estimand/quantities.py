@@ -14,7 +14,7 @@ from jax.extend.core import jaxpr_as_fun
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing
-from lsmjax.engine.interpreter import jax_function
+from lsmjax.engine.interpreter import jax_function, own_trace
 from lsmjax.engine.precision import float64, usual_promotion
 
 # From a vector of estimates to named values, or to one value.
@@ -71,7 +71,7 @@ class Quantities:
             return jnp.concatenate([value.ravel().astype(dtype) for _, value in named])
 
         try:
-            jaxpr = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((self.size,), dtype))
+            jaxpr = own_trace(flat, jax.ShapeDtypeStruct((self.size,), dtype))[0]
         except LsmjaxError:
             raise
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

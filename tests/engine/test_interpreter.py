@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -84,3 +85,23 @@ def test_an_operation_without_a_rule_is_compiled_or_named():
     np.testing.assert_allclose(root(np.diag(np.float32([4, 4]))), 2 * np.eye(2))
     with lsm.options(compile="never"), pytest.raises(lsm.LsmjaxError, match="cholesky"):
         root(np.diag(np.float32([4, 4])))
+
+
+def applied(scale):
+    return lsm.from_estimates([1.0, 2.0], np.eye(2)).apply(lambda m: (m / scale).sum())
+
+
+def of_a_function(scale):
+    def mean(p, rows):
+        return (p / scale).sum() * rows["x"]
+
+    data = pd.DataFrame({"x": [0.0, 1.0, 2.0]})
+    return lsm.lsmeans(lsm.from_function(mean, data, coef=np.array([1.0, 2.0]), vcov=np.eye(2)))
+
+
+@pytest.mark.parametrize("make", [applied, of_a_function])
+def test_an_array_that_a_function_reads_still_serves_the_users_float32_code(make):
+    scale = np.array([10.1, 15.0])
+    result = make(scale)
+    assert result.summary().estimate[0] == pytest.approx(1 / 10.1 + 2 / 15, rel=1e-14)
+    np.testing.assert_allclose(jax.jit(lambda x: x / scale)(jnp.ones(2)), 1 / scale, rtol=1e-6)

@@ -39,7 +39,8 @@ def shape(function: Flat, theta: Array, rows: Rows, whole: Collection[str], word
 
     def at(count: int) -> tuple[int, ...]:
         columns = {n: jax.ShapeDtypeStruct((count,), c.dtype) for n, c in rows.columns.items()}
-        return jax.eval_shape(function, theta, columns).shape
+        # JAX would keep a trace of the function itself, and the user's arrays in float64 with it.
+        return jax.eval_shape(lambda *own: function(*own), theta, columns).shape
 
     try:
         fitted = at(rows.count)
