@@ -83,7 +83,8 @@ def _reads_past_the_end(structure: Custom) -> bool:
     """JAX would silently take the last parameter for any beyond it; NumPy does not."""
     try:
         with float64():
-            structure(structure.initial.copy())
+            # In a trace, JAX compiles none of the function's operations.
+            jax.eval_shape(lambda: structure(structure.initial.copy()))
     except IndexError:
         return True
     except (AttributeError, TypeError):

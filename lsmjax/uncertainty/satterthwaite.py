@@ -1,6 +1,8 @@
 """Satterthwaite's degrees of freedom: 2 v^2 / (g' A g), with the gradient g from autodiff."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -11,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array, is_traced, namespace, pytree
 from lsmjax.engine.buckets import bucket, pad
+from lsmjax.engine.devices import inside_trace
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords
 from lsmjax.engine.flow import at_once, fold
+from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.precision import working_precision
 from lsmjax.uncertainty.df import DfRule
 from lsmjax.uncertainty.functions import Variance
@@ -60,16 +64,25 @@ def satterthwaite(variance: Callable[[Array], Array], phi: ArrayLike, phi_vcov: 
             f"variance must be a JAX function of phi, not a {type(variance).__name__}."
         )
     phi, phi_vcov = _checked(phi, phi_vcov)
+    if not inside_trace():
+        # A function that branches on its values cannot be traced, and runs step by step below.
+        untraceable = LsmjaxError, jax.errors.JAXTypeError, jax.errors.JAXIndexError
+        with contextlib.suppress(*untraceable), working_precision() as dtype:
+            return jax_function(functools.partial(_df, variance, dtype))(phi, phi_vcov)[()]
     # A caller may be tracing only what `variance` closes over, which its value then shows.
     probe = None if is_traced(phi, phi_vcov) else variance(jnp.ones(phi.shape))
     with working_precision(phi, phi_vcov, probe) as dtype:
-        phi, phi_vcov = jnp.asarray(phi, dtype), jnp.asarray(phi_vcov, dtype)
-        value = jnp.asarray(variance(phi))
-        gradient = _jacobian(variance, phi).reshape(*value.shape, phi.size)
-        relative = gradient / divisor(value)[..., None]
-        noise = ((relative @ phi_vcov) * relative).sum(axis=-1)
-        df = jnp.where((value > 0) & (noise >= 0), df_from_noise(noise), jnp.nan)
+        df = _df(variance, dtype, phi, phi_vcov)
     return df if is_traced(df) else np.asarray(df)[()]
+
+
+def _df(variance: Callable[[Array], Array], dtype: np.dtype, phi: Array, phi_vcov: Array) -> Array:
+    phi, phi_vcov = jnp.asarray(phi, dtype), jnp.asarray(phi_vcov, dtype)
+    value = jnp.asarray(variance(phi))
+    gradient = _jacobian(variance, phi).reshape(*value.shape, phi.size)
+    relative = gradient / divisor(value)[..., None]
+    noise = ((relative @ phi_vcov) * relative).sum(axis=-1)
+    return jnp.where((value > 0) & (noise >= 0), df_from_noise(noise), jnp.nan)
 
 
 def _jacobian(variance: Callable[[Array], Array], phi: Array) -> Array:

@@ -34,3 +34,14 @@ def test_each_system_is_solved_whatever_the_others_are(count, order):
         found = solve_each(matrices, right)
     np.testing.assert_allclose(found[2:], expected[2:], rtol=1e-9, atol=1e-9)
     assert not (abs(found[:2]).max(axis=(1, 2)) < 1e9).any()
+
+
+@pytest.mark.parametrize("turn", [0, 0.02j])
+@pytest.mark.parametrize("order", [1, 2, 6])
+def test_many_tiny_matrices_are_inverted_as_lapack_does(order, turn):
+    roots = np.random.default_rng(order).normal(size=(3, 40, order, order + 2))
+    matrices = roots @ roots.mT + turn * np.eye(order)
+    given, (log_det, inverse) = matrices.copy(), inverted(matrices)
+    np.testing.assert_allclose(np.exp(log_det), np.linalg.det(matrices), rtol=1e-11)
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrices), rtol=1e-10, atol=1e-12)
+    np.testing.assert_array_equal(matrices, given)

@@ -75,10 +75,14 @@ def posterior(**options):
     return lsm.from_draws(draws, "~ a * b + x", data, link="log", sigma=0.1, **options)
 
 
-def chicks(covariance):
+def chicks(covariance, **options):
     data = table("chickweight").query("Time in (0, 6, 12, 18)")
     formula = "np.log(weight) ~ Diet * C(Time)"
-    return lsm.fit_gls(formula, data, groups="Chick", time="Time", covariance=covariance)
+    return lsm.fit_gls(formula, data, groups="Chick", time="Time", covariance=covariance, **options)
+
+
+def decaying(phi, times):
+    return jnp.exp(phi[0] - jnp.exp(phi[1]) * np.abs(times[:, None] - times))
 
 
 def means(formula="np.log(y) ~ a * b + x", **options):
@@ -99,6 +103,13 @@ EVERYDAY = {
     "bias": lambda: means().summary(type="response", bias_adjust=True),
     "effect size": lambda: means().effect_size().summary(),
     "repeated measures": lambda: lsm.joint_tests(chicks("ar1"), df="kenward-roger"),
+    "own covariance": lambda: lsm.lsmeans(chicks(decaying, start=[-3, -2]), "Diet").summary(),
+    "own variance": lambda: pd.DataFrame(
+        lsm.satterthwaite(lambda s2: jnp.exp(s2) / 7, [1.0, 2.0], np.eye(2))
+    ),
+    "diagnostics": lambda: (
+        lsm.lsmeans(posterior(), "a").summary(diagnostics=True).drop(columns="r_hat")
+    ),
     "posterior": lambda: lsm.lsmeans(posterior(), "a").pairs().summary(type="response", infer=True),
     "band": lambda: lsm.lsmeans(posterior(), "a | b").summary(adjust="simultaneous"),
     "counterfactual": lambda: lsm.lsmeans(posterior(), "a", weights="counterfactual").summary(),

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import lsmjax as lsm
 from lsmjax.extend import RandomTerm, mixed_fit
+from lsmjax.uncertainty.reml.boundary import Cone
 from lsmjax.uncertainty.reml.derivatives import Surface
 
 
@@ -225,6 +226,12 @@ def test_the_shortfall_is_the_gain_that_scoring_achieves():
     step = phi * 0.01
     loss = step @ dense["observed"] @ step / 2
     assert problem.fit(phi + step).shortfall == pytest.approx(loss, rel=0.05)
+
+
+@pytest.mark.parametrize(("slope", "gain"), [(3.0, 0.0), (-3.0, 4.5)])
+def test_a_variance_at_zero_falls_short_only_if_the_likelihood_rises_from_there(slope, gain):
+    found = Cone([1, 1]).shortfall(np.array([0.0, 1.0]), np.array([slope, 0]), np.eye(2), 1e-4)
+    assert found == pytest.approx(gain, abs=1e-12)
 
 
 def test_a_design_without_full_rank_is_refused():

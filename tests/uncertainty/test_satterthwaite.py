@@ -120,3 +120,19 @@ def test_padding_and_pickling_change_no_df():
 )
 def test_the_joint_df_matches_the_mean_of_f(each, joint):
     assert independent(each).joint(np.eye(len(each))) == pytest.approx((joint, 1))
+
+
+def test_a_function_may_branch_on_its_values():
+    """The larger of two variances has its own df, 2 * 9^2 / 18."""
+    assert lsm.satterthwaite(max, [4.0, 9.0], np.diag([1.0, 18.0])) == pytest.approx(9)
+
+
+def test_a_function_is_read_anew_at_each_call():
+    weights = np.array([1.0, 0.0])
+
+    def variance(phi):
+        return phi @ weights
+
+    assert lsm.satterthwaite(variance, [4.0, 9.0], np.eye(2)) == pytest.approx(32)
+    weights[:] = 0, 1
+    assert lsm.satterthwaite(variance, [4.0, 9.0], np.eye(2)) == pytest.approx(162)
