@@ -1,9 +1,9 @@
 """First and second derivatives of an analytic function, along given directions.
 
 Compiled, they come from autodiff. Tracing those takes longer than a small job should, so NumPy
-evaluates the same function at complex points instead. Its mean over a circle, by Cauchy's formula,
-gives each Taylor coefficient with an error that falls geometrically in the number of points
-(Lyness and Moler, 1967). No differences are taken, and the result is right to rounding.
+evaluates the same function at complex points instead. A tiny imaginary step gives a first
+derivative, and two opposite steps at 45 degrees a second. The value itself stays in the real part,
+so nothing is lost to subtracting it.
 """
 
 import functools
@@ -22,10 +22,14 @@ from lsmjax.engine.options import current
 from lsmjax.engine.precision import float64
 from lsmjax.engine.running import CALL, COMPILATION, compiled, compiles, to_host
 
-# On a circle a 24th of the way to a singularity, 12 points leave an error of 3e-17.
-RADIUS, _POINTS = 1 / 24, 12
+# A step this far towards a singularity gives a second derivative to about 1e-12, as rounding does.
+RADIUS = 1e-3
+# The same step, shortened by this factor, shows its error.
+_SHORTER = 0.7
+_OPPOSITE = np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)
 TINY_STEP = 1e-30
-_ACCURACY = 1e-9
+# The most relative error that a Hessian may have, and the multiple of it that is taken for zero.
+_ACCURACY, _MARGIN = 1e-9, 20
 _MOST_DIRECTIONS = 16
 # The least eigenvalue of the directions' correlations: below rounding, and small.
 _COINCIDENT, _CROWDED = 1e-12, 0.05
@@ -72,6 +76,30 @@ class Expansion(NamedTuple):
     hessian: np.ndarray
 
 
+class _Terms(NamedTuple):
+    """Taylor terms of order 2, by output and step.
+
+    Attributes:
+        scales: The root of the scalars' largest term along each direction's own step.
+        error: That of any entry of a Hessian, in these scales.
+    """
+
+    terms: list[np.ndarray]
+    scales: np.ndarray
+    error: float
+
+
+class _Unweighted(NamedTuple):
+    """An `Expansion` of each scalar. The Hessians are along steps of about unit curvature."""
+
+    outputs: tuple[np.ndarray, ...]
+    slopes: tuple[np.ndarray, ...]
+    gradients: np.ndarray
+    hessians: np.ndarray
+    from_steps: np.ndarray
+    error: float
+
+
 class Curvature:
     """The derivatives of a function at `x`, along the rows of `directions`."""
 
@@ -80,12 +108,10 @@ class Curvature:
 
     def expansion(self, weights: np.ndarray) -> Expansion:
         """The expansion of one weighted sum of the scalars."""
-        if self._contour is not None:
-            outputs, slopes, gradients, hessians, noise = self._contour
-            hessian = _above_noise(
-                hessians @ weights, noise * np.abs(weights).sum(), self._frame[1]
-            )
-            return Expansion(outputs, slopes, gradients @ weights, hessian)
+        if (found := self._complex) is not None:
+            noise = _MARGIN * found.error * np.abs(weights).sum()
+            hessian = _above_noise(found.hessians @ weights, noise, found.from_steps)
+            return Expansion(found.outputs, found.slopes, found.gradients @ weights, hessian)
         count, size = self._directions.shape
         with float64(), outside_traces():
             found = [to_host(_expand(*block, weights)) for block in self._blocks()]
@@ -97,17 +123,16 @@ class Curvature:
 
     def bend(self) -> tuple[np.ndarray, ...]:
         """The second derivatives of every output, summed over the directions."""
-        if not self._compiles(len(self._directions)):
+        if not self._compiles(4 * len(self._directions)):
             radii = self._function.radii(self._x, self._directions)
-            series = self._series(self._directions * radii[:, None])
-            if self._is_accurate(series[0]):
-                return tuple(np.tensordot(2 / radii**2, s[:, 1], 1) for s in series)
+            if found := self._terms(self._directions * radii[:, None]):
+                return tuple(np.tensordot(2 / radii**2, terms, 1) for terms in found.terms)
         with float64(), outside_traces():
             found = [to_host(_bend(*block)) for block in self._blocks()]
         return jax.tree.map(lambda *each: sum(each), *found)
 
-    def _compiles(self, circles: int) -> bool:
-        work = (circles * _POINTS / 2 + len(self._x)) * (10 * CALL + 5 * self._function.work)
+    def _compiles(self, points: int) -> bool:
+        work = points * (10 * CALL + 5 * self._function.work)
         return compiles(Curvature, (self._function, self._directions), work, 3 * COMPILATION)
 
     def _blocks(self) -> Iterator[tuple[Analytic, np.ndarray, np.ndarray]]:
@@ -117,7 +142,6 @@ class Curvature:
         for span in spans(len(directions), length):
             yield function, pad(self._x, size), pad(directions[span], length, size)
 
-    @functools.cached_property
     def _frame(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps to take, and each direction as a combination of them.
 
@@ -133,57 +157,66 @@ class Curvature:
         return steps * radii[:, None], lengths[:, None] * mixing.T / radii
 
     @functools.cached_property
-    def _contour(self) -> tuple[tuple, tuple, np.ndarray, np.ndarray, float] | None:
-        """Outputs, slopes, gradients, Hessians along the steps, and the noise in those."""
+    def _complex(self) -> _Unweighted | None:
+        """What serves any weights; None if the job is to be compiled."""
         count = len(self._directions)
-        if self._compiles(count * (count + 1) // 2):
+        if self._compiles(count * (count + 3) + len(self._x)):
             return None
-        (steps, from_steps), (one, other) = self._frame, np.triu_indices(count, 1)
-        series = self._series(np.concatenate([steps, (steps[one] + steps[other]) / 2]))
-        if not self._is_accurate(series[0]):
+        (steps, from_steps), (one, other) = self._frame(), np.triu_indices(count, 1)
+        if not (found := self._terms(np.concatenate([steps, (steps[one] + steps[other]) / 2]), 1)):
             return None
-        own, halfway = np.split(2 * series[0][:, 1], [count])
+        own, halfway = np.split(2 * found.terms[0], [count])
         hessians = np.empty((count, count, own.shape[1]))
         hessians[range(count), range(count)] = own
         hessians[one, other] = hessians[other, one] = 2 * halfway - (own[one] + own[other]) / 2
-        slopes = tuple(np.tensordot(from_steps, s[:count, 0], 1) for s in series)
-        outputs, (gradients, *_) = with_slopes(self._function, self._x, np.eye(len(self._x)))
-        noise = 20 * float(np.abs(series[0][:, 2]).max())
-        return outputs, slopes, gradients, hessians, noise
+        hessians /= np.outer(found.scales, found.scales)[..., None]
+        outputs, full = with_slopes(self._function, self._x, np.eye(len(self._x)))
+        slopes = tuple(np.tensordot(self._directions, each, 1) for each in full)
+        from_steps = from_steps * found.scales
+        return _Unweighted(outputs, slopes, full[0], hessians, from_steps, found.error)
 
-    def _is_accurate(self, series: np.ndarray) -> bool:
-        """Whether rounding is negligible beside the curvature in each direction that has any."""
-        curvature = np.abs(series[: len(self._directions), 1]).max(axis=1)
-        least = curvature.min(where=curvature > 0, initial=np.inf)
-        return np.abs(series[:, 2]).max() <= _ACCURACY * least or current().compile == "never"
+    def _terms(self, steps: np.ndarray, outputs: int | None = None) -> _Terms | None:
+        """The leading outputs' terms, if accurate. The first steps are the directions' own."""
+        count, whole = len(self._directions), len(steps)
+        points = diagonal_points(self._x, np.concatenate([steps, _SHORTER * steps[:count]]))
+        values = _at(self._function, points.reshape(-1, len(self._x)), outputs)
+        values = [each.reshape(2, -1, *each.shape[1:]) for each in values]
+        terms = [second_terms(each) for each in values]
+        own, again = terms[0][:count], terms[0][whole:] / _SHORTER**2
+        errors = abs(own - again) + np.finfo(float).eps * abs(values[0][0, :count].imag)
+        scales = np.sqrt(abs(own).max(axis=1))
+        scales[scales == 0] = scales.max() or 1
+        # A step's error enters its mixed term with each other step.
+        error = float((errors.max(axis=1) / scales).max() / scales.min())
+        accurate = error <= _ACCURACY or current().compile == "never"
+        return _Terms([each[:whole] for each in terms], scales, error) if accurate else None
 
-    def _series(self, steps: np.ndarray) -> list[np.ndarray]:
-        """By output and step, the Taylor terms of orders 1 and 2, and one that is all error."""
-        # The function is real, so the lower half of the circle mirrors the upper.
-        circle = np.exp(2j * np.pi * (np.arange(_POINTS // 2) + 0.5) / _POINTS)
-        means = circle ** -np.array([[1], [2], [_POINTS - 1]]) / len(circle)
-        points = self._x + steps[:, None] * circle[:, None]
-        series = []
-        for output in _at(self._function, points.reshape(-1, len(self._x))):
-            values = output.reshape(len(steps), len(circle), -1)
-            terms = (means @ (values - values[:, :1].real)).real
-            series.append(terms.reshape(len(steps), len(means), *output.shape[1:]))
-        return series
+
+def diagonal_points(x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The two points for each row of `steps`, along a new first axis."""
+    return x + _OPPOSITE[:, None, None] * steps
+
+
+def second_terms(values: Array) -> np.ndarray:
+    """The Taylor terms of order 2, from a real function's values at `diagonal_points`.
+
+    Odd orders cancel, and those of orders 0 and 4 are real, which leaves an error of order 6.
+    """
+    return np.asarray(values).imag.mean(axis=0)
 
 
 def with_slopes(function: Analytic, x: Array, directions: Array) -> tuple[tuple, tuple]:
     """The outputs, and their derivatives along each row of `directions`; traceable."""
     if namespace(function, x, directions) is not np:
         return jax.vmap(lambda way: jax.jvp(function, (x,), (way,)), out_axes=(None, 0))(directions)
-    # A circle so small that one point is enough, known as the complex step.
     moved = _at(function, x + 1j * TINY_STEP * np.asarray(directions, float))
     slopes = tuple((output.imag / TINY_STEP).astype(x.dtype) for output in moved)
     return tuple(output[0].real.astype(x.dtype) for output in moved), slopes
 
 
-def _at(function: Analytic, points: Array) -> list[np.ndarray]:
+def _at(function: Analytic, points: Array, outputs: int | None = None) -> list[np.ndarray]:
     length = 8 * CACHED // function.work + 1
-    found = (function(points[span]) for span in spans(len(points), length))
+    found = (function(points[span])[:outputs] for span in spans(len(points), length))
     return [np.concatenate(each) for each in zip(*found, strict=True)]
 
 

@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static
-from lsmjax.engine.curvature import TINY_STEP
+from lsmjax.engine.curvature import RADIUS, TINY_STEP, diagonal_points, second_terms
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.fitting.structures import BuiltIn, Structure
-
-# Half of a circle of 8 points. At this radius they give second derivatives to about 1e-12.
-_CIRCLE, _RADIUS = np.exp(2j * np.pi * (np.arange(4) + 0.5) / 8), 1 / 64
 
 
 class Bends(NamedTuple):
@@ -84,8 +81,8 @@ class ToPsi:
             return None
         if not (isinstance(structure, BuiltIn) and isinstance(each, np.ndarray)):
             return Bends(_bends(self, each), self.free)
-        # Tracing would take longer than the whole fit, so Cauchy's formula stands in for autodiff.
-        found = [self._on_circles(own, _RADIUS * structure.scales(own)) for own in each]
+        # Tracing would take longer than the whole fit, so complex steps stand in for autodiff.
+        found = [self._hessians(own, RADIUS / 2 * structure.scales(own)) for own in each]
         return Bends(np.array(found, phi.dtype), self.free)
 
     @property
@@ -102,11 +99,10 @@ class ToPsi:
             phi = phi[np.argsort([*self.free, *places])]
         return phi.reshape(self.copies, -1)
 
-    def _on_circles(self, phi: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    def _hessians(self, phi: np.ndarray, radii: np.ndarray) -> np.ndarray:
         steps, count = np.diag(radii), len(phi)
-        points = (phi + _CIRCLE[:, None, None] * (step + steps) for step in steps)
-        means = _CIRCLE**-2 / len(_CIRCLE)
-        terms = np.array([np.tensordot(means, self.of_copy(at), 1).real for at in points])
+        points = (diagonal_points(phi, step + steps) for step in steps)
+        terms = np.array([second_terms(self.of_copy(at)) for at in points])
         own = terms[range(count), range(count)] / 4
         return np.asarray((terms - own - own[:, None]) / np.outer(radii, radii)[..., None])
 
