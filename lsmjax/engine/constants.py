@@ -1,4 +1,4 @@
-"""Constants that a compiler would fold, and that NumPy would compute anew for each table."""
+"""Constants, such as quadrature points, that NumPy would otherwise compute for each table."""
 
 import collections
 import functools

@@ -108,10 +108,10 @@ class Curvature:
 
     def expansion(self, weights: np.ndarray) -> Expansion:
         """The expansion of one weighted sum of the scalars."""
-        if (found := self._complex) is not None:
-            noise = _MARGIN * found.error * np.abs(weights).sum()
-            hessian = _above_noise(found.hessians @ weights, noise, found.from_steps)
-            return Expansion(found.outputs, found.slopes, found.gradients @ weights, hessian)
+        if (each := self._unweighted) is not None:
+            noise = _MARGIN * each.error * np.abs(weights).sum()
+            hessian = _above_noise(each.hessians @ weights, noise, each.from_steps)
+            return Expansion(each.outputs, each.slopes, each.gradients @ weights, hessian)
         count, size = self._directions.shape
         with float64(), outside_traces():
             found = [to_host(_expand(*block, weights)) for block in self._blocks()]
@@ -125,8 +125,8 @@ class Curvature:
         """The second derivatives of every output, summed over the directions."""
         if not self._compiles(4 * len(self._directions)):
             radii = self._function.radii(self._x, self._directions)
-            if found := self._terms(self._directions * radii[:, None]):
-                return tuple(np.tensordot(2 / radii**2, terms, 1) for terms in found.terms)
+            if along := self._terms(self._directions * radii[:, None]):
+                return tuple(np.tensordot(2 / radii**2, terms, 1) for terms in along.terms)
         with float64(), outside_traces():
             found = [to_host(_bend(*block)) for block in self._blocks()]
         return jax.tree.map(lambda *each: sum(each), *found)
@@ -157,7 +157,7 @@ class Curvature:
         return steps * radii[:, None], lengths[:, None] * mixing.T / radii
 
     @functools.cached_property
-    def _complex(self) -> _Unweighted | None:
+    def _unweighted(self) -> _Unweighted | None:
         """What serves any weights; None if the job is to be compiled."""
         count = len(self._directions)
         if self._compiles(count * (count + 3) + len(self._x)):

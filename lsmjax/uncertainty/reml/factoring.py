@@ -8,8 +8,8 @@ from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.flow import frozen
 from lsmjax.engine.lapack import of_matrices
 
-# Up to this order, two batched factorizations are quicker than a loop of one for each matrix.
-_SMALL = 40
+# Up to this order NumPy factors twice in less time than SciPy does once, as their threads contend.
+_SMALL = 256
 # For so many matrices of so low an order, passes across them all take a third of LAPACK's time.
 _MANY, _TINY = 50, 6
 
