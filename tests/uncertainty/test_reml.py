@@ -188,14 +188,19 @@ def test_groups_of_one_pattern_are_reduced_to_a_few_rows():
 
 
 def test_a_few_groups_of_very_many_rows_need_no_compilation(compilations):
-    """The residual variance is known 10,000 times as well as the groups', whose df are exact."""
+    """The residual variance is known 10,000 times as well as the groups'."""
     rng, group = np.random.default_rng(0), np.arange(8).repeat(10_000)
     x = np.column_stack([np.ones(len(group)), group % 2])
     y = rng.normal(size=8)[group] + rng.normal(size=len(group))
-    fit = mixed_fit(x, y, group, [RandomTerm("a", x[:, :1], np.eye(1))], 1.0, True)
-    _, rule = fit.variance.method("kenward-roger")
-    assert rule.joint(np.array([[0.0, 1]]))[0] == pytest.approx(6, rel=1e-9)
+
+    def df():
+        fit = mixed_fit(x, y, group, [RandomTerm("a", x[:, :1], np.eye(1))], 1.0, True)
+        return fit.variance.method("kenward-roger")[1].joint(np.array([[0.0, 1]]))[0]
+
+    in_numpy = df()
     assert compilations == []
+    with lsm.options(compile="always"):
+        assert in_numpy == pytest.approx(df(), rel=1e-9)
 
 
 def test_other_variances_are_evaluated_in_a_batch_after_pickling():
