@@ -14,22 +14,22 @@ from lsmjax.api.result import Result
 from lsmjax.engine.errors import LsmjaxError, LsmjaxWarning
 from lsmjax.engine.options import options
 from lsmjax.extend import design, register_adapter
-from lsmjax.fitting.simulation import simulate
 from lsmjax.report.table import Summary
+from lsmjax.resampling.simulation import simulate
 from lsmjax.storage import pickling as _pickling
 from lsmjax.storage.pickling import restore
 from lsmjax.transforms.named import make_tran
 from lsmjax.uncertainty.satterthwaite import satterthwaite
 
 if TYPE_CHECKING:
-    from lsmjax.fitting.gls import fit_gls
+    from lsmjax.fitting.gls.fit import fit_gls
+    from lsmjax.readers.coefficients import from_coefs
+    from lsmjax.readers.draws import from_draws
+    from lsmjax.resampling.bootstrap import bootstrap
+    from lsmjax.resampling.pooling import pool
+    from lsmjax.tracing.function import from_function
     from lsmjax_adapters.bambi import from_bambi
-    from lsmjax_adapters.bootstrap import bootstrap
-    from lsmjax_adapters.coefficients import from_coefs
-    from lsmjax_adapters.draws import from_draws
-    from lsmjax_adapters.function import from_function
     from lsmjax_adapters.numpyro import from_numpyro
-    from lsmjax_adapters.pooling import pool
     from lsmjax_adapters.pymc import from_pymc
 
 __version__ = "0.1.0"
@@ -39,15 +39,15 @@ _pickling.install()
 
 # Imported on first use, with the libraries that they need.
 _LAZY = {
-    "bootstrap": "lsmjax_adapters.bootstrap",
-    "fit_gls": "lsmjax.fitting.gls",
+    "bootstrap": "lsmjax.resampling.bootstrap",
+    "fit_gls": "lsmjax.fitting.gls.fit",
     "from_bambi": "lsmjax_adapters.bambi",
-    "from_coefs": "lsmjax_adapters.coefficients",
-    "from_draws": "lsmjax_adapters.draws",
-    "from_function": "lsmjax_adapters.function",
+    "from_coefs": "lsmjax.readers.coefficients",
+    "from_draws": "lsmjax.readers.draws",
+    "from_function": "lsmjax.tracing.function",
     "from_numpyro": "lsmjax_adapters.numpyro",
     "from_pymc": "lsmjax_adapters.pymc",
-    "pool": "lsmjax_adapters.pooling",
+    "pool": "lsmjax.resampling.pooling",
 }
 
 __all__ = [

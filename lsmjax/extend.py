@@ -14,20 +14,18 @@ from lsmjax.engine.errors import (
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
-from lsmjax.fitting.bootstrap import Grouping, bootstrapped
-from lsmjax.fitting.modes import in_any_mode
-from lsmjax.fitting.newton import Outcome
-from lsmjax.fitting.repeated import RepeatedFit, repeated_fit
-from lsmjax.model.explain.dropped import complete_rows
-from lsmjax.model.explain.explanation import Explanation, Input, explain
-from lsmjax.model.formula import stateful
-from lsmjax.model.formula.build import design
-from lsmjax.model.formula.design import Design, FormulaLike
-from lsmjax.model.formula.from_matrix import read_matrix
-from lsmjax.model.formula.piece import Layout, Piece, Use
-from lsmjax.model.formula.read import read_spec
-from lsmjax.model.formula.response import response_transform
-from lsmjax.model.formula.verify import check_design
+from lsmjax.fitting.gls.estimation import RepeatedFit, repeated_fit
+from lsmjax.formulas import stateful
+from lsmjax.formulas.build import design
+from lsmjax.formulas.design import Design, FormulaLike
+from lsmjax.formulas.explain.dropped import complete_rows
+from lsmjax.formulas.explain.explanation import Explanation, Input, explain
+from lsmjax.formulas.from_matrix import read_matrix
+from lsmjax.formulas.piece import Layout, Piece, Use
+from lsmjax.formulas.read import read_spec
+from lsmjax.formulas.response import response_transform
+from lsmjax.formulas.verify import check_design
+from lsmjax.likelihood.random_effects import MixedFit, RandomTerm, in_span, mixed_fit
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.parameters import Parameters
@@ -43,13 +41,15 @@ from lsmjax.model.rows import (
     read_predictor,
 )
 from lsmjax.model.terms import Basis, Coding, Plain, Term, Terms
+from lsmjax.resampling.modes import in_any_mode
+from lsmjax.resampling.newton import Outcome
+from lsmjax.resampling.refits import Grouping, bootstrapped
 from lsmjax.transforms.named import Transformation, TransformName, as_transform, make_tran
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.df import DfRule, FixedDf
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
 from lsmjax.uncertainty.regression import Regression
-from lsmjax.uncertainty.reml.random_effects import MixedFit, RandomTerm, in_span, mixed_fit
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald, check_df
 

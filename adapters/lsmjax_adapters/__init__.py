@@ -1,34 +1,11 @@
-"""Adapters from fitting libraries to lsmjax. Each is imported only when its library is met."""
+"""Adapters from outside libraries to lsmjax, with one module or folder for each library.
 
-from typing import NamedTuple
+An adapter takes a library's fitted object and returns a `Model`. It may import `lsmjax.extend` and
+the folders `population`, `families`, `readers` and `tracing` of lsmjax, but never another adapter.
+lsmjax imports an adapter by name when it first meets that library, so none loads before it is
+needed. Read `statsmodels/linear.py` first.
+"""
 
-# An old pickle may name a module here first, and lsmjax knows where those have moved.
+# A pickle of format 0 may name a module that was once here before it names any of lsmjax's.
+# Importing lsmjax makes such names resolve.
 import lsmjax  # noqa: F401
-
-
-class Library(NamedTuple):
-    """The module that registers a library's adapters, and the fits that they take."""
-
-    module: str
-    supports: str
-
-
-# By the top-level package of the fit's class.
-LIBRARIES = {
-    "statsmodels": Library(
-        "lsmjax_adapters.statsmodels",
-        "OLS, WLS, GLS, GLSAR, GLM, MixedLM, GEE, RLM, QuantReg, Logit, Probit, Poisson, "
-        "NegativeBinomial, NegativeBinomialP, GeneralizedPoisson, the ZeroInflated models, "
-        "the TruncatedLF models, HurdleCountModel, BetaModel, GLMGam, PHReg, OrderedModel, "
-        "MNLogit, MultivariateLS, MANOVA, AnovaRM, BinomialBayesMixedGLM and PoissonBayesMixedGLM",
-    ),
-    "mixedlm": Library("lsmjax_adapters.mixedlm", "lmer, glmer and glmer_nb"),
-    "lifelines": Library(
-        "lsmjax_adapters.lifelines",
-        "CoxPHFitter, WeibullAFTFitter, LogNormalAFTFitter and LogLogisticAFTFitter",
-    ),
-    "pyfixest": Library("lsmjax_adapters.pyfixest", "feols and fepois"),
-    "linearmodels": Library(
-        "lsmjax_adapters.linearmodels", "PanelOLS, PooledOLS, IV2SLS and IVLIML"
-    ),
-}

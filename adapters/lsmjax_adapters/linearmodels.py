@@ -21,7 +21,7 @@ from lsmjax.extend import (
     read_matrix,
     register_adapter,
 )
-from lsmjax_adapters.absorbed import Regression, regression_model
+from lsmjax.families.absorbed import Regression, regression_model
 
 _EFFECTS = re.compile(r"\+\s*(?:Entity|Time|Fixed)Effects\b")
 _INSTRUMENTS = re.compile(r"\[([^~\[\]]*)~[^\[\]]*\]")

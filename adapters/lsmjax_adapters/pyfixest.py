@@ -22,7 +22,7 @@ from lsmjax.extend import (
     register_adapter,
     unsupported,
 )
-from lsmjax_adapters.absorbed import Regression, regression_model, within
+from lsmjax.families.absorbed import Regression, regression_model, within
 
 _LINKS = {"feols": None, "fepois": "log"}
 _REFERENCE = re.compile(r"""\bi\(\s*(\w+)[^()]*?\bref\s*=\s*["']?([^"',)]*)""")

@@ -20,12 +20,12 @@ from lsmjax.grid.weights import Weights
 from lsmjax.inference import derive
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.applying import apply
+from lsmjax.inference.batch_evaluation import Params, VarianceEstimate, evaluate
 from lsmjax.inference.columns import table_columns
 from lsmjax.inference.comparisons import Verdicts
 from lsmjax.inference.contrasts import Interaction, Request
 from lsmjax.inference.derive import RegridDf, Selection
-from lsmjax.inference.evaluate import Params, VarianceEstimate, evaluate
-from lsmjax.inference.evaluation import Evaluation, PosteriorEvaluation
+from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation
 from lsmjax.inference.function import as_function
 from lsmjax.inference.settings import CrossAdjustment, Df, Interval, Names, Point, Settings, Side
 from lsmjax.inference.unused import check_sigma_is_used, in_own_order, shown

@@ -10,12 +10,14 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Tree, namespace
+from lsmjax.engine.buckets import pad
 
 # Seen in 0.10.2, and not in 0.12.1.
 _DEADLOCKS = jax.__version_info__ < (0, 12, 1)
 _UNSHARED_WORK = 2**14
 # For so many matrices of so low an order, passes across them all are quicker than LAPACK's calls.
 _MANY, _LOW_ORDER = 200, 24
+_SLAB = 256
 
 
 def of_matrices(function: Callable[[Array], Tree], matrices: Array) -> Tree:
@@ -73,3 +75,12 @@ def _across(matrices: Array, ridge: Array, right: Array) -> Array:
         solution[k] -= np.einsum("in,ijn->jn", rows[k, k + 1 : order], solution[k + 1 :])
         solution[k] /= rows[k, k]
     return solution.transpose(2, 0, 1)
+
+
+def qr_triangle(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition, by slabs of rows that stay in the cache and in one thread."""
+    count, width = matrix.shape
+    if count > _SLAB > 4 * width:
+        slabs = pad(matrix, -(-count // _SLAB) * _SLAB).reshape(-1, _SLAB, width)
+        return qr_triangle(np.concatenate(np.linalg.qr(slabs, mode="r")))
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

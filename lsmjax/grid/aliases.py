@@ -7,11 +7,11 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from lsmjax.formulas.aliases import in_terms_of
 from lsmjax.grid.grid import Grid
 from lsmjax.grid.nesting import detect_nesting
 from lsmjax.grid.reference import default_grid
 from lsmjax.model.model import Model
-from lsmjax.model.origins import in_terms_of
 
 
 def renamed(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:

@@ -9,8 +9,8 @@ import numpy as np
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
 from lsmjax.engine.options import check_entries, current
+from lsmjax.formulas.expression import Expression
 from lsmjax.grid.text import split_outside, unquoted
-from lsmjax.model.expression import Expression
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.rows import Columns, Covariate, Factor, Rows
 from lsmjax.model.terms import Basis, Coding, Plain, Term, TermPiece, Terms

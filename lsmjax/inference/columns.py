@@ -16,12 +16,12 @@ from lsmjax.inference.derive import regrid
 from lsmjax.inference.estimates import check_defined
 from lsmjax.inference.posterior.batch import evaluate_draws
 from lsmjax.inference.posterior.description import Description
-from lsmjax.inference.posterior.diagnostics import diagnose
 from lsmjax.inference.posterior.percentiles import describe
 from lsmjax.inference.wald.batch import evaluate_fits, plan_inference
 from lsmjax.inference.wald.degenerate import degenerate_rows
 from lsmjax.inference.wald.frequentist import Inference
 from lsmjax.uncertainty.df import FixedDf
+from lsmjax.uncertainty.diagnostics import diagnose
 from lsmjax.uncertainty.draws import Draws
 
 _ORDER = (

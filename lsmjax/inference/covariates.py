@@ -18,10 +18,10 @@ from lsmjax.estimand.maps import Differences
 from lsmjax.estimand.marginal import Predictions
 from lsmjax.estimand.remarks import FIXED_COVARIATES
 from lsmjax.estimand.trend import Trend
-from lsmjax.fitting.solved import Solved
 from lsmjax.grid.weights import Weights, scheme_name
 from lsmjax.inference.estimates import Estimates
 from lsmjax.model.model import Model
+from lsmjax.resampling.solved_regression import Solved
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.gaps import sandwich_gaps
 from lsmjax.uncertainty.regression import Regression

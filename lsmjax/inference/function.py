@@ -19,7 +19,7 @@ from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import Recipe
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.back_transform import BackTransform
-from lsmjax.inference.evaluate import Params, read_numbers
+from lsmjax.inference.batch_evaluation import Params, read_numbers
 from lsmjax.model.nullspace import NullSpace
 
 # No keyword can have this name, so no covariate in `over` does.

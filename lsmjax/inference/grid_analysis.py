@@ -19,6 +19,7 @@ from lsmjax.estimand.rescale import UNDOING, has_bias, route
 from lsmjax.estimand.scale import Scale
 from lsmjax.estimand.taylor import by_degree
 from lsmjax.estimand.trend import read_trend
+from lsmjax.formulas.steps import keeping
 from lsmjax.grid.aliases import renamed
 from lsmjax.grid.levels import as_list
 from lsmjax.grid.nesting import declared_nesting, detect_nesting
@@ -39,7 +40,6 @@ from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.covariates import Covariates, Means, marginal
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Df, Kind, Names, Settings
-from lsmjax.model.formula.steps import keeping
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.registry import find_adapter
 from lsmjax.model.rows import TableLike

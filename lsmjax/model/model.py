@@ -9,8 +9,8 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.model.explain.variables import Origins
 from lsmjax.model.nullspace import NullSpace
+from lsmjax.model.origins import Origins
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Factor, Rows
 from lsmjax.model.terms import Terms

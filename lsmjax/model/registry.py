@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from lsmjax.engine.errors import UnsupportedError, check_keywords, keyword_names
+from lsmjax.model.libraries import LIBRARIES
 from lsmjax.model.model import Model
 
 ENTRY_POINT_GROUP = "lsmjax.adapters"
@@ -65,9 +66,8 @@ def _entry_points() -> tuple[importlib.metadata.EntryPoint, ...]:
 
 @functools.cache
 def _load(package: str) -> None:
-    shipped = importlib.import_module("lsmjax_adapters").LIBRARIES
-    if package in shipped:
-        importlib.import_module(shipped[package].module)
+    if package in LIBRARIES:
+        importlib.import_module(LIBRARIES[package].module)
     for point in _entry_points():
         if point.name == package:
             point.load()
@@ -95,8 +95,7 @@ def find_adapter(fit: object) -> Adapter:
 
 def unsupported(fit: object) -> UnsupportedError:
     """The error for an object that no adapter takes."""
-    shipped = importlib.import_module("lsmjax_adapters").LIBRARIES
-    supported = " ".join(f"{name}: {library.supports}." for name, library in shipped.items())
+    supported = " ".join(f"{name}: {library.supports}." for name, library in LIBRARIES.items())
     model = getattr(fit, "model", None)
     inner = "" if model is None or callable(model) else f" of a {type(model).__name__}"
     return UnsupportedError(

@@ -12,7 +12,7 @@ from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import table_columns
 from lsmjax.inference.comparisons import lettered
-from lsmjax.inference.evaluation import Evaluation, PosteriorEvaluation, settings_of
+from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation, settings_of
 from lsmjax.inference.replicates import for_wald_tests
 from lsmjax.inference.settings import Settings
 from lsmjax.report import notes

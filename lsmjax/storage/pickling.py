@@ -11,10 +11,11 @@ from types import ModuleType
 from typing import Any
 
 from lsmjax.storage import format0
+from lsmjax.storage.old_names import MOVED
 from lsmjax.storage.record import FORMAT, Fields, Record, check_format, check_known, with_defaults
 from lsmjax.storage.schema import BY_TAG, RECORDS, record_of
 
-_BY_MODULE: dict[str, list[Record]] = {module: [] for module in format0.MOVED}
+_BY_MODULE: dict[str, list[Record]] = {module: [] for module in MOVED}
 for _record in RECORDS:
     _BY_MODULE.setdefault(_record.home.partition(":")[0], []).append(_record)
 
@@ -58,11 +59,11 @@ def _fit_out(module: ModuleType) -> None:
         cls.__reduce_ex__, cls.__setstate__ = _reduce, _old_state_setter(record, cls)
 
     def moved(name: str) -> object:
-        if name not in format0.MOVED[module.__name__]:
+        if name not in MOVED[module.__name__]:
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-        return pkgutil.resolve_name(format0.MOVED[module.__name__][name])
+        return pkgutil.resolve_name(MOVED[module.__name__][name])
 
-    if module.__name__ in format0.MOVED:
+    if module.__name__ in MOVED:
         vars(module)["__getattr__"] = moved
 
 

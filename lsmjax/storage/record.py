@@ -9,6 +9,8 @@ from lsmjax.engine.errors import LsmjaxError
 
 FORMAT = 1
 Fields: TypeAlias = dict[str, Any]
+# How an error describes the code in a hand-written model, which no file can hold.
+MODEL_FUNCTION = "the function that defines its model"
 
 
 def check_known(known: bool, what: str) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from lsmjax.engine.arrays import Array, namespace, pytree, static
 from lsmjax.engine.buckets import pad
 from lsmjax.engine.errors import LsmjaxError
+from lsmjax.engine.lapack import qr_triangle
 from lsmjax.uncertainty.df import DfRule
 from lsmjax.uncertainty.functions import Variance
-from lsmjax.uncertainty.reml.reduction import qr_triangle
 
 # A column with less than this share of its sum of squares within subjects is constant in them.
 _CONSTANT = 1e-12

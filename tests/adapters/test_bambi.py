@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 import lsmjax as lsm
 from lsmjax import LsmjaxWarning
 from lsmjax.extend import LsmjaxError
-from tests.adapters.posteriors import (
+from tests.posteriors import (
     assert_agrees_with_ols,
     assert_by_hand,
     fiber,
@@ -20,7 +20,7 @@ from tests.adapters.posteriors import (
     quick_pytensor,
     values,
 )
-from tests.adapters.written import pymc_draws
+from tests.tracing.trial_data import pymc_draws
 
 RANDOM, COUNT = np.random.default_rng(0), 60
 GRADES = ["low", "mid", "high"]

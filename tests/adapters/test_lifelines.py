@@ -8,8 +8,8 @@ import pytest
 
 import lsmjax as lsm
 from lsmjax import LsmjaxError, LsmjaxWarning
-from tests.adapters.families import quietly
 from tests.conformance.check import load_table
+from tests.responses import quietly
 
 pytestmark = pytest.mark.filterwarnings("error::lsmjax.LsmjaxWarning")
 VETERAN = load_table(Path(__file__).parents[1] / "conformance", "veteran")

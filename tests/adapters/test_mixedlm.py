@@ -12,7 +12,7 @@ from mixedlm import families
 from mixedlm.formula.parser import set_cov_type
 
 import lsmjax as lsm
-from tests.adapters.grouped import fitted, study
+from tests.crossed_groups import fitted, study
 from tests.fits import notes, same_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::lsmjax.LsmjaxWarning")
@@ -35,7 +35,7 @@ def first_mean(fit, **options):
     ("formula", "settings", "satterthwaite", "kenward_roger"),
     [
         (SLOPES, {}, [0.0674262, 0.2417654, 24.41544], [0.2504636, 23.86283]),
-        # pbkrtest ignores weights; tests/uncertainty/test_reml.py has the dense formulas.
+        # pbkrtest ignores weights; tests/likelihood/test_reml.py has the dense formulas.
         (SLOPES, {"weights": "w", "offset": "o"}, [0.0743740, 0.2444531, 22.90021], None),
         (
             "y ~ a + x + I(x**2) + (x || subject) + (1 | item)",

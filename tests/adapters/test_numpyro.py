@@ -17,8 +17,8 @@ from scipy.special import expit
 import lsmjax as lsm
 from lsmjax import LsmjaxWarning
 from lsmjax.extend import LsmjaxError
-from tests.adapters.posteriors import assert_agrees_with_ols, assert_by_hand, fiber, pooled, values
-from tests.adapters.written import from_numpyro, numpyro_draws
+from tests.posteriors import assert_agrees_with_ols, assert_by_hand, fiber, pooled, values
+from tests.tracing.trial_data import from_numpyro, numpyro_draws
 
 DATA = fiber()
 CODES, X, Y = DATA.machine.cat.codes.to_numpy(), DATA.diameter.to_numpy(), DATA.strength.to_numpy()

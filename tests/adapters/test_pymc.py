@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import lsmjax as lsm
 from lsmjax.extend import LsmjaxError
-from tests.adapters.posteriors import (
+from tests.posteriors import (
     assert_agrees_with_ols,
     assert_by_hand,
     fiber,

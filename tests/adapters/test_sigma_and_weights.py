@@ -14,7 +14,7 @@ from statsmodels.gam.api import BSplines, GLMGam
 
 import lsmjax as lsm
 from lsmjax import LsmjaxError, LsmjaxWarning
-from tests.adapters.families import DATA, quietly
+from tests.responses import DATA, quietly
 
 pytestmark = pytest.mark.filterwarnings("error::lsmjax.LsmjaxWarning")
 SEEDED = settings(max_examples=4, derandomize=True, deadline=None, database=None)

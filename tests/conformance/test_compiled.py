@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from tests.conformance.test_cases import CASES, computed
+from tests.conformance.test_r_and_sas_tables import CASES, computed
 
 
 @pytest.mark.parametrize("name", CASES)

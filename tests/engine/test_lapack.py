@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lsmjax.engine.lapack import solve_each
-from lsmjax.uncertainty.reml.factoring import inverted
+from lsmjax.likelihood.factoring import inverted
 
 
 @pytest.mark.parametrize(("order", "count"), [(10, 1000), (40, 7)])

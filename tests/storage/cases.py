@@ -11,14 +11,14 @@ from statsmodels.discrete.truncated_model import HurdleCountModel
 
 import lsmjax as lsm
 from lsmjax import extend
+from lsmjax.readers.containers import side_by_side
 from lsmjax_adapters.bambi.centring import uncentred
-from lsmjax_adapters.posterior import side_by_side
-from tests.adapters import families
+from tests import responses
 from tests.storage import own
 
 PIGS, OATS, FIBER = map(lsm.datasets.load, ["pigs", "oats", "fiber"])
 PLOTS = OATS.assign(plot=OATS.Block.astype(str) + OATS.Variety.astype(str))
-DATA = families.DATA.iloc[:90]
+DATA = responses.DATA.iloc[:90]
 DATED = FIBER.assign(day=pd.to_datetime(FIBER.diameter * 40, unit="D"))
 RIGHT = "~ source + C(percent)"
 
@@ -97,7 +97,7 @@ def explained():
 
 
 def counts(family):
-    return families.quietly(smf.glm("cases ~ a * b + x", DATA, family=family).fit)()
+    return responses.quietly(smf.glm("cases ~ a * b + x", DATA, family=family).fit)()
 
 
 def estimates(**options):
@@ -124,9 +124,9 @@ def bambi(formula, **options):
 
 
 def as_written():
-    from tests.adapters import written
+    from tests.tracing import trial_data
 
-    data = written.d.assign(code=written.seen, wet=written.d.id % 3 == 0)
+    data = trial_data.d.assign(code=trial_data.seen, wet=trial_data.d.id % 3 == 0)
     male, wet = (data.sex == "m") & ~data.wet, data.wet
     data = data.assign(sex=np.where(male, "m", "f"))
     spline = lsm.design("~ 0 + bs(age, df=5)", data).matrix.to_numpy()[:, 1]
@@ -134,14 +134,14 @@ def as_written():
         male,
         wet,
         male * wet,
-        male * written.z,
-        written.z,
+        male * trial_data.z,
+        trial_data.z,
         spline,
         np.sin(data.dose),
         data.dose > 7,
     ]
-    arguments = written.seen, np.column_stack(columns), written.farm, np.log(written.gain)
-    return written.from_numpyro(own.grouped, *arguments, data=data)[0]
+    arguments = trial_data.seen, np.column_stack(columns), trial_data.farm, np.log(trial_data.gain)
+    return trial_data.from_numpyro(own.grouped, *arguments, data=data)[0]
 
 
 def with_zeros():
@@ -151,7 +151,7 @@ def with_zeros():
 
 
 def lazy_and_joined():
-    from lsmjax_adapters.posterior import joined
+    from lsmjax.readers.containers import joined
 
     return lsm.design(RIGHT, PIGS).model(joined([lazy().uncertainty]))
 
@@ -196,7 +196,7 @@ CASES = {
     "stacked": lambda: lsm.concat([means().pairs()[2], means().pairs()[0]]).update(adjust="sidak"),
     "effect-sizes": lambda: means().effect_size(),
     "not-estimable": lambda: lsm.lsmeans(
-        families.quietly(smf.ols("conc ~ source * C(percent)", PIGS.iloc[2:]).fit)(), "source"
+        responses.quietly(smf.ols("conc ~ source * C(percent)", PIGS.iloc[2:]).fit)(), "source"
     ),
     "box-cox": lambda: means(tran=lsm.make_tran("boxcox", 0.5, origin=1), type="response"),
     "unknown-response": lambda: lsm.lsmeans(smf.ols("np.sin(conc) ~ source", PIGS).fit(), "source"),
@@ -210,13 +210,13 @@ CASES = {
         type="response",
     ),
     "zero-inflated": lambda: lsm.lsmeans(
-        families.zero_inflated(sm.add_constant(families.DATA[["z"]])), "a"
+        responses.zero_inflated(sm.add_constant(responses.DATA[["z"]])), "a"
     ),
-    "ordinal": lambda: lsm.lsmeans(families.ordered(), "a | grade", mode="prob"),
+    "ordinal": lambda: lsm.lsmeans(responses.ordered(), "a | grade", mode="prob"),
     "multinomial": lambda: lsm.lsmeans(smf.mnlogit("code ~ b", DATA).fit(disp=0), "b | code"),
-    "additive": lambda: adapted(families.additive(data=DATA)),
+    "additive": lambda: adapted(responses.additive(data=DATA)),
     "hurdle": lambda: lsm.lsmeans(
-        HurdleCountModel.from_formula("zeros ~ a + x", DATA).fit(**families.TIGHT), "a"
+        HurdleCountModel.from_formula("zeros ~ a + x", DATA).fit(**responses.TIGHT), "a"
     ),
     "cox": cox,
     "clustered": lambda: lsm.lsmeans(
@@ -303,7 +303,7 @@ CASES = {
     ),
     "own-transformation": lambda: means(tran=(own.cube, own.cube_root), type="response"),
     "random-covariates": lambda: means(weights="counterfactual", covariates="random"),
-    "simulated-modes": lambda: lsm.simulate(families.ordered(), 20),
+    "simulated-modes": lambda: lsm.simulate(responses.ordered(), 20),
     "bootstrap": lambda: lsm.bootstrap(pigs(), 20, strata="source"),
     "bootstrap-means": lambda: lsm.lsmeans(
         CASES["bootstrap"](), "source", weights="counterfactual"

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import lsmjax as lsm
-from lsmjax.storage import format0
+from lsmjax.storage import old_names
 from lsmjax.storage.record import FORMAT, assembled
 from lsmjax.storage.schema import BY_TAG, RECORDS, record_of
 from lsmjax.storage.values import VALUES
@@ -99,7 +99,7 @@ def test_an_old_pickle_opens_before_lsmjax_is_imported():
 
 
 def test_every_moved_name_resolves():
-    for module, names in format0.MOVED.items():
+    for module, names in old_names.MOVED.items():
         for name, home in names.items():
             found = pickle.loads(f"c{module}\n{name}\n.".encode())
             assert found is pkgutil.resolve_name(home)
@@ -113,7 +113,7 @@ def test_an_old_table_keeps_its_notes_through_later_steps():
 
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.tag)
 def test_a_record_lists_the_fields_of_its_class(record):
-    """If this fails, follow the top of lsmjax/storage/schema.py."""
+    """If this fails, follow the top of lsmjax/storage/schema/__init__.py."""
     cls, listed = pkgutil.resolve_name(record.home), set(record.attributes.values())
     assert f"{cls.__module__}:{cls.__qualname__}" == record.home
     if record.make is not assembled:

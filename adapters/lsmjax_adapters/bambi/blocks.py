@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.extend import Layout, LsmjaxError, Piece, Rows, Terms, Use, listing, read_spec
+from lsmjax.readers.containers import Chains, by_position
 from lsmjax_adapters.bambi.hsgp import read_hsgp
 from lsmjax_adapters.bambi.pieces import read_component
-from lsmjax_adapters.posterior import Chains, by_position
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import softmax
 
 from lsmjax.extend import Draws, Transform, warn
+from lsmjax.readers.containers import Chains
 from lsmjax_adapters.bambi.blocks import Block
-from lsmjax_adapters.posterior import Chains
 
 
 def column_means(blocks: Sequence[Block]) -> np.ndarray:

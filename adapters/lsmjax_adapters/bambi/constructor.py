@@ -25,12 +25,12 @@ from lsmjax.extend import (
     suggests_keywords,
     unknown,
 )
-from lsmjax_adapters import categories
+from lsmjax.families import categories
+from lsmjax.readers.containers import Chains, posterior_of, side_by_side, variables_of
+from lsmjax.readers.sampler_notes import convergence_notes
 from lsmjax_adapters.bambi import centring, families, zeros
 from lsmjax_adapters.bambi.blocks import Block, read_blocks, read_design, variable_of
 from lsmjax_adapters.bambi.groups import AT_ZERO, NewGroups, Spread, read_spreads
-from lsmjax_adapters.posterior import Chains, posterior_of, side_by_side, variables_of
-from lsmjax_adapters.sampling import convergence_notes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

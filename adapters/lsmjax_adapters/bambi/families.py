@@ -16,8 +16,8 @@ from lsmjax.extend import (
     make_tran,
     response_transform,
 )
+from lsmjax.readers.containers import Chains, scale_draws
 from lsmjax_adapters.bambi.pieces import Translator
-from lsmjax_adapters.posterior import Chains, scale_draws
 
 _LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "inverse_squared")
 _WRAPPERS = ("censored", "truncated", "constrained", "weighted")

@@ -17,16 +17,16 @@ from lsmjax.extend import (
     Terms,
     check_entries,
 )
-from lsmjax_adapters.bambi.blocks import merged_rows, read_design, spread_block
-from lsmjax_adapters.bambi.families import MEDIANS
-from lsmjax_adapters.integration import (
+from lsmjax.population.new_groups import Widened, chosen_terms, group_names
+from lsmjax.population.quadrature import (
     RESIDUAL_LEFT,
     RESIDUAL_TAKEN,
     population_note,
     residual_draws,
 )
-from lsmjax_adapters.new_groups import Widened, chosen_terms, group_names
-from lsmjax_adapters.posterior import Chains, joined, side_by_side
+from lsmjax.readers.containers import Chains, joined, side_by_side
+from lsmjax_adapters.bambi.blocks import merged_rows, read_design, spread_block
+from lsmjax_adapters.bambi.families import MEDIANS
 
 AT_ZERO = "Group-specific effects are set to zero"
 

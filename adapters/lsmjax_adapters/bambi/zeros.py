@@ -20,9 +20,9 @@ from lsmjax.extend import (
     choose,
     register_adapter,
 )
+from lsmjax.readers.containers import joined
 from lsmjax_adapters.bambi.blocks import merged_rows
 from lsmjax_adapters.bambi.groups import AT_ZERO, NewGroups
-from lsmjax_adapters.posterior import joined
 
 # For each family, its parameters after psi, and the mean of the part whose chance psi is.
 PARTS: dict[str, tuple[tuple[str, ...], Callable[..., Array]]] = {

@@ -10,10 +10,10 @@ import pandas as pd
 from lifelines.utils import CensoringType
 
 from lsmjax.extend import Design, LsmjaxError, Wald, warn
-from lsmjax_adapters.convergence import Progress, check_progress, matrix_of
+from lsmjax.families.convergence import Progress, check_progress, matrix_of
+from lsmjax.families.separation import Bounds
 from lsmjax_adapters.lifelines.dummies import with_dummies
 from lsmjax_adapters.lifelines.fitted import column
-from lsmjax_adapters.separation import Bounds
 
 _WEIGHTED = "The sandwich is computed afresh, as lifelines' leaves the weights out of the scores"
 

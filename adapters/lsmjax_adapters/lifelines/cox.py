@@ -9,7 +9,7 @@ import pandas as pd
 from lifelines import CoxPHFitter
 
 from lsmjax.extend import Design, Model, Table, TableLike, Wald, register_adapter
-from lsmjax_adapters import hazards
+from lsmjax.families import hazards
 from lsmjax_adapters.lifelines.covariance import check_censoring, check_penalty, not_rebuilt, wald
 from lsmjax_adapters.lifelines.fitted import (
     column,

@@ -8,8 +8,8 @@ import scipy.linalg
 from mixedlm.utils.variance import getL
 
 from lsmjax.extend import in_span, null_space
+from lsmjax.population.mixed_models import Component
 from lsmjax_adapters.mixedlm.design import Reader
-from lsmjax_adapters.population import Component
 
 
 def is_autoregressive(structure: Any) -> bool:

@@ -20,15 +20,15 @@ from lsmjax.extend import (
     as_transform,
     register_adapter,
 )
-from lsmjax_adapters.convergence import Progress, check_progress, is_covariance, row_variances
-from lsmjax_adapters.linear_mixed import SINGULAR
+from lsmjax.families.convergence import Progress, check_progress, is_covariance, row_variances
+from lsmjax.families.linear_mixed import SINGULAR
+from lsmjax.families.separation import Bounds
+from lsmjax.population.mixed_models import Component, Population
+from lsmjax.population.new_groups import group_names
 from lsmjax_adapters.mixedlm.design import Reader, by_row, read_design
 from lsmjax_adapters.mixedlm.dispersion import dispersion_notes
 from lsmjax_adapters.mixedlm.effects import components
 from lsmjax_adapters.mixedlm.laplace import Laplace
-from lsmjax_adapters.new_groups import group_names
-from lsmjax_adapters.population import Component, Population
-from lsmjax_adapters.separation import Bounds
 
 _REFIT = (
     "Refit with another optimiser, as with glmer(..., method='Nelder-Mead', maxiter=20000), after "

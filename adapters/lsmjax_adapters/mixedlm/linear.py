@@ -6,10 +6,10 @@ import numpy as np
 from mixedlm.models.lmer import LmerResult
 
 from lsmjax.extend import Model, RandomTerm, TableLike, mixed_fit, register_adapter
-from lsmjax_adapters.linear_mixed import SINGULAR, constrained, mixed_wald
+from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
+from lsmjax.population.mixed_models import Population
 from lsmjax_adapters.mixedlm.design import Reader, by_row, read_design
 from lsmjax_adapters.mixedlm.effects import components, is_autoregressive
-from lsmjax_adapters.population import Population
 
 _REFIT = (
     "Refit with another optimiser, as with lmer(..., method='Nelder-Mead', maxiter=20000), after "

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Array, LsmjaxError, Model, as_transform, suggests_keywords
-from lsmjax_adapters.function.columns import read_frame
+from lsmjax.readers.containers import Chains, is_labelled, one_chain, posterior_of, variables_of
+from lsmjax.tracing.function.columns import read_frame
+from lsmjax.tracing.sampler.constructor import traced_model
+from lsmjax.tracing.sampler.run import snapshot
 from lsmjax_adapters.numpyro.arguments import by_name, parameters_of, takes_any
 from lsmjax_adapters.numpyro.sampler import NumPyroModel
-from lsmjax_adapters.posterior import Chains, is_labelled, one_chain, posterior_of, variables_of
-from lsmjax_adapters.traced.constructor import traced_model
-from lsmjax_adapters.traced.run import snapshot
 
 
 @suggests_keywords

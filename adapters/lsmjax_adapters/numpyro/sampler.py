@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from lsmjax.extend import Array, LsmjaxError, listing, unknown
+from lsmjax.tracing.sampler.sites import Sites, named_inputs
 from lsmjax_adapters.numpyro import arguments, sites
-from lsmjax_adapters.traced.sites import Sites, named_inputs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

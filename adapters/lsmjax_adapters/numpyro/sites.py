@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from lsmjax.extend import Array, LsmjaxError
-from lsmjax_adapters.traced.sites import ABSENT, Likelihood, Prior, prior_of
+from lsmjax.tracing.sampler.sites import ABSENT, Likelihood, Prior, prior_of
 
 Site = dict[str, Any]
 _LIKELIHOODS = {

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsmjax.extend import Array, Transform
+from lsmjax.tracing.sampler.run import snapshot
+from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax_adapters.numpyro import sites
 from lsmjax_adapters.numpyro.arguments import ModelFunction, by_name, call, parameters_of
-from lsmjax_adapters.traced.run import snapshot
-from lsmjax_adapters.traced.sites import ABSENT
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from lsmjax.extend import (
     suggests_keywords,
     unknown,
 )
-from lsmjax_adapters.function.columns import read_frame
-from lsmjax_adapters.posterior import posterior_of, variables_of
-from lsmjax_adapters.traced.constructor import traced_model
+from lsmjax.readers.containers import posterior_of, variables_of
+from lsmjax.tracing.function.columns import read_frame
+from lsmjax.tracing.sampler.constructor import traced_model
 
 
 @suggests_keywords

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph import clone_replace
 
 from lsmjax.extend import LsmjaxError, complete_rows, listing, warn
-from lsmjax_adapters.function.columns import arrays_of
-from lsmjax_adapters.posterior import Chains, group_of
+from lsmjax.readers.containers import Chains, group_of
+from lsmjax.tracing.function.columns import arrays_of
 from lsmjax_adapters.pymc.sampler import (
     data_variables,
     lengths_for,

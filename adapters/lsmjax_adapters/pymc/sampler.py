@@ -11,9 +11,7 @@ from jax.core import Tracer
 from pytensor.compile import SharedVariable
 
 from lsmjax.extend import Array, LsmjaxError, listing
-from lsmjax_adapters.pymc import distributions
-from lsmjax_adapters.pymc.graph import Graph, Variable, leaves_of, random_in
-from lsmjax_adapters.traced.sites import (
+from lsmjax.tracing.sampler.sites import (
     ABSENT,
     Likelihood,
     Prior,
@@ -22,6 +20,8 @@ from lsmjax_adapters.traced.sites import (
     named_inputs,
     prior_of,
 )
+from lsmjax_adapters.pymc import distributions
+from lsmjax_adapters.pymc.graph import Graph, Variable, leaves_of, random_in
 
 
 def short_name(model: Any, variable: Variable) -> str:

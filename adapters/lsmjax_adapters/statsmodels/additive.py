@@ -30,7 +30,7 @@ from lsmjax.extend import (
     stateful,
     warn,
 )
-from lsmjax_adapters.convergence import check_progress
+from lsmjax.families.convergence import check_progress
 from lsmjax_adapters.statsmodels.covariance import (
     check_sandwich_kind,
     inference_df,

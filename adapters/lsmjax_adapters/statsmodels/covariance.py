@@ -15,7 +15,7 @@ from lsmjax.extend import (
     sandwich_gaps,
     warn,
 )
-from lsmjax_adapters.convergence import matrix_of
+from lsmjax.families.convergence import matrix_of
 from lsmjax_adapters.statsmodels.regression import regression_of
 
 # Past this much cancellation in x'Vx, a standard error keeps fewer than four digits.

@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
 from lsmjax.extend import Model, TableLike, register_adapter
-from lsmjax_adapters import hazards
+from lsmjax.families import hazards
 from lsmjax_adapters.statsmodels.covariance import covariance_of, parameters_of, wald
 from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of
 

@@ -13,7 +13,7 @@ from statsmodels.discrete.discrete_model import (
 from statsmodels.genmod import families
 
 from lsmjax.extend import LsmjaxError, Model, TableLike, register_adapter
-from lsmjax_adapters.separation import Bounds
+from lsmjax.families.separation import Bounds
 from lsmjax_adapters.statsmodels.covariance import solved
 from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of, success_notes
 from lsmjax_adapters.statsmodels.likelihood import check_subclass, likelihood_wald, response_bounds

@@ -19,7 +19,7 @@ from lsmjax.extend import (
     sandwich_gaps,
     warn,
 )
-from lsmjax_adapters.convergence import (
+from lsmjax.families.convergence import (
     Progress,
     check_progress,
     is_covariance,

@@ -16,7 +16,7 @@ from lsmjax.extend import (
     null_space,
     register_adapter,
 )
-from lsmjax_adapters.convergence import NEAR, check_progress
+from lsmjax.families.convergence import NEAR, check_progress
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
     check_sandwich_kind,

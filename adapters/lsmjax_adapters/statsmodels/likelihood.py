@@ -7,14 +7,14 @@ import numpy as np
 from statsmodels.genmod import families
 
 from lsmjax.extend import Design, LsmjaxError, NullSpace, UnsupportedError, Wald, as_transform
-from lsmjax_adapters.convergence import (
+from lsmjax.families.convergence import (
     Progress,
     check_progress,
     is_covariance,
     row_variances,
     step_length,
 )
-from lsmjax_adapters.separation import Bounds
+from lsmjax.families.separation import Bounds
 from lsmjax_adapters.statsmodels.covariance import (
     check_sandwich_kind,
     is_robust,

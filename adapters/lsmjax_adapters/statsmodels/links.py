@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Transform, TransformName, UnsupportedError, as_transform, make_tran
-from lsmjax_adapters.counts import NegativeBinomialLink
+from lsmjax.families.counts import NegativeBinomialLink
 
 _BY_CLASS: dict[str, TransformName] = {
     "Logit": "logit",

@@ -20,8 +20,8 @@ from lsmjax.extend import (
     read_matrix,
     register_adapter,
 )
-from lsmjax_adapters.linear_mixed import SINGULAR, constrained, mixed_wald
-from lsmjax_adapters.population import Component, Population
+from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
+from lsmjax.population.mixed_models import Component, Population
 from lsmjax_adapters.statsmodels.fitted import frame_of, read_design, results_of, spec_of
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from statsmodels.discrete.discrete_model import MNLogit
 
 from lsmjax.extend import Model, Parameters, TableLike, Wald, register_adapter
-from lsmjax_adapters.categories import multinomial
-from lsmjax_adapters.separation import Bounds
+from lsmjax.families.categories import multinomial
+from lsmjax.families.separation import Bounds
 from lsmjax_adapters.statsmodels.covariance import covariance_of, gaps_of, parameters_of
 from lsmjax_adapters.statsmodels.fitted import read_design, results_of
 from lsmjax_adapters.statsmodels.likelihood import check_maximum, require_full_rank

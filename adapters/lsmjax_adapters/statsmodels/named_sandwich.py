@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Design, FixedDf, LsmjaxError, Model, Wald, choose, sandwich_gaps
-from lsmjax_adapters.convergence import matrix_of
+from lsmjax.families.convergence import matrix_of
 from lsmjax_adapters.statsmodels.covariance import EXACT_FIT
 from lsmjax_adapters.statsmodels.leverage import KINDS, inverse_information, weighted_sandwich
 

@@ -28,8 +28,8 @@ from lsmjax.extend import (
     null_space,
     register_adapter,
 )
-from lsmjax_adapters.categories import ordinal
-from lsmjax_adapters.separation import Bounds
+from lsmjax.families.categories import ordinal
+from lsmjax.families.separation import Bounds
 from lsmjax_adapters.statsmodels.covariance import gaps_of, parameters_of
 from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of
 from lsmjax_adapters.statsmodels.information import numerical_covariance

@@ -7,7 +7,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
 from lsmjax.extend import Design, LsmjaxError, Model, TableLike, Wald, register_adapter, warn
-from lsmjax_adapters.convergence import NEAR
+from lsmjax.families.convergence import NEAR
 from lsmjax_adapters.statsmodels.covariance import check_rank, exact_fit, wald
 from lsmjax_adapters.statsmodels.fitted import read_design, results_of
 

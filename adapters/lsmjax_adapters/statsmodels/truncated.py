@@ -26,8 +26,8 @@ from lsmjax.extend import (
     register_adapter,
     warn,
 )
-from lsmjax_adapters.convergence import Progress, check_progress, row_variances, step_length
-from lsmjax_adapters.counts import Counts, HurdleMean, TruncatedMean
+from lsmjax.families.convergence import Progress, check_progress, row_variances, step_length
+from lsmjax.families.counts import Counts, HurdleMean, TruncatedMean
 from lsmjax_adapters.statsmodels.covariance import (
     check_sandwich_kind,
     covariance_of,

@@ -24,8 +24,8 @@ from lsmjax.extend import (
     register_adapter,
     warn,
 )
-from lsmjax_adapters.convergence import Progress, check_progress, row_variances
-from lsmjax_adapters.counts import ZeroInflatedMean
+from lsmjax.families.convergence import Progress, check_progress, row_variances
+from lsmjax.families.counts import ZeroInflatedMean
 from lsmjax_adapters.statsmodels.covariance import gaps_of, parameters_of
 from lsmjax_adapters.statsmodels.fitted import frame_of, offset_of, read_design, results_of
 from lsmjax_adapters.statsmodels.information import covariance_from_scores, numerical_covariance

@@ -18,7 +18,7 @@ from lsmjax.engine.precision import cast
 from lsmjax.engine.running import Kernel, placed
 from lsmjax.estimand.chain import Chain
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.evaluated import Evaluated, masked
+from lsmjax.inference.batch_columns import Evaluated, masked
 from lsmjax.inference.posterior.bands import Band, BlockFamilies
 from lsmjax.inference.posterior.description import Description
 from lsmjax.uncertainty.draws import Draws, Sample

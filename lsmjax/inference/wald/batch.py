@@ -18,7 +18,7 @@ from lsmjax.estimand.blocks import blocked
 from lsmjax.inference.adjustments.multiplicity import Adjustment, adjust, with_cross
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.back_transform import BackTransform
-from lsmjax.inference.evaluated import Evaluated, masked
+from lsmjax.inference.batch_columns import Evaluated, masked
 from lsmjax.inference.wald.frequentist import Inference, infer, padded_rows
 from lsmjax.inference.wald.push import Fits, Target, push_fits, soundness
 from lsmjax.uncertainty.df import DfRule, FixedDf

@@ -1,5 +1,0 @@
-"""Models given as any JAX function."""
-
-from lsmjax_adapters.function.constructor import from_function
-
-__all__ = ["from_function"]

@@ -1,5 +1,0 @@
-"""Fits to multiply imputed data, combined by Rubin's rules."""
-
-from lsmjax_adapters.pooling.pooled import Pooled, pool
-
-__all__ = ["Pooled", "pool"]

@@ -1,0 +1,31 @@
+"""The outside libraries whose fits lsmjax reads, and the adapter module of each."""
+
+from typing import NamedTuple
+
+
+class Library(NamedTuple):
+    """The module that registers a library's adapters, and the fits that they take."""
+
+    module: str
+    supports: str
+
+
+# By the top-level package of the fit's class.
+LIBRARIES = {
+    "statsmodels": Library(
+        "lsmjax_adapters.statsmodels",
+        "OLS, WLS, GLS, GLSAR, GLM, MixedLM, GEE, RLM, QuantReg, Logit, Probit, Poisson, "
+        "NegativeBinomial, NegativeBinomialP, GeneralizedPoisson, the ZeroInflated models, "
+        "the TruncatedLF models, HurdleCountModel, BetaModel, GLMGam, PHReg, OrderedModel, "
+        "MNLogit, MultivariateLS, MANOVA, AnovaRM, BinomialBayesMixedGLM and PoissonBayesMixedGLM",
+    ),
+    "mixedlm": Library("lsmjax_adapters.mixedlm", "lmer, glmer and glmer_nb"),
+    "lifelines": Library(
+        "lsmjax_adapters.lifelines",
+        "CoxPHFitter, WeibullAFTFitter, LogNormalAFTFitter and LogLogisticAFTFitter",
+    ),
+    "pyfixest": Library("lsmjax_adapters.pyfixest", "feols and fepois"),
+    "linearmodels": Library(
+        "lsmjax_adapters.linearmodels", "PanelOLS, PooledOLS, IV2SLS and IVLIML"
+    ),
+}

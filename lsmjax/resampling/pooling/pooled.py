@@ -1,0 +1,178 @@
+"""`pool`, what it returns, and its adapter."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, warn
+from lsmjax.model.model import Model
+from lsmjax.model.registry import find_adapter, register_adapter
+from lsmjax.model.rows import TableLike
+from lsmjax.population.mixed_models import Population
+from lsmjax.resampling.pooling.matching import check_estimability, check_match
+from lsmjax.resampling.pooling.rubin import pooled_rows, pooled_sigma, pooled_wald
+from lsmjax.uncertainty.wald import Wald
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Pooled:
+    """Fits to imputed data sets, which `lsmeans` takes as one.
+
+    Attributes:
+        fits: The fits.
+        options: For each, the keywords of its adapter.
+    """
+
+    fits: tuple[object, ...]
+    options: tuple[Mapping[str, object], ...]
+
+    def __repr__(self) -> str:
+        return f"<lsmjax pool of {len(self.fits)} fits to imputed data>"
+
+
+def pool(
+    fits: Iterable[object], data: Iterable[TableLike] | None = None, **model_options: object
+) -> Pooled:
+    """Combine fits to multiply imputed data by Rubin's rules, with Barnard-Rubin df.
+
+    Each mean or contrast gets its own df. Covariates are held at their means over all
+    imputations. `mode`, `rescale`, `df` and a named `vcov`, given to `lsmeans`, reach every fit.
+
+    Args:
+        fits: Two or more frequentist fits of one model, each to its own imputed data set.
+        data: One frame for each fit, if the fits do not keep their data.
+        model_options: Other keywords of the fits' adapter, such as `inflation`.
+
+    Returns:
+        An object that `lsmeans`, `ref_grid` and the other verbs take as they take a fit.
+
+    Examples:
+        >>> import statsmodels.formula.api as smf
+        >>> import lsmjax as lsm
+        >>> pigs = lsm.datasets.load("pigs")
+        >>> gaps = pigs.assign(conc=pigs.conc.mask(pigs.index == 3))
+        >>> fits = [smf.ols("conc ~ source", gaps.fillna({"conc": v})).fit() for v in (25, 30, 38)]
+        >>> lsm.lsmeans(lsm.pool(fits), "source").summary().df.round(1).tolist()
+        [18.4, 24.2, 24.2]
+    """
+    fits = _several(fits, "fits", "a list of fits, one for each imputed data set")
+    if len(fits) < 2:
+        raise LsmjaxError(f"Rubin's rules need at least two imputations; got {len(fits)}.")
+    if "df" in model_options:
+        raise UnsupportedError("Give df= to lsmeans or ref_grid, not to pool.")
+    options = [dict(model_options) for _ in fits]
+    if data is not None:
+        frames = _several(data, "data", "a list of frames, one for each fit")
+        if len(frames) != len(fits):
+            raise LsmjaxError(f"data has {len(frames)} frames for {len(fits)} fits. Give one each.")
+        options = [{**model_options, "data": frame} for frame in frames]
+    pooled = Pooled(fits, tuple(options))
+    models = _models(pooled, {})
+    if len({_wald(model).coef.tobytes() for model in models}) == 1:
+        warn(
+            "All the fits have the same estimates, so pooling adds no uncertainty. Check that "
+            "each was fitted to its own imputed data set."
+        )
+    return pooled
+
+
+@register_adapter(Pooled)
+def _adapt(
+    pooled: Pooled,
+    mode: str | None = None,
+    rescale: Sequence[float] | None = None,
+    df: float | str | None = None,
+    vcov: str | None = None,
+) -> Model:
+    given = {"mode": mode, "rescale": rescale, "df": df, "vcov": vcov}
+    models = _models(pooled, {name: value for name, value in given.items() if value is not None})
+    return _combined(models, df == "asymptotic")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Populations:
+    """Serves `integrate=`: each fit's variances are pooled along with its coefficients."""
+
+    models: tuple[Model, ...]
+    asymptotic: bool
+
+    def __call__(self, model: Model, groups: Sequence[str]) -> Model:
+        own = [dataclasses.replace(each, tran=model.tran) for each in self.models]
+        mixed = [(m.population, m) for m in own if isinstance(m.population, Population)]
+        if not mixed:
+            return _combined(
+                [m.population(m, groups) for m in own if m.population], self.asymptotic
+            )
+        kinds = {tuple(c.name for c in population.components) for population, _ in mixed}
+        if len(kinds) > 1 or len(mixed) < len(own):
+            raise LsmjaxError(
+                "These fits have different random effects, so integrate= cannot pool their "
+                "variances. Fit one model to every imputed data set."
+            )
+        # One fit's small SD would have a vast standard error, so it is variances that are pooled.
+        each = (population.covariances(m) for population, m in mixed)
+        about = [np.mean(matrices, axis=0) for matrices in zip(*each, strict=True)]
+        return _combined([population(m, groups, about) for population, m in mixed], self.asymptotic)
+
+    @property
+    def restated(self) -> object:
+        """What `simulate` asks of a population. The fits are of one model, so any will do."""
+        return getattr(self.models[0].population, "restated", None)
+
+
+def _combined(models: Sequence[Model], asymptotic: bool) -> Model:
+    rows = pooled_rows([model.rows for model in models])
+    check_estimability(models, rows)
+    uncertainty = pooled_wald([_wald(model) for model in models])
+    notes = dict.fromkeys(note for model in models for note in model.notes)
+    pooling = f"Fits to {len(models)} imputed data sets are pooled by Rubin's rules"
+    if method := _wald(models[0]).rule.label:
+        pooling += f", from complete-data df by {method}"
+    origins = models[0].origins
+    if origins is not None and rows is not models[0].rows:  # Its other columns are one fit's alone.
+        origins = dataclasses.replace(origins, aliases={})
+    return dataclasses.replace(
+        models[0],
+        rows=rows,
+        origins=origins,
+        uncertainty=uncertainty.with_df("asymptotic") if asymptotic else uncertainty,
+        population=models[0].population and _Populations(tuple(models), asymptotic),
+        sigma=pooled_sigma(models),
+        notes=(*notes, pooling),
+    )
+
+
+def _several(given: Iterable[object], name: str, wanted: str) -> tuple[object, ...]:
+    if (
+        isinstance(given, str | Mapping)
+        or hasattr(given, "columns")
+        or not hasattr(given, "__iter__")
+    ):
+        raise UnsupportedError(f"{name} must be {wanted}, not a {type(given).__name__}.")
+    return tuple(given)
+
+
+def _models(pooled: Pooled, given: Mapping[str, object]) -> list[Model]:
+    models = []
+    for fit, own in zip(pooled.fits, pooled.options, strict=True):
+        adapter, options = find_adapter(fit), {**own, **given}
+        df = options.get("df")
+        # A number is the final df, which ref_grid applies; a method belongs to each fit.
+        late = isinstance(df, str) and "df" not in adapter.keywords
+        if late or not isinstance(df, str):
+            options.pop("df", None)
+        model = adapter(fit, options, ())
+        uncertainty = _wald(model).with_df(str(df)) if late else _wald(model)
+        models.append(dataclasses.replace(model, uncertainty=uncertainty))
+    check_match(pooled.fits, models)
+    return models
+
+
+def _wald(model: Model) -> Wald:
+    if not isinstance(model.uncertainty, Wald):
+        raise UnsupportedError(
+            "pool takes frequentist fits, which have estimates and a covariance. For posteriors, "
+            "join the draws from all imputed data sets and pass them to lsm.from_draws."
+        )
+    return model.uncertainty

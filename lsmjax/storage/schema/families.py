@@ -1,0 +1,18 @@
+"""The stored form of the prediction functions of model families, and of lazily read draws."""
+
+from lsmjax.storage.record import Record
+
+RECORDS = (
+    Record(
+        "negative-binomial-link", "lsmjax.families.counts:NegativeBinomialLink", "alpha inverted"
+    ),
+    Record("zero-inflated-mean", "lsmjax.families.counts:ZeroInflatedMean", "link"),
+    Record("counts", "lsmjax.families.counts:Counts", "power"),
+    Record("truncated-mean", "lsmjax.families.counts:TruncatedMean", "counts truncation"),
+    Record("hurdle-mean", "lsmjax.families.counts:HurdleMean", "hurdle positive"),
+    Record("ordinal-head", "lsmjax.families.categories:_OrdinalHead", "link mode stopping"),
+    Record("softmax", "lsmjax.families.categories:_Softmax"),
+    Record("modes", "lsmjax.families.categories:Modes", "ordered arguments keywords"),
+    Record("draws-side-by-side", "lsmjax.readers.containers:_SideBySide", "arrays order"),
+    Record("draws-joined", "lsmjax.readers.containers:_Joined", "parts"),
+)

@@ -1,0 +1,77 @@
+"""The stored form of REML likelihoods, covariance structures and `fit_gls` fits."""
+
+from lsmjax.storage.record import Record
+
+RECORDS = (
+    Record(
+        "gls-fit",
+        "lsmjax.fitting.gls.result:GlsFit",
+        "design=_design fitted=_fitted visits=_visits names=_names structure=_structure "
+        "formula=_formula rejected=_rejected",
+    ),
+    Record(
+        "reml-variance",
+        "lsmjax.likelihood.variance_parameters:RemlVariance",
+        "likelihood to_psi phi phi_vcov psi directions rule expected_root reml obstacle",
+    ),
+    Record("likelihood", "lsmjax.likelihood.reml:Likelihood", "patterns to_coef"),
+    Record("sum-patterns", "lsmjax.likelihood.reml:SumPatterns", "counts rows pattern basis"),
+    Record("visit-patterns", "lsmjax.likelihood.reml:VisitPatterns", "counts rows pattern entries"),
+    Record(
+        "crossed-likelihood",
+        "lsmjax.likelihood.crossed:CrossedLikelihood",
+        "patterns to_coef links within bands residual",
+    ),
+    Record("dense-links", "lsmjax.likelihood.crossed:DenseLinks", "rows pattern effects"),
+    Record("sparse-links", "lsmjax.likelihood.crossed:SparseLinks", "values target source shape"),
+    Record("linear-to-psi", "lsmjax.likelihood.random_effects:_LinearMap", "matrix"),
+    Record(
+        "mixed-fit",
+        "lsmjax.likelihood.random_effects:MixedFit",
+        "coef variance sigma shortfall definite boundary",
+    ),
+    Record(
+        "repeated-fit",
+        "lsmjax.fitting.gls.estimation:RepeatedFit",
+        "coef variance covariance log_likelihood sigma rank",
+    ),
+    Record(
+        "visits",
+        "lsmjax.fitting.gls.visits:Visits",
+        "subject visit labels times coordinates group groups enrolled",
+    ),
+    Record(
+        "structure-to-psi",
+        "lsmjax.likelihood.structure_derivatives:ToPsi",
+        "unit structure copies held",
+    ),
+    Record("unstructured", "lsmjax.likelihood.covariance_structures:Unstructured", "size labels"),
+    Record("diagonal", "lsmjax.likelihood.covariance_structures:Diagonal", "size labels"),
+    Record(
+        "compound-symmetry",
+        "lsmjax.likelihood.covariance_structures:CompoundSymmetry",
+        "size labels",
+    ),
+    Record("ar1", "lsmjax.likelihood.covariance_structures:Autoregressive", "size labels"),
+    Record("csh", "lsmjax.likelihood.covariance_structures:HeterogeneousSymmetry", "size labels"),
+    Record(
+        "arh1", "lsmjax.likelihood.covariance_structures:HeterogeneousAutoregressive", "size labels"
+    ),
+    Record("toeplitz", "lsmjax.likelihood.covariance_structures:Toeplitz", "size labels"),
+    Record("toeph", "lsmjax.likelihood.covariance_structures:HeterogeneousToeplitz", "size labels"),
+    Record(
+        "ante-dependence", "lsmjax.likelihood.covariance_structures:AnteDependence", "size labels"
+    ),
+    Record("spatial-exponential", "lsmjax.likelihood.covariance_structures:Spatial", "distances"),
+    Record(
+        "repeated-variance",
+        "lsmjax.fitting.gls.df_methods:RepeatedVariance",
+        "fitted strata sandwich chosen",
+    ),
+    Record(
+        "user-covariance",
+        "lsmjax.likelihood.custom_covariance:Custom",
+        "function times initial",
+        code="your own covariance function",
+    ),
+)

@@ -1,0 +1,42 @@
+"""The stored form of a `Model`, with its rows, terms and recipes."""
+
+from lsmjax.storage.record import MODEL_FUNCTION, Record
+
+MODEL_FIELDS = (
+    "rows predictor parameters uncertainty link tran sigma null_space outcomes notes constant_sum "
+    "origins population strata relative typical"
+)
+
+RECORDS = (
+    Record("model", "lsmjax.model.model:Model", MODEL_FIELDS),
+    Record("parameters", "lsmjax.model.parameters:Parameters", "names structure shapes"),
+    Record(
+        "linear-predictor",
+        "lsmjax.model.model:LinearPredictor",
+        "terms loadings constants offset_weights head",
+    ),
+    Record("null-space", "lsmjax.model.nullspace:NullSpace", "lengths basis condition stand_ins"),
+    Record("rows", "lsmjax.model.rows:Rows", "predictors count weights offset frequency"),
+    Record("factor", "lsmjax.model.rows:Factor", "levels values reference"),
+    Record("covariate", "lsmjax.model.rows:Covariate", "values origin steps"),
+    Record("terms", "lsmjax.model.terms:Terms", "terms names"),
+    Record("term", "lsmjax.model.terms:Term", "pieces=parts positions"),
+    Record("coding", "lsmjax.model.terms:Coding", "variables matrix"),
+    Record("plain", "lsmjax.model.terms:Plain", "variables"),
+    Record("basis", "lsmjax.model.terms:Basis", "variables label evaluate traceable spans doubts"),
+    Record("origins", "lsmjax.model.origins:Origins", "lines aliases outcomes"),
+    Record("form", "lsmjax.model.recipes:Form", "template steps"),
+    Record("curve", "lsmjax.model.recipes:Curve", "name form"),
+    Record("product", "lsmjax.model.recipes:Product", "of"),
+    Record("sum", "lsmjax.model.recipes:Sum", "constant terms"),
+    Record("lookup", "lsmjax.model.recipes:Lookup", "names levels table"),
+    Record("rivalled", "lsmjax.model.recipes:Rivalled", "recipe rivals"),
+    Record("steps", "lsmjax.model.recipes:Steps", "name lows highs heights"),
+    Record("alias", "lsmjax.model.origins:Alias", "predictors gives is_read"),
+    Record(
+        "function-predictor",
+        "lsmjax.model.model:FunctionPredictor",
+        "function support",
+        code=MODEL_FUNCTION,
+    ),
+)

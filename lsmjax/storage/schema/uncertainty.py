@@ -1,0 +1,49 @@
+"""The stored form of estimates, draws and rules for the degrees of freedom."""
+
+from lsmjax.storage.record import Record
+
+RECORDS = (
+    Record("wald", "lsmjax.uncertainty.wald:Wald", "coef vcov rule mixed gaps"),
+    Record("gaps", "lsmjax.uncertainty.gaps:Gaps", "cause imposed reference unseen"),
+    Record(
+        "sigma",
+        "lsmjax.uncertainty.sigma:Sigma",
+        "value df mean_weight between slopes groups within_groups",
+    ),
+    Record("draws", "lsmjax.uncertainty.draws:Draws", "source chains"),
+    Record(
+        "replicates",
+        "lsmjax.uncertainty.replicates:Replicates",
+        "source chains noun anchors sigmas resampling numbers",
+    ),
+    Record(
+        "resampling",
+        "lsmjax.uncertainty.resampling:Resampling",
+        "key unit share held start size fold units smooth",
+    ),
+    Record("fixed-df", "lsmjax.uncertainty.df:FixedDf", "value"),
+    Record("welch-df", "lsmjax.uncertainty.welch:WelchDf", "variances df"),
+    Record("separate-df", "lsmjax.uncertainty.welch:SeparateDf", "vcovs rules"),
+    Record(
+        "satterthwaite-df",
+        "lsmjax.uncertainty.satterthwaite:SatterthwaiteDf",
+        "vcov slopes phi_vcov",
+    ),
+    Record(
+        "kenward-roger-df",
+        "lsmjax.uncertainty.kenward_roger:KenwardRogerDf",
+        "vcov slopes phi_vcov",
+    ),
+    Record("expected-kr-df", "lsmjax.uncertainty.kenward_roger:ExpectedDf", "vcov slopes phi_vcov"),
+    Record("sas-kr-df", "lsmjax.uncertainty.kenward_roger:SasDf", "vcov slopes phi_vcov"),
+    Record(
+        "sas-linear-kr-df", "lsmjax.uncertainty.kenward_roger:SasLinearDf", "vcov slopes phi_vcov"
+    ),
+    Record(
+        "between-within-df",
+        "lsmjax.uncertainty.between_within:BetweenWithinDf",
+        "whole constant df unstructured",
+    ),
+    Record("draws-and-column", "lsmjax.uncertainty.draws:_WithColumn", "source column"),
+    Record("user-df", "lsmjax.uncertainty.df:UserDf", "function", code="your own df function"),
+)
