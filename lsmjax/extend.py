@@ -1,6 +1,12 @@
-"""The public interface for adapters. The built-in ones import nothing else from lsmjax."""
+"""The public interface for adapters.
+
+The names in `__all__` are stable. The few others, imported as `name as name`, serve the built-in
+adapters alone, and may change.
+"""
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.eigen import scaled_eigenvalues as scaled_eigenvalues
+from lsmjax.engine.eigen import scaled_eigh as scaled_eigh
 from lsmjax.engine.errors import (
     LsmjaxError,
     UnsupportedError,
@@ -11,6 +17,7 @@ from lsmjax.engine.errors import (
     unknown,
     warn,
 )
+from lsmjax.engine.errors import first_line as first_line
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
@@ -40,6 +47,7 @@ from lsmjax.model.rows import (
     as_frame,
     read_predictor,
 )
+from lsmjax.model.rows import positions_of_labels as positions_of_labels
 from lsmjax.model.terms import Basis, Coding, Plain, Term, Terms
 from lsmjax.resampling.modes import in_any_mode
 from lsmjax.resampling.newton import Outcome

@@ -20,7 +20,16 @@ _FROM_R = {"transform": ("tran", "regrid="), "joint": ("point", "the method join
 
 
 class LsmjaxError(ValueError):
-    """Input for which lsmjax has no right answer. The message names the cause and the fix."""
+    """Input for which lsmjax has no right answer. The message names the cause and the fix.
+
+    Attributes:
+        cause: What went wrong, without the advice, for code that catches this error and raises
+            another with advice of its own. It is the whole message unless it was given.
+    """
+
+    def __init__(self, *args: object, cause: str | None = None) -> None:
+        super().__init__(*args)
+        self.cause = str(self) if cause is None else cause
 
 
 class UnsupportedError(LsmjaxError, TypeError):
@@ -41,6 +50,11 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FOLDERS:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, LsmjaxWarning, stacklevel=level)
+
+
+def first_line(error: BaseException) -> str:
+    """Return the first line of another library's error, to quote in a message of ours."""
+    return str(error).strip().partition("\n")[0]
 
 
 def listing(items: Iterable[object]) -> str:

@@ -15,11 +15,12 @@ _AGREEMENT = 1e-3
 
 def constrained(found: MixedFit, constraint: str) -> MixedFit:
     """The fit of a model whose variances were not free, so that they have no covariance."""
-    obstacle = (
-        f"Satterthwaite's and Kenward-Roger's methods need a likelihood maximized over every "
-        f"variance, but {constraint}. Refit without it, or pass df='asymptotic' or a number."
+    cause = (
+        "Satterthwaite's and Kenward-Roger's methods need a likelihood maximized over every "
+        f"variance, but {constraint}."
     )
-    variance = dataclasses.replace(found.variance, obstacle=obstacle)
+    obstacle = f"{cause} Refit without it, or pass df='asymptotic' or a number."
+    variance = dataclasses.replace(found.variance, obstacle=obstacle, obstacle_cause=cause)
     return MixedFit(found.coef, variance, dataclasses.replace(found.sigma, df=np.inf))
 
 

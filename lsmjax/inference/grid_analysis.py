@@ -44,6 +44,7 @@ from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.registry import find_adapter
 from lsmjax.model.rows import TableLike
 from lsmjax.model.untidy import check_levels
+from lsmjax.population.interface import population_of
 from lsmjax.transforms.named import Transformation, as_transform
 
 S = TypeVar("S", Analysis, "GridAnalysis")
@@ -322,7 +323,7 @@ def _integrated(model: Model, options: GridOptions) -> tuple[Model, GridOptions]
         raise LsmjaxError(
             "offset= cannot enter this model's integral. Set its exposure variable with at=."
         )
-    return model.population(declared, groups), options.changed(tran=None)
+    return population_of(model).integrate(declared, groups), options.changed(tran=None)
 
 
 def _with_outcomes(model: Model, name: str | None, levels: MultLevels | None) -> Model:

@@ -148,7 +148,8 @@ def mixed_fit(
     if root is None:
         unknown = np.full_like(directions, np.nan)
         obstacle = f"{reason} Drop a redundant term and refit, or pass df='asymptotic'."
-        return MixedFit(coef, assemble(unknown, unknown, obstacle), sigma)
+        variance = dataclasses.replace(assemble(unknown, unknown, obstacle), obstacle_cause=reason)
+        return MixedFit(coef, variance, sigma)
 
     cone, se = Cone([len(matrix) for matrix in matrices]), np.linalg.norm(root, axis=0)
     observed = cone.covariance(psi, point.gradient, point.hessian, se)

@@ -33,7 +33,8 @@ class RemlVariance:
         rule: Satterthwaite's rule, with derivatives along `directions`.
         expected_root: The `inverse_root` of the expected information along `directions`.
         reml: Whether the fit is by REML.
-        obstacle: Why the variance parameters have no covariance, if they have none.
+        obstacle: Why the variance parameters have no covariance, if they have none, and the fix.
+        obstacle_cause: The same message without the fix.
     """
 
     likelihood: Likelihood
@@ -46,6 +47,7 @@ class RemlVariance:
     expected_root: np.ndarray
     reml: bool = static()
     obstacle: str = static(default="")
+    obstacle_cause: str = static(default="")
 
     @property
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,4 +124,4 @@ class RemlVariance:
 
     def _check(self) -> None:
         if self.obstacle:
-            raise LsmjaxError(self.obstacle)
+            raise LsmjaxError(self.obstacle, cause=self.obstacle_cause or None)

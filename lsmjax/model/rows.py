@@ -160,6 +160,25 @@ def as_frame(data: TableLike, names: Iterable[str] | None = None) -> pd.DataFram
     )
 
 
+def positions_of_labels(index: pd.Index, labels: pd.Index) -> np.ndarray | None:
+    """Find some rows in a table by their index labels.
+
+    Args:
+        index: The label of each of the table's rows.
+        labels: The labels of the rows that are wanted.
+
+    Returns:
+        The position in `index` of each label. None if a label is absent, or if `index` repeats a
+        label, since labels then cannot tell which row is meant.
+    """
+    if not index.is_unique or index.nlevels != labels.nlevels:
+        return None
+    positions = index.get_indexer(labels)
+    if (positions < 0).any():
+        return None
+    return positions
+
+
 class Table:
     """A pandas or polars frame or a dict, whose columns are converted only when they are read."""
 

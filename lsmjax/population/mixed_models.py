@@ -15,6 +15,7 @@ from lsmjax.likelihood.random_effects import in_span
 from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Terms
+from lsmjax.population.interface import Population
 from lsmjax.population.new_groups import Widened, chosen_terms, group_names
 from lsmjax.population.quadrature import RESIDUAL_LEFT, RESIDUAL_TAKEN, population_note
 from lsmjax.uncertainty.wald import Wald
@@ -50,7 +51,7 @@ class Component:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Population:
+class MixedModelPopulation(Population):
     """What makes a mixed model's population means.
 
     Attributes:
@@ -74,7 +75,7 @@ class Population:
         )
         return dataclasses.replace(model, population=self, typical=typical)
 
-    def covariances(self, model: Model) -> list[np.ndarray]:
+    def covariance_matrices(self, model: Model) -> list[np.ndarray]:
         """Those of the terms and, in a linear model, of the residual."""
         own = [component.covariance for component in self.components]
         if self.joint is None:
@@ -82,10 +83,16 @@ class Population:
             own.append(float(model.sigma.value) ** 2)
         return list(map(np.atleast_2d, own))
 
-    def __call__(
-        self, model: Model, groups: Sequence[str], about: Sequence[np.ndarray] | None = None
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        return tuple(component.name for component in self.components)
+
+    def integrate(self, model: Model, groups: Sequence[str]) -> Model:
+        return self.integrate_around(model, groups, self.covariance_matrices(model))
+
+    def integrate_around(
+        self, model: Model, groups: Sequence[str], centres: Sequence[np.ndarray]
     ) -> Model:
-        """For pooling, `about` makes the factors linear in the `covariances` around these."""
         chosen, every = chosen_terms(self.components, groups), list(self.components)
         if model.link is None and model.tran is None:
             return dataclasses.replace(model, notes=(_NO_CHANGE, *model.notes))
@@ -104,13 +111,12 @@ class Population:
         if others := [component for component in every if component not in chosen]:
             notes.append(f"The random effects of {' and '.join(group_names(others))} are set to 0")
         notes.append("SEs include the uncertainty of the variances")
-        about = self.covariances(model) if about is None else about
-        wide = _widened(model, chosen, self._uncertainty(wald, chosen, every, about))
+        wide = _widened(model, chosen, self._uncertainty(wald, chosen, every, centres))
         found = wide.integrated(model, np.ones((1, 1)))
         notes += [*found.notes, *model.notes]
         return dataclasses.replace(found, notes=tuple(notes), origins=model.origins)
 
-    def restated(
+    def draws_as_cholesky_factors(
         self, groups: Sequence[str], estimate: np.ndarray, draws: np.ndarray
     ) -> np.ndarray:
         """Normal draws of the factors, as the factors of normal draws of the covariances.
@@ -159,7 +165,7 @@ def _independent(wald: Wald) -> np.ndarray:
     except LsmjaxError as error:
         raise LsmjaxError(
             "integrate= needs the uncertainty of the variances, as Satterthwaite's df do. "
-            f"{str(error).rpartition('. ')[0]}."
+            f"{error.cause}"
         ) from None
 
 

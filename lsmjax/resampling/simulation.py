@@ -10,6 +10,7 @@ from lsmjax.engine.errors import LsmjaxError, UnsupportedError
 from lsmjax.engine.options import check_entries
 from lsmjax.model.model import Model
 from lsmjax.model.registry import find_adapter
+from lsmjax.population.interface import Population, population_of
 from lsmjax.resampling.modes import in_any_mode
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.replicates import Replicates
@@ -55,7 +56,7 @@ def simulate(fit: object, n: int = 2000, *, seed: int = 0, **model_options: obje
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Simulation:
+class _Simulation(Population):
     """Draws a fit's parameters and, for `integrate=`, its variances along with them."""
 
     fitted: Model
@@ -63,16 +64,18 @@ class _Simulation:
     seed: int
     df: float | str | None
 
-    def __call__(self, model: Model, groups: Sequence[str]) -> Model:
-        population, width = self.fitted.population, len(model.parameters.names)
-        assert population is not None
-        found = self.of(population(dataclasses.replace(self.fitted, tran=model.tran), groups))
-        drawn = found.uncertainty
-        assert isinstance(drawn, Replicates) and isinstance(drawn.source, np.ndarray)
-        if drawn.width > width and (restated := getattr(population, "restated", None)):
-            variances = drawn.source[:, width:]
-            variances[:] = restated(groups, drawn.anchors[0, width:], variances)
-        return found
+    def integrate(self, model: Model, groups: Sequence[str]) -> Model:
+        population = population_of(self.fitted)
+        fitted = dataclasses.replace(self.fitted, tran=model.tran)
+        simulated = self.of(population.integrate(fitted, groups))
+        replicates = simulated.uncertainty
+        assert isinstance(replicates, Replicates) and isinstance(replicates.source, np.ndarray)
+        coefficient_count = len(model.parameters.names)
+        if replicates.width > coefficient_count:
+            estimate = replicates.anchors[0, coefficient_count:]
+            draws = replicates.source[:, coefficient_count:]
+            draws[:] = population.draws_as_cholesky_factors(groups, estimate, draws)
+        return simulated
 
     def of(self, model: Model) -> Model:
         wald = _fitted_wald(model)

@@ -17,6 +17,7 @@ from lsmjax.extend import (
     Terms,
     check_entries,
 )
+from lsmjax.population.interface import Population
 from lsmjax.population.new_groups import Widened, chosen_terms, group_names
 from lsmjax.population.quadrature import (
     RESIDUAL_LEFT,
@@ -96,7 +97,7 @@ def _design(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class NewGroups:
+class NewGroups(Population):
     """What makes a Bambi model's population means.
 
     Attributes:
@@ -106,7 +107,7 @@ class NewGroups:
     spreads: tuple[Spread, ...]
     enters: np.ndarray
 
-    def __call__(self, model: Model, groups: Sequence[str]) -> Model:
+    def integrate(self, model: Model, groups: Sequence[str]) -> Model:
         chosen = chosen_terms(self.spreads, groups)
         spreads, residual = chosen, RESIDUAL_LEFT * (model.tran is not None)
         if (sd := residual_draws(model)) is not None:

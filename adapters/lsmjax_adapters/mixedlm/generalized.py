@@ -23,7 +23,7 @@ from lsmjax.extend import (
 from lsmjax.families.convergence import Progress, check_progress, is_covariance, row_variances
 from lsmjax.families.linear_mixed import SINGULAR
 from lsmjax.families.separation import Bounds
-from lsmjax.population.mixed_models import Component, Population
+from lsmjax.population.mixed_models import Component, MixedModelPopulation
 from lsmjax.population.new_groups import group_names
 from lsmjax_adapters.mixedlm.design import Reader, by_row, read_design
 from lsmjax_adapters.mixedlm.dispersion import dispersion_notes
@@ -53,7 +53,9 @@ def generalized(fit: Any, data: TableLike | None = None) -> Model:
         notes.append(f"The model is for the probability that {fit.formula.response} is {success}.")
     uncertainty = Wald(to_all @ fit.beta, to_all @ vcov @ to_all.T)
     model = design.model(uncertainty, link=link, notes=notes, **by_row(matrices))
-    return Population(random, laplace).offered(dataclasses.replace(model, sigma=_sigma(random)))
+    return MixedModelPopulation(random, laplace).offered(
+        dataclasses.replace(model, sigma=_sigma(random))
+    )
 
 
 def _link(link: Any) -> Transform | None:

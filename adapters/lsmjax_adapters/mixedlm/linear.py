@@ -7,7 +7,7 @@ from mixedlm.models.lmer import LmerResult
 
 from lsmjax.extend import Model, RandomTerm, TableLike, mixed_fit, register_adapter
 from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
-from lsmjax.population.mixed_models import Population
+from lsmjax.population.mixed_models import MixedModelPopulation
 from lsmjax_adapters.mixedlm.design import Reader, by_row, read_design
 from lsmjax_adapters.mixedlm.effects import components, is_autoregressive
 
@@ -42,4 +42,4 @@ def linear(fit: Any, data: TableLike | None = None, df: float | str | None = Non
     coef[kept] = fit.beta
     uncertainty, notes = mixed_wald(found, coef, df, "mixedlm", _REFIT), [SINGULAR] * found.boundary
     model = design.model(uncertainty, sigma=found.sigma, notes=notes, **by_row(matrices))
-    return Population(random).offered(model)
+    return MixedModelPopulation(random).offered(model)

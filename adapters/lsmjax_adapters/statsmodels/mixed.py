@@ -21,7 +21,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
-from lsmjax.population.mixed_models import Component, Population
+from lsmjax.population.mixed_models import Component, MixedModelPopulation
 from lsmjax_adapters.statsmodels.fitted import frame_of, read_design, results_of, spec_of
 
 
@@ -55,7 +55,7 @@ def mixed(fit: Any, data: TableLike | None = None, df: float | str | None = None
     random = [_component(term, name, group) for term in terms]
     if np.isnan(found.sigma.between or 0):
         random = [_explained(component, table, design) for component in random]
-    return Population(tuple(random)).offered(adapted)
+    return MixedModelPopulation(tuple(random)).offered(adapted)
 
 
 def _free_sets(results: Any) -> tuple[list[np.ndarray], str]:

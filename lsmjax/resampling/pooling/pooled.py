@@ -9,7 +9,7 @@ from lsmjax.engine.errors import LsmjaxError, UnsupportedError, warn
 from lsmjax.model.model import Model
 from lsmjax.model.registry import find_adapter, register_adapter
 from lsmjax.model.rows import TableLike
-from lsmjax.population.mixed_models import Population
+from lsmjax.population.interface import Population, population_of
 from lsmjax.resampling.pooling.matching import check_estimability, check_match
 from lsmjax.resampling.pooling.rubin import pooled_rows, pooled_sigma, pooled_wald
 from lsmjax.uncertainty.wald import Wald
@@ -91,34 +91,35 @@ def _adapt(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Populations:
+class _Populations(Population):
     """Serves `integrate=`: each fit's variances are pooled along with its coefficients."""
 
     models: tuple[Model, ...]
     asymptotic: bool
 
-    def __call__(self, model: Model, groups: Sequence[str]) -> Model:
-        own = [dataclasses.replace(each, tran=model.tran) for each in self.models]
-        mixed = [(m.population, m) for m in own if isinstance(m.population, Population)]
-        if not mixed:
-            return _combined(
-                [m.population(m, groups) for m in own if m.population], self.asymptotic
-            )
-        kinds = {tuple(c.name for c in population.components) for population, _ in mixed}
-        if len(kinds) > 1 or len(mixed) < len(own):
+    def integrate(self, model: Model, groups: Sequence[str]) -> Model:
+        models = [dataclasses.replace(fitted, tran=model.tran) for fitted in self.models]
+        populations = [population_of(fitted) for fitted in models if fitted.population]
+        random_terms = {population.term_names for population in populations}
+        if len(random_terms) > 1 or len(populations) < len(models):
             raise LsmjaxError(
                 "These fits have different random effects, so integrate= cannot pool their "
                 "variances. Fit one model to every imputed data set."
             )
+        pairs = list(zip(populations, models, strict=True))
         # One fit's small SD would have a vast standard error, so it is variances that are pooled.
-        each = (population.covariances(m) for population, m in mixed)
-        about = [np.mean(matrices, axis=0) for matrices in zip(*each, strict=True)]
-        return _combined([population(m, groups, about) for population, m in mixed], self.asymptotic)
+        covariances = [population.covariance_matrices(fitted) for population, fitted in pairs]
+        centres = [np.mean(matrices, axis=0) for matrices in zip(*covariances, strict=True)]
+        integrated = [
+            population.integrate_around(fitted, groups, centres) for population, fitted in pairs
+        ]
+        return _combined(integrated, self.asymptotic)
 
-    @property
-    def restated(self) -> object:
-        """What `simulate` asks of a population. The fits are of one model, so any will do."""
-        return getattr(self.models[0].population, "restated", None)
+    def draws_as_cholesky_factors(
+        self, groups: Sequence[str], estimate: np.ndarray, draws: np.ndarray
+    ) -> np.ndarray:
+        # The fits are of one model, so any of them knows the layout of the parameters.
+        return population_of(self.models[0]).draws_as_cholesky_factors(groups, estimate, draws)
 
 
 def _combined(models: Sequence[Model], asymptotic: bool) -> Model:

@@ -12,7 +12,8 @@ RECORDS = (
     Record(
         "reml-variance",
         "lsmjax.likelihood.variance_parameters:RemlVariance",
-        "likelihood to_psi phi phi_vcov psi directions rule expected_root reml obstacle",
+        "likelihood to_psi phi phi_vcov psi directions rule expected_root reml obstacle "
+        "obstacle_cause",
     ),
     Record("likelihood", "lsmjax.likelihood.reml:Likelihood", "patterns to_coef"),
     Record("sum-patterns", "lsmjax.likelihood.reml:SumPatterns", "counts rows pattern basis"),

@@ -11,7 +11,7 @@ RECORDS = (
     Record("over-groups", "lsmjax.population.new_groups:OverGroups", "head channels enters rule"),
     Record(
         "population",
-        "lsmjax.population.mixed_models:Population",
+        "lsmjax.population.mixed_models:MixedModelPopulation",
         "components joint",
         take=lambda own: {"components": own.components, "joint": own.computed()},
     ),

@@ -14,6 +14,7 @@ from lsmjax.formulas.explain.explanation import Input
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Factor
+from lsmjax.population.interface import Population
 from lsmjax.population.quadrature import (
     RESIDUAL_LEFT,
     RESIDUAL_TAKEN,
@@ -101,7 +102,7 @@ class _Integrated:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class NewGroups:
+class NewGroups(Population):
     """What makes a model's population means: its graph, and copies of its draws and its rows."""
 
     fitted: Prediction
@@ -109,7 +110,7 @@ class NewGroups:
     frame: pd.DataFrame
     observed: Input | None
 
-    def __call__(self, model: Model, groups: Sequence[str]) -> Model:
+    def integrate(self, model: Model, groups: Sequence[str]) -> Model:
         sliced = self.fitted.sliced
         sites, codes = sliced.run.sites, {name: self._codes(name) for name in groups}
         pooled, _ = pooling(sites.value, len(self.frame), sites.priors)
