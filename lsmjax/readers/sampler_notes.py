@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lsmjax.uncertainty.diagnostics import rank_normalised_r_hat
 from lsmjax.readers.containers import Chains, group_of, is_labelled
 
 _WORST_ACCEPTED, _SHORTEST_CHAIN, _AT_ONCE = 1.05, 8, 2_000_000
@@ -54,17 +55,13 @@ def _blocks(array: Chains) -> Iterator[np.ndarray]:
 
 
 def _largest_r_hat(draws: np.ndarray) -> float:
-    """Split R-hat, of the draws and of their distances from the mean."""
-    length = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :length], draws[:, -length:]])
-    halves = halves[..., None][:, :, np.ptp(halves, axis=(0, 1))[..., None] > 0]
-    largest = 0.0
-    for values in (halves, np.abs(halves - halves.mean(axis=(0, 1)))):
-        within, between = (
-            values.var(axis=1, ddof=1).mean(axis=0),
-            values.mean(axis=1).var(0, ddof=1),
-        )
-        with np.errstate(all="ignore"):
-            squares = np.nan_to_num((length - 1) / length + between / within, posinf=np.inf)
-        largest = max(largest, math.sqrt(squares.max(initial=0)))
-    return largest
+    """Return the largest R-hat among a variable's entries, for draws of shape (chains, draws, ...).
+
+    Entries that are constant or not finite have no R-hat, and are passed over.
+    """
+    chain_count, chain_length = draws.shape[:2]
+    by_entry = draws.reshape(chain_count, chain_length, -1).transpose(2, 0, 1)
+    finite_entries = by_entry[np.isfinite(by_entry).all(axis=(1, 2))]
+    if not len(finite_entries):
+        return 0.0
+    return float(np.fmax.reduce(rank_normalised_r_hat(finite_entries), initial=0.0))

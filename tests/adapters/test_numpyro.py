@@ -1,6 +1,7 @@
 import functools
 import pickle
 
+import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,6 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.reparam import LocScaleReparam
 from scipy.special import expit
@@ -319,7 +319,7 @@ def test_divergences_and_chains_that_disagree_are_noted(mcmc, posterior):
     idata = xr.DataTree.from_dict({"posterior": dataset, "sample_stats": diverging})
     text = str(lsm.lsmeans(lsm.from_numpyro(idata, DATA, model=ancova), "machine").pairs())
     assert "divergences in 3 of 3,000 draws" in text
-    assert f"R-hat is {split_gelman_rubin(draws['slope']):.3g} for slope" in text
+    assert f"R-hat is {float(az.rhat(draws['slope'])):.3g} for slope" in text
 
 
 def test_other_rows_than_the_fits_cannot_be_checked(mcmc):
