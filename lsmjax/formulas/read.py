@@ -15,7 +15,7 @@ from lsmjax.formulas.piece import Layout
 from lsmjax.formulas.predictors import piece_variables, read_predictors
 from lsmjax.formulas.reading import Source
 from lsmjax.formulas.response import response_transform
-from lsmjax.formulas.term_maker import TermMaker
+from lsmjax.formulas.term_maker import TermMaker, attach_source_columns
 from lsmjax.formulas.verify import changed, check_design, check_overflow
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.origins import Origins
@@ -99,35 +99,47 @@ def read_spec(
 
     source = Source(table, chosen, series, fitted, response or "")
 
-    def make_terms(own: bool) -> tuple[Terms, Rows, list[str]]:
-        maker = TermMaker(layout, variables, predictors, source, own)
+    def make_terms(own: bool, kept_columns: Collection[str] = ()) -> tuple[Terms, Rows, TermMaker]:
+        maker = TermMaker(layout, variables, predictors, source, own, kept_columns)
         terms = maker.terms()
         if names is not None and tuple(names) != terms.names:
             if absent := [name for name in names if name not in terms.names]:
                 raise LsmjaxError(f"The fit has columns that its formula lacks: {listing(absent)}.")
             terms = terms.select(list(names))
-        return terms, Rows(maker.predictors, len(positions)), maker.lines
+        return terms, Rows(maker.predictors, len(positions)), maker
 
-    terms, rows, lines = make_terms(own=True)
+    terms, rows, maker = make_terms(own=True)
+    tolerance = 1e-4 if any(map(_is_single, series.values())) else 1e-9
     given = np.asarray(terms.matrix(rows.columns, rows.count) if matrix is None else matrix, float)
     if given.shape != (rows.count, len(terms.names)):
         raise changed(f"they give {rows.count} by {len(terms.names)} values, not {given.shape}")
     space = _null_space(given, singular_values)
     if matrix is not None and terms.names:
-        tolerance = 1e-4 if any(map(_is_single, series.values())) else 1e-9
         try:
             check_design(terms, rows, given, space.lengths, tolerance)
         except LsmjaxError:
             # The engine has the last word, as on splines whose knots coincide.
             check_overflow(terms, rows, given, series)
-            terms, rows, lines = make_terms(own=False)
+            terms, rows, maker = make_terms(own=False)
             check_design(terms, rows, given, space.lengths, tolerance)
+    if maker.replaced_columns:
+        # Read the formula again with the covariates behind its factors of steps, for `at=`.
+        for use_own_arithmetic in (True, False):
+            try:
+                source_terms, source_rows, _ = make_terms(
+                    use_own_arithmetic, maker.replaced_columns
+                )
+                check_design(source_terms, source_rows, given, space.lengths, tolerance)
+            except LsmjaxError:
+                continue
+            terms, rows = attach_source_columns(terms, rows, source_terms, source_rows)
+            break
     values = None if response_values is None else np.array(response_values, dtype=float)
     tran = None
     if response is not None and response not in table.names:
         scope = _kept_scope(response_spec, table.names)
         tran = response_transform(response, values, table.names, column, scope)
-    origins = Origins(tuple(lines), {}) if lines else None
+    origins = Origins(tuple(maker.lines), {}) if maker.lines else None
     return Design(terms, rows, space, positions, table.index, values, tran, origins=origins)
 
 

@@ -1,12 +1,10 @@
 """Covariates that reach the model only through step functions, such as `x > 80` or `pd.cut`."""
 
 import ast
-import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,18 +19,6 @@ from lsmjax.model.rows import Columns, Covariate, Factor, Predictor
 # A number that is rounded to more values than this is still a covariate.
 MOST_STEPS = 24
 _SCREENED, _MOST_CROSSED = 128, 1000
-# The columns that `at=` sets. It is not an argument, since every adapter would have to pass it on.
-fixed_columns: ContextVar[Collection[str]] = ContextVar("fixed_columns", default=())
-
-
-@contextlib.contextmanager
-def keeping(columns: Collection[str]) -> Iterator[None]:
-    """While a fit is read, leave these columns as variables, and put no factor in their place."""
-    token = fixed_columns.set(columns)
-    try:
-        yield
-    finally:
-        fixed_columns.reset(token)
 
 
 def find_steps(
@@ -40,6 +26,7 @@ def find_steps(
     readings: dict[Piece, Reading],
     predictors: dict[str, Predictor],
     plain: Collection[str],
+    kept_columns: Collection[str],
 ) -> None:
     """Mark the steps of each such covariate. Those of several, as in `x > z`, become one factor.
 
@@ -48,6 +35,7 @@ def find_steps(
         readings: Of the pieces that are more than a column; updated.
         predictors: Updated.
         plain: The columns that enter as they are.
+        kept_columns: The columns that are to stay variables, with no factor in their place.
     """
     columns = {name: predictor.values for name, predictor in predictors.items()}
     covariates = {name: p for name, p in predictors.items() if isinstance(p, Covariate)}
@@ -62,7 +50,7 @@ def find_steps(
             predictors[name] = dataclasses.replace(covariate, steps=steps)
             continue
         elsewhere = {*plain, *(n for p, r in readings.items() if p not in own for n in r.names)}
-        if read.isdisjoint(elsewhere) and (read & covariates.keys()) - set(fixed_columns.get()):
+        if read.isdisjoint(elsewhere) and (read & covariates.keys()) - set(kept_columns):
             label = ast.unparse(next(iter(own)).proper)
             values = {piece: reading.values(columns) for piece, reading in own.items()}
             predictors[label], tabulated = own_factor(label, values, layout)

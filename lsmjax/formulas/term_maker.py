@@ -1,7 +1,8 @@
 """Turning a layout's pieces into predictors and terms."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from lsmjax.formulas.reading import Reading, Source, row_by_row, rows_at
 from lsmjax.formulas.steps import find_steps
 from lsmjax.formulas.syntax import bare_name, in_written_order
 from lsmjax.formulas.times import read_times_pieces
-from lsmjax.model.rows import Covariate, Factor, Predictor
+from lsmjax.model.rows import Covariate, Factor, Predictor, Rows
 from lsmjax.model.terms import Basis, Coding, Plain, Term, TermPiece, Terms
 
 
@@ -22,6 +23,7 @@ class TermMaker:
 
     Attributes:
         predictors: Those that the terms read, in the order of the formula's text.
+        replaced_columns: The covariates that gave way to a factor of their steps, as in `x > z`.
         lines: What was worked out from the values of pieces.
     """
 
@@ -32,6 +34,7 @@ class TermMaker:
         predictors: Mapping[str, Predictor],
         source: Source,
         own: bool,
+        kept_columns: Collection[str] = (),
     ) -> None:
         self.layout, known = layout, dict(predictors)
         self.lines: list[str] = []
@@ -43,7 +46,9 @@ class TermMaker:
             if getattr(known[name], "origin", None) is None
         }
         others = {piece: names for piece, names in variables.items() if piece not in self.columns}
-        self.readings = read_times_pieces(layout, others, known, source) if others else {}
+        self.readings = (
+            read_times_pieces(layout, others, known, source, kept_columns) if others else {}
+        )
         for piece, names in others.items():
             reading = self.readings.get(piece)
             reading = reading or row_by_row(piece, {n: known[n] for n in names}, source.series, own)
@@ -52,9 +57,16 @@ class TermMaker:
                 self.lines += lines
             self.readings[piece] = reading
         if others:
-            find_steps(layout, self.readings, known, set(self.columns.values()))
+            find_steps(layout, self.readings, known, set(self.columns.values()), kept_columns)
         read = {*self.columns.values(), *(n for r in self.readings.values() for n in r.names)}
         self.predictors = {n: known[n] for n in in_written_order(known, layout.text) if n in read}
+        self.replaced_columns = {
+            name
+            for piece, names in others.items()
+            if isinstance(self.readings[piece].form, Tabulated)
+            for name in names
+            if name not in read
+        }
 
     def terms(self) -> Terms:
         """One term for each product that has any columns."""
@@ -105,6 +117,37 @@ class TermMaker:
         spans = {n: float(np.ptp(v)) for n, v in columns.items() if v.dtype.kind == "f"}
         traceable = form if reading.traceable or isinstance(form, Tabulated) else None
         return Basis(names, use.piece.label, form, traceable, spans, reading.doubts), width
+
+
+def attach_source_columns(
+    terms: Terms, rows: Rows, source_terms: Terms, source_rows: Rows
+) -> tuple[Terms, Rows]:
+    """Let each factor of steps, and each piece that reads one, know the columns that made it.
+
+    Args:
+        terms: The formula's terms, in which a factor has replaced some covariates.
+        rows: The predictors that those terms read.
+        source_terms: The same terms, made with those covariates kept as variables.
+        source_rows: The predictors that those terms read.
+    """
+    predictors = dict(rows.predictors)
+
+    def attach(piece: TermPiece, source_piece: TermPiece) -> TermPiece:
+        factor = predictors[piece.variables[0]]
+        was_replaced = piece.variables != source_piece.variables
+        if not (was_replaced and isinstance(piece, Basis) and isinstance(factor, Factor)):
+            return piece
+        columns = {name: source_rows.predictors[name] for name in source_piece.variables}
+        predictors[piece.variables[0]] = dataclasses.replace(
+            factor, source_columns={**factor.source_columns, **columns}
+        )
+        return dataclasses.replace(piece, on_source_columns=source_piece)
+
+    linked_terms = tuple(
+        Term(tuple(map(attach, term.parts, source_term.parts)), term.positions)
+        for term, source_term in zip(terms.terms, source_terms.terms, strict=True)
+    )
+    return Terms(linked_terms, terms.names), dataclasses.replace(rows, predictors=predictors)
 
 
 def _coding(use: Use, factor: Factor) -> np.ndarray:

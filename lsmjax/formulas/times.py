@@ -2,7 +2,7 @@
 
 import ast
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from lsmjax.formulas.explained import is_smooth, reading_in
 from lsmjax.formulas.forms import Form, Numeric
 from lsmjax.formulas.piece import Layout, Piece
 from lsmjax.formulas.reading import Reading, Source, row_by_row
-from lsmjax.formulas.steps import MOST_STEPS, fixed_columns, own_factor
+from lsmjax.formulas.steps import MOST_STEPS, own_factor
 from lsmjax.model.days import from_days
 from lsmjax.model.rows import Columns, Covariate, Predictor
 
@@ -30,6 +30,7 @@ def read_times_pieces(
     variables: Mapping[Piece, tuple[str, ...]],
     predictors: dict[str, Predictor],
     source: Source,
+    kept_columns: Collection[str],
 ) -> dict[Piece, Reading]:
     """The readings of the pieces that make days or calendar factors. `predictors` is updated."""
     times = {
@@ -40,7 +41,7 @@ def read_times_pieces(
     for name, covariate in times.items():
         own = {p: v for p, v in values.items() if name in variables[p]}
         alone = {p: v for p, v in own.items() if variables[p] == (name,)}
-        readings |= _calendar_factors(name, alone, len(own), predictors, layout)
+        readings |= _calendar_factors(name, alone, len(own), predictors, layout, kept_columns)
         rest = {p: v for p, v in own.items() if p not in readings}
         predictors[name] = _in_whole_days(name, covariate, rest, variables, predictors, source)
     for piece in (piece for piece in values if piece not in readings and piece.levels is None):
@@ -55,6 +56,7 @@ def _calendar_factors(
     readers: int,
     predictors: dict[str, Predictor],
     layout: Layout,
+    kept_columns: Collection[str],
 ) -> dict[Piece, Reading]:
     """A month beside a weekday or a trend is a factor of its own, such as `date_month`."""
     groups: dict[str, dict[Piece, np.ndarray]] = {}
@@ -65,7 +67,7 @@ def _calendar_factors(
             is_general = not {"strftime", "to_period"}.isdisjoint(parts)
             label = "_".join([name, *dict.fromkeys(parts)])
             groups.setdefault(ast.unparse(piece.proper) if is_general else label, {})[piece] = own
-    if name in fixed_columns.get() and sum(map(len, groups.values())) == readers:
+    if name in kept_columns and sum(map(len, groups.values())) == readers:
         return {}
     readings: dict[Piece, Reading] = {}
     for label, group in groups.items():

@@ -19,7 +19,6 @@ from lsmjax.estimand.rescale import UNDOING, has_bias, route
 from lsmjax.estimand.scale import Scale
 from lsmjax.estimand.taylor import by_degree
 from lsmjax.estimand.trend import read_trend
-from lsmjax.formulas.steps import keeping
 from lsmjax.grid.aliases import renamed
 from lsmjax.grid.levels import as_list
 from lsmjax.grid.nesting import declared_nesting, detect_nesting
@@ -43,6 +42,7 @@ from lsmjax.inference.settings import Df, Kind, Names, Settings
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.registry import find_adapter
 from lsmjax.model.rows import TableLike
+from lsmjax.model.step_factors import expand_step_factors
 from lsmjax.model.untidy import check_levels
 from lsmjax.population.interface import population_of
 from lsmjax.transforms.named import Transformation, as_transform
@@ -156,8 +156,8 @@ class GridAnalysis(NamedTuple):
         fixed = (
             options.at if isinstance(options.at, Mapping) else getattr(options.at, "columns", ())
         )
-        with keeping(tuple(fixed)):
-            model, options = _integrated(adapter(fit, given, shared), options)
+        model, options = _integrated(adapter(fit, given, shared), options)
+        model = expand_step_factors(model, tuple(fixed))
         model = _with_outcomes(model, options.mult_name, options.mult_levels)
         check_levels(model.rows)
         parents = (

@@ -40,11 +40,16 @@ class Factor:
         levels: Every level that the model codes, in its order, whether or not a row has it.
         values: Each row's position in `levels`.
         reference: The position of the level that the model declares as its reference, if any.
+        source_columns: If the levels are the values of a step function of other columns, such as
+            `I(x > z)`, those columns. They are not stored.
     """
 
     levels: tuple[Hashable, ...]
     values: np.ndarray
     reference: int | None = None
+    source_columns: Mapping[str, "Predictor"] = dataclasses.field(
+        default_factory=dict, kw_only=True
+    )
 
     @functools.cached_property
     def observed(self) -> np.ndarray:

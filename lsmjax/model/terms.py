@@ -65,6 +65,8 @@ class Basis(TermPiece):
         traceable: The same for columns that may be JAX tracers, if it has such a form.
         spans: Each covariate's range in the data, which sizes difference quotients.
         doubts: If it was worked out from its values, finds the rows whose value those do not show.
+        on_source_columns: If its one variable is a factor that has `source_columns`, the same piece
+            as a function of those columns. It is not stored.
     """
 
     variables: tuple[str, ...]
@@ -73,6 +75,7 @@ class Basis(TermPiece):
     traceable: Callable[[Columns], Array] | None = None
     spans: dict[str, float] = dataclasses.field(default_factory=dict)
     doubts: Callable[[Columns], np.ndarray] | None = None
+    on_source_columns: "TermPiece | None" = dataclasses.field(default=None, kw_only=True)
 
     def values(self, columns: Columns) -> Array:
         own = {name: columns[name] for name in self.variables}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lsmjax.uncertainty.diagnostics import rank_normalised_r_hat
 from lsmjax.readers.containers import Chains, group_of, is_labelled
+from lsmjax.uncertainty.diagnostics import rank_normalised_r_hat
 
 _WORST_ACCEPTED, _SHORTEST_CHAIN, _AT_ONCE = 1.05, 8, 2_000_000
 

@@ -24,6 +24,8 @@ KEPT = [(version, name) for version in kept.FORMATS for name in kept.names(versi
 # Made again after loading, or of no use without the fit.
 LEFT_BEHIND = {
     "model-with-modes": {"source"},
+    "basis": {"on_source_columns"},
+    "factor": {"source_columns"},
     "estimand": {"recipe"},
     "legend": {"computed"},
     "wald": {"regression"},

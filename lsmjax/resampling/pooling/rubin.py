@@ -62,9 +62,15 @@ def pooled_rows(each: Sequence[Rows]) -> Rows:
 
 def _end_to_end(each: Sequence[Any]) -> Any:
     """One predictor from its values in each imputation."""
-    changes = {"values": np.concatenate([predictor.values for predictor in each])}
+    changes: dict[str, Any] = {"values": np.concatenate([predictor.values for predictor in each])}
     if getattr(each[0], "steps", None) is not None:
         changes["steps"] = _end_to_end([predictor.steps for predictor in each])
+    if getattr(each[0], "source_columns", None):
+        changes["source_columns"] = {
+            name: _end_to_end([factor.source_columns[name] for factor in each])
+            for name in each[0].source_columns
+            if all(name in factor.source_columns for factor in each)
+        }
     return dataclasses.replace(each[0], **changes)
 
 
