@@ -34,6 +34,7 @@ from lsmjax.formulas.response import response_transform
 from lsmjax.formulas.verify import check_design
 from lsmjax.likelihood.random_effects import MixedFit, RandomTerm, in_span, mixed_fit
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
+from lsmjax.model.model import ModelSource as ModelSource
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.registry import find_adapter, register_adapter, unsupported
@@ -49,7 +50,7 @@ from lsmjax.model.rows import (
 )
 from lsmjax.model.rows import positions_of_labels as positions_of_labels
 from lsmjax.model.terms import Basis, Coding, Plain, Term, Terms
-from lsmjax.resampling.modes import in_any_mode
+from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.resampling.newton import Outcome
 from lsmjax.resampling.refits import Grouping, bootstrapped
 from lsmjax.transforms.named import Transformation, TransformName, as_transform, make_tran
@@ -60,6 +61,9 @@ from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
 from lsmjax.uncertainty.regression import Regression
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald, check_df
+
+# The name under which it was released.
+in_any_mode = attach_source_fit
 
 __all__ = [
     "Array",

@@ -112,10 +112,6 @@ class Estimates:
     def with_vcov(self, vcov: ArrayLike) -> "Estimates":
         """Apply `vcov=`: a matrix in place of the fit's."""
         wald = self.wald("vcov=")
-        if isinstance(vcov, str):
-            raise LsmjaxError(
-                f"This model has no covariance named {vcov!r}. Pass the matrix, or refit with it."
-            )
         if not (wald.rule._of_design or isinstance(wald.rule, UserDf)):
             raise LsmjaxError(
                 f"The df method of this fit ({wald.rule.label}) holds only for its own "

@@ -40,7 +40,7 @@ from lsmjax.inference.covariates import Covariates, Means, marginal
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Df, Kind, Names, Settings
 from lsmjax.model.model import FunctionPredictor, Model
-from lsmjax.model.registry import find_adapter
+from lsmjax.model.registry import adapt
 from lsmjax.model.rows import TableLike
 from lsmjax.model.step_factors import expand_step_factors
 from lsmjax.model.untidy import check_levels
@@ -143,20 +143,13 @@ class GridAnalysis(NamedTuple):
     @classmethod
     def of(cls, fit: object, options: GridOptions) -> "GridAnalysis":
         """The grid of a fitted object."""
-        adapter, df, vcov = find_adapter(fit), options.df, options.vcov
-        if options.data is not None and "data" not in adapter.keywords:
-            raise LsmjaxError(
-                "This model holds its own rows, so data= would be ignored. Leave it out."
-            )
-        check_keywords(options.model_options, [*options.keywords, *adapter.keywords])
-        named_vcov = isinstance(vcov, str) and "vcov" in adapter.keywords
-        named_df = isinstance(df, str) and "df" in adapter.keywords
-        shared = {"data": options.data, "df": df, "vcov": vcov if named_vcov else None}
-        given = {**options.model_options, **{k: v for k, v in shared.items() if v is not None}}
+        common = {"data": options.data, "df": options.df, "vcov": options.vcov}
+        adapted = adapt(fit, {**options.model_options, **common}, options.keywords)
+        options = options.changed(df=adapted.df, vcov=adapted.vcov)
+        model, options = _integrated(adapted.model, options)
         fixed = (
             options.at if isinstance(options.at, Mapping) else getattr(options.at, "columns", ())
         )
-        model, options = _integrated(adapter(fit, given, shared), options)
         model = expand_step_factors(model, tuple(fixed))
         model = _with_outcomes(model, options.mult_name, options.mult_levels)
         check_levels(model.rows)
@@ -166,8 +159,7 @@ class GridAnalysis(NamedTuple):
         grid = default_grid(model.rows, model.outcomes, parents)
         predictions = Predictions(model, grid, Scale(model.link, model.tran))
         plain = cls(predictions, Estimates.of(model), Settings())
-        rest: dict = {"df": None if named_df else df, "vcov": None if named_vcov else vcov}
-        return plain.adjusted(options.changed(**rest))
+        return plain.adjusted(options)
 
     def adjusted(self, options: GridOptions) -> "GridAnalysis":
         """Apply the options that need no new look at the fit."""

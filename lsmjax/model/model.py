@@ -1,9 +1,11 @@
 """All that an adapter returns. Nothing after this stage knows which library made the fit."""
 
+import abc
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -64,6 +66,24 @@ class FunctionPredictor:
     support: Callable[[Columns], tuple[np.ndarray, np.ndarray]] | None = None
 
 
+class ModelSource(abc.ABC):
+    """What a model was made from, where that can be read again with other keywords.
+
+    A fit is read anew at each call of `lsmeans`, so it can take keywords such as `mode=`. A model
+    that is already made, such as a bootstrap's or a posterior's, takes them by keeping a source in
+    `Model.source`. The verbs also take a source on its own, as they take a fit.
+
+    Attributes:
+        keywords: The keywords of `lsmeans` that `read` takes.
+    """
+
+    keywords: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def read(self, **keywords: Any) -> "Model":
+        """Return the model under the keywords that the user gave."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """A fitted model, in the terms of the pipeline.
@@ -90,6 +110,7 @@ class Model:
             they cannot be compared with another fit's.
         typical: A note to print if there is a link or a transformation, where the prediction for
             a typical group is not the mean over groups.
+        source: What can make this model again with other keywords, such as `mode=`, if anything.
     """
 
     rows: Rows
@@ -110,6 +131,7 @@ class Model:
     strata: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
     relative: bool = dataclasses.field(default=False, kw_only=True)
     typical: str = dataclasses.field(default="", kw_only=True)
+    source: ModelSource | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         width = len(self.parameters.names)
@@ -140,6 +162,17 @@ class Model:
                 f"{width} parameters and {self.outcome_count} outcomes. Match the parameters to "
                 "the design's columns."
             )
+
+    def read_again(self, **keywords: Any) -> "Model":
+        """Return this model under other keywords of its source. With none, it is unchanged.
+
+        The result has no source, which would not know of any later change to it.
+        """
+        if self.source is None:
+            return self
+        if any(value is not None for value in keywords.values()):
+            return self.source.read(**keywords)
+        return dataclasses.replace(self, source=None)
 
     @property
     def outcome_count(self) -> int:

@@ -5,11 +5,12 @@ import functools
 import importlib
 import importlib.metadata
 from collections.abc import Callable, Collection, Mapping
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from lsmjax.engine.errors import UnsupportedError, check_keywords, keyword_names
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, check_keywords, keyword_names
 from lsmjax.model.libraries import LIBRARIES
-from lsmjax.model.model import Model
+from lsmjax.model.model import Model, ModelSource
+from lsmjax.uncertainty.wald import Wald
 
 ENTRY_POINT_GROUP = "lsmjax.adapters"
 F = TypeVar("F", bound=Callable[..., Model])
@@ -30,9 +31,63 @@ class Adapter:
         return self.function(fit, **{k: v for k, v in options.items() if k in self.keywords})
 
 
-_ADAPTERS: dict[tuple[str | None, type], Adapter] = {
-    (None, Model): Adapter(lambda model: model, ())
-}
+class AdaptedFit(NamedTuple):
+    """A fit's model, with the options that its adapter left for the caller to apply.
+
+    Attributes:
+        model: What the adapter returned.
+        df: The user's `df=`, unless it named a method that the adapter has applied.
+        vcov: The user's `vcov=`, unless it named a covariance that the adapter has applied.
+    """
+
+    model: Model
+    df: Any
+    vcov: Any
+
+
+_ADAPTERS: dict[tuple[str | None, type], Adapter] = {(None, Model): Adapter(Model.read_again, ())}
+
+
+def adapt(
+    fit: object, options: Mapping[str, object], caller_keywords: Collection[str] = ()
+) -> AdaptedFit:
+    """Turn any fit into a `Model`. Every verb and constructor calls its adapter through here.
+
+    Three options are common to all fits. An adapter gets `data` and `df` if it has a parameter of
+    that name, and `vcov` if it has one and the value is a name, such as "HC3". Every other option
+    must be a keyword of the adapter.
+
+    Args:
+        fit: A fitted object of any supported library, or a model of lsmjax's.
+        options: The user's keywords. `data`, `df` or `vcov` may be None, for not given.
+        caller_keywords: The caller's own keywords, to suggest in place of a misspelt one.
+    """
+    adapter = find_adapter(fit)
+    keywords = dict(options)
+    data = keywords.pop("data", None)
+    df = keywords.pop("df", None)
+    vcov = keywords.pop("vcov", None)
+    if data is not None:
+        if "data" not in adapter.keywords:
+            raise LsmjaxError(
+                "This model holds its own rows, so data= would be ignored. Leave it out."
+            )
+        keywords["data"] = data
+    if df is not None and "df" in adapter.keywords:
+        # An adapter that sees a number can spare itself the work of its default method.
+        keywords["df"] = df
+        if isinstance(df, str):
+            df = None
+    if isinstance(vcov, str) and "vcov" in adapter.keywords:
+        keywords["vcov"] = vcov
+        vcov = None
+    model = adapter(fit, keywords, caller_keywords)
+    # A model of draws refuses any covariance, and its caller says why.
+    if isinstance(vcov, str) and isinstance(model.uncertainty, Wald):
+        raise UnsupportedError(
+            f"This model has no covariance named {vcov!r}. Pass the matrix, or refit with it."
+        )
+    return AdaptedFit(model, df, vcov)
 
 
 def register_adapter(*classes: type, via: str | None = None) -> Callable[[F], F]:
@@ -81,6 +136,10 @@ def _load_for(owners: tuple[type, ...]) -> None:
 
 def find_adapter(fit: object) -> Adapter:
     """The adapter of the fit's nearest registered class."""
+    if isinstance(fit, ModelSource):
+        return Adapter(type(fit).read, fit.keywords)
+    if isinstance(fit, Model) and fit.source is not None:
+        return Adapter(Model.read_again, fit.source.keywords)
     # lsmjax's own classes need no search of the entry points, which takes as long as a table.
     if type(fit).__module__.startswith("lsmjax.") and (None, type(fit)) in _ADAPTERS:
         return _ADAPTERS[None, type(fit)]

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, unknown
 from lsmjax.model.model import Model
-from lsmjax.model.registry import find_adapter
+from lsmjax.model.registry import adapt
 from lsmjax.model.rows import Table, TableLike
-from lsmjax.resampling.modes import in_any_mode
+from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.resampling.refits import Grouping, bootstrapped
 from lsmjax.uncertainty.wald import Wald
 
@@ -64,7 +64,7 @@ def bootstrap(
     for name in {"vcov", "df"} & model_options.keys():
         raise UnsupportedError(f"{name}= has no meaning for bootstrap refits. Leave it out.")
     options = {"data": data, **model_options}
-    model = find_adapter(fit)(fit, options, ("n", "cluster", "strata", "seed", "data"))
+    model = adapt(fit, options, ("n", "cluster", "strata", "seed", "data")).model
     results = _refittable(fit)
     from lsmjax_adapters.statsmodels.refitting import Refitter
     from lsmjax_adapters.statsmodels.regression import CONSTRAINED, dependence, is_constrained
@@ -93,7 +93,7 @@ def bootstrap(
                 "for each observation."
             )
     within = _grouping(strata, "strata", results.model, data, used)
-    return in_any_mode(bootstrapped(model, n, seed, clusters, within, refit), fit, options)
+    return attach_source_fit(bootstrapped(model, n, seed, clusters, within, refit), fit, options)
 
 
 def _own_class(model: Any) -> str:

@@ -1,48 +1,63 @@
-"""Refits or simulations of a fit that has several modes, among which `lsmeans` can still choose."""
+"""Choosing `mode=` after a fit has been bootstrapped or simulated.
+
+An ordinal or zero-inflated fit can predict several things, its modes, from the same parameters.
+Draws of those parameters serve every mode, so the model of the draws keeps its fit, and reads the
+fit again when `lsmeans` asks for another mode.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.model.model import Model
-from lsmjax.model.registry import find_adapter, register_adapter
+from lsmjax.model.model import Model, ModelSource
+from lsmjax.model.registry import adapt, find_adapter
+
+_ADVICE = "Give mode= to lsm.bootstrap or lsm.simulate instead."
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class WithModes(Model):
-    """A model with draws.
+@dataclasses.dataclass(frozen=True, eq=False)
+class ResampledFit(ModelSource):
+    """The fit behind some refits or simulations. No field is stored, so each is None once loaded.
 
     Attributes:
-        source: The fit behind them, and its adapter's keywords. It is not stored.
+        fit: The user's fit.
+        options: The keywords with which it was first read.
+        resampled: The model of the draws, in that first mode.
     """
 
-    source: tuple[object, Mapping[str, object]] | None = dataclasses.field(
-        default=None, kw_only=True
-    )
+    keywords = ("mode", "rescale")
+
+    fit: object = None
+    options: Mapping[str, object] | None = None
+    resampled: Model | None = None
+
+    def read(self, **keywords: Any) -> Model:
+        """Return the fit's model in another mode, with the same draws and the notes on them."""
+        if self.options is None or self.resampled is None:
+            raise LsmjaxError(f"These draws were stored without their fit. {_ADVICE}")
+        new_keywords = {name: value for name, value in keywords.items() if value is not None}
+        in_first_mode = adapt(self.fit, self.options).model
+        in_new_mode = adapt(self.fit, {**self.options, **new_keywords}).model
+        if in_new_mode.parameters.names != self.resampled.parameters.names:
+            raise LsmjaxError(f"These draws are of other parameters. {_ADVICE}")
+        resampling_notes = self.resampled.notes[len(in_first_mode.notes) :]
+        return dataclasses.replace(
+            in_new_mode,
+            uncertainty=self.resampled.uncertainty,
+            sigma=self.resampled.sigma,
+            notes=in_new_mode.notes + resampling_notes,
+        )
 
 
-def in_any_mode(model: Model, fit: object, options: Mapping[str, object]) -> Model:
-    """The model, which keeps its fit only if that has modes."""
+def attach_source_fit(model: Model, fit: object, options: Mapping[str, object]) -> Model:
+    """Let a model of refits or simulations take `mode=`, if the fit behind it has modes.
+
+    Args:
+        model: The model whose uncertainty is the draws.
+        fit: The user's fit.
+        options: The keywords with which the fit was read.
+    """
     if "mode" not in find_adapter(fit).keywords:
         return model
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-    return WithModes(**fields, source=(fit, dict(options)))
-
-
-@register_adapter(WithModes)
-def _adapt(
-    model: WithModes, mode: str | None = None, rescale: Sequence[float] | None = None
-) -> Model:
-    given = {k: v for k, v in {"mode": mode, "rescale": rescale}.items() if v is not None}
-    if not given:
-        return model
-    if model.source is not None:
-        fit, options = model.source
-        adapter = find_adapter(fit)
-        first, other = adapter(fit, options, ()), adapter(fit, {**options, **given}, ())
-        if other.parameters.names == model.parameters.names:
-            notes = other.notes + model.notes[len(first.notes) :]
-            drawn = {"uncertainty": model.uncertainty, "sigma": model.sigma, "notes": notes}
-            return dataclasses.replace(other, **drawn)  # type: ignore[arg-type]
-    why = "were stored without their fit" if model.source is None else "are of other parameters"
-    raise LsmjaxError(f"These draws {why}. Give mode= to lsm.bootstrap or lsm.simulate instead.")
+    return dataclasses.replace(model, source=ResampledFit(fit, dict(options), model))

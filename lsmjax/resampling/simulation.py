@@ -9,9 +9,9 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError
 from lsmjax.engine.options import check_entries
 from lsmjax.model.model import Model
-from lsmjax.model.registry import find_adapter
+from lsmjax.model.registry import adapt
 from lsmjax.population.interface import Population, population_of
-from lsmjax.resampling.modes import in_any_mode
+from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.wald import Wald
@@ -45,14 +45,11 @@ def simulate(fit: object, n: int = 2000, *, seed: int = 0, **model_options: obje
     check_counts(n, seed)
     if not isinstance(model_options.get("vcov", ""), str | None):
         raise UnsupportedError("simulate takes vcov= by name. For a matrix, use lsm.from_coefs.")
-    adapter, given_df = find_adapter(fit), model_options.get("df")
-    if not (isinstance(given_df, str) and "df" in adapter.keywords):
-        model_options.pop("df", None)
-    model = adapter(fit, model_options, ("n", "seed"))
-    late_df = None if "df" in model_options else given_df
-    simulation = _Simulation(model, int(n), int(seed), late_df)  # type: ignore[arg-type]
+    adapted = adapt(fit, model_options, ("n", "seed"))
+    model = adapted.model
+    simulation = _Simulation(model, int(n), int(seed), adapted.df)
     drawn = dataclasses.replace(simulation.of(model), population=model.population and simulation)
-    return in_any_mode(drawn, fit, model_options)
+    return attach_source_fit(drawn, fit, model_options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from typing import Any
 
 from lsmjax.storage import format0
 from lsmjax.storage.old_names import MOVED
-from lsmjax.storage.record import FORMAT, Fields, Record, check_format, check_known, with_defaults
-from lsmjax.storage.schema import BY_TAG, RECORDS, record_of
+from lsmjax.storage.record import FORMAT, Fields, Record, check_format, with_defaults
+from lsmjax.storage.schema import RECORDS, record_of, restore_record
 
 _BY_MODULE: dict[str, list[Record]] = {module: [] for module in MOVED}
 for _record in RECORDS:
@@ -29,8 +29,7 @@ def restore(version: int, tag: str, fields: Mapping[str, object]) -> object:
         fields: Its contents, by name.
     """
     check_format(version)
-    check_known(tag in BY_TAG, f"the record {tag!r}")
-    return BY_TAG[tag].restored(fields)
+    return restore_record(tag, dict(fields))
 
 
 # The one name that a pickle holds.

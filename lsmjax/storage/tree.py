@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from lsmjax.storage.record import check_known
-from lsmjax.storage.schema import BY_TAG, record_of
+from lsmjax.storage.schema import BY_TAG, RETIRED, record_of, restore_record
 from lsmjax.storage.values import VALUES
 from lsmjax.uncertainty.draws import Draws
 
@@ -93,8 +93,10 @@ class Decoder:
             return self._counted(self._array(content))
         if tag in VALUES:
             return self._counted(VALUES[tag].join(*map(self.value, content)))
-        check_known(tag in BY_TAG and not BY_TAG[tag].code, f"the record {tag!r}")
-        return BY_TAG[tag].restored({name: self.value(field) for name, field in content.items()})
+        check_known(
+            tag in RETIRED or (tag in BY_TAG and not BY_TAG[tag].code), f"the record {tag!r}"
+        )
+        return restore_record(tag, {name: self.value(field) for name, field in content.items()})
 
     def _counted(self, value: object) -> object:
         # pandas may copy a shared array, or spell out a range, wherever it is used.

@@ -295,6 +295,8 @@ CASES = {
     ),
     "population-with-residual": lambda: lsm.lsmeans(as_written(), "code", integrate="farm"),
     "bambi-zeros": with_zeros,
+    "bambi-zeros-source": with_zeros,
+    "bambi-ordinal-source": lambda: bambi("grade ~ a + x", family="cumulative"),
     "bambi-population": lambda: lsm.lsmeans(with_zeros(), "a", mode="response", integrate=True),
     "lazy-joined": lazy_and_joined,
     "own-transformation-then-log": lambda: means(
@@ -304,6 +306,7 @@ CASES = {
     "own-transformation": lambda: means(tran=(own.cube, own.cube_root), type="response"),
     "random-covariates": lambda: means(weights="counterfactual", covariates="random"),
     "simulated-modes": lambda: lsm.simulate(responses.ordered(), 20),
+    "simulated-source": lambda: lsm.simulate(responses.ordered(), 20),
     "bootstrap": lambda: lsm.bootstrap(pigs(), 20, strata="source"),
     "bootstrap-means": lambda: lsm.lsmeans(
         CASES["bootstrap"](), "source", weights="counterfactual"

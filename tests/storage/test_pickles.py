@@ -16,14 +16,14 @@ import pytest
 import lsmjax as lsm
 from lsmjax.storage import old_names
 from lsmjax.storage.record import FORMAT, assembled
-from lsmjax.storage.schema import BY_TAG, RECORDS, record_of
+from lsmjax.storage.schema import BY_TAG, RECORDS, RETIRED, record_of
 from lsmjax.storage.values import VALUES
 from tests.storage import cases, kept
 
 KEPT = [(version, name) for version in kept.FORMATS for name in kept.names(version, ".pickle")]
 # Made again after loading, or of no use without the fit.
 LEFT_BEHIND = {
-    "model-with-modes": {"source"},
+    "resampled-fit": {"fit", "options", "resampled"},
     "basis": {"on_source_columns"},
     "factor": {"source_columns"},
     "estimand": {"recipe"},
@@ -132,7 +132,7 @@ def test_a_record_lists_the_fields_of_its_class(record):
 def test_every_record_has_a_kept_example():
     """If this fails, add a case and run `python -m tests.storage.kept`."""
     stored = (kept.members(FORMAT)[f"{name}.pickle"] for name in kept.names(FORMAT, ".pickle"))
-    assert set().union(*(Watching(each).tags for each in stored)) == set(BY_TAG)
+    assert set().union(*(Watching(each).tags for each in stored)) == {*BY_TAG, *RETIRED}
     assert len(BY_TAG) == len(RECORDS) and not set(BY_TAG) & {*VALUES, "array"}
 
 

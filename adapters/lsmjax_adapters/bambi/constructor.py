@@ -12,6 +12,7 @@ from lsmjax.extend import (
     LinearPredictor,
     LsmjaxError,
     Model,
+    ModelSource,
     Parameters,
     Rows,
     Term,
@@ -21,7 +22,6 @@ from lsmjax.extend import (
     listing,
     make_tran,
     null_space,
-    register_adapter,
     suggests_keywords,
     unknown,
 )
@@ -34,13 +34,15 @@ from lsmjax_adapters.bambi.groups import AT_ZERO, NewGroups, Spread, read_spread
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Categories:
+class Categories(ModelSource):
     """The posterior of a categorical or ordinal model, which becomes a `Model` in each mode.
 
     Attributes:
         in_mode: The `Mode`, given `mode` and, for an ordinal model, `rescale`.
         fixed: How many leading parameters the design must determine.
     """
+
+    keywords = ("mode", "rescale")
 
     in_mode: Callable[..., categories.Mode]
     rows: Rows
@@ -50,28 +52,28 @@ class Categories:
     notes: tuple[str, ...]
     spreads: tuple[Spread, ...] = ()
 
+    def read(self, **keywords: Any) -> Model:
+        """Return the model of this posterior in one mode, by default its family's first."""
+        mode = self.in_mode(**keywords)
+        model = mode.model(self.rows, self.parameters, self.draws, self.fixed)
+        predictor = mode.predictor
+        assert predictor.loadings is not None and predictor.offset_weights is not None
+        # A class's effects enter as its first coefficient does, and ordinal ones as an offset.
+        if isinstance(self.in_mode, categories.Modes) and self.in_mode.ordered:
+            enters = predictor.offset_weights[None]
+        else:
+            enters = predictor.loadings[:, 0, : len(predictor.loadings) - 1].T
+        population = NewGroups(self.spreads, enters) if self.spreads else None
+        return dataclasses.replace(model, notes=model.notes + self.notes, population=population)
+
     def __repr__(self) -> str:
-        return repr(_in_mode(self))
-
-
-@register_adapter(Categories)
-def _in_mode(posterior: Categories, mode: str | None = None, rescale: Any = None) -> Model:
-    chosen = posterior.in_mode(mode=mode, rescale=rescale)
-    model = chosen.model(posterior.rows, posterior.parameters, posterior.draws, posterior.fixed)
-    predictor = chosen.predictor
-    assert predictor.loadings is not None and predictor.offset_weights is not None
-    # A class's effects enter as its first coefficient does, and ordinal ones as an offset.
-    is_ordinal = isinstance(posterior.in_mode, categories.Modes) and posterior.in_mode.ordered
-    classes = len(predictor.loadings) - 1
-    enters = predictor.offset_weights[None] if is_ordinal else predictor.loadings[:, 0, :classes].T
-    population = NewGroups(posterior.spreads, enters) if posterior.spreads else None
-    return dataclasses.replace(model, notes=model.notes + posterior.notes, population=population)
+        return repr(self.read())
 
 
 @suggests_keywords
 def from_bambi(
     model: Any, idata: Any, parameter: str | None = None, group_effects: bool = False
-) -> Model | Categories:
+) -> Model:
     """The posterior of a Bambi model, with the formula, data and link that the model holds.
 
     For an ordinal family, `lsmeans` and `ref_grid` then take `mode=`: `latent` (the default, with
@@ -116,6 +118,8 @@ def from_bambi(
     notes = convergence_notes(idata, latents)
     found = _of_parameter(model, name, posterior, dataset.attrs, group_effects)
     found = dataclasses.replace(found, notes=(*found.notes, *notes))
+    if isinstance(found, Categories):
+        return dataclasses.replace(found.read(), source=found)
     family = next((family for family in zeros.PARTS if families.is_a(model, family)), None)
     if family is None or name != model.family.likelihood.parent:
         return found
@@ -130,7 +134,7 @@ def from_bambi(
         response = dataclasses.replace(response, notes=(*response.notes, *notes))
     except LsmjaxError as error:  # Means of the main parameter do not need the others.
         response = str(error)
-    return zeros.WithZeros(**vars(found), response=response)
+    return dataclasses.replace(found, source=zeros.ResponseMode(response))
 
 
 def _part(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +14,12 @@ from lsmjax.extend import (
     LinearPredictor,
     LsmjaxError,
     Model,
+    ModelSource,
     NullSpace,
     Parameters,
     Terms,
     Transform,
     choose,
-    register_adapter,
 )
 from lsmjax.readers.containers import joined
 from lsmjax_adapters.bambi.blocks import merged_rows
@@ -39,21 +40,24 @@ PARTS: dict[str, tuple[tuple[str, ...], Callable[..., Array]]] = {
 }
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class WithZeros(Model):
-    """The model of the main parameter, which also holds that of the response, or why it cannot."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class ResponseMode(ModelSource):
+    """What serves `mode="response"` on the model of a family's main parameter.
 
-    response: Model | str = ""
+    Attributes:
+        response: The model of the response's mean, zeros included, or the reason why there is none.
+    """
 
+    keywords = ("mode",)
 
-@register_adapter(WithZeros)
-def _in_mode(model: WithZeros, mode: str | None = None) -> Model:
-    if mode is None:
-        return model
-    choose("mode", mode, ["response"])
-    if isinstance(model.response, str):
-        raise LsmjaxError(model.response)
-    return model.response
+    response: Model | str
+
+    def read(self, **keywords: Any) -> Model:
+        """Return the model of the response's mean, which is the only other mode."""
+        choose("mode", keywords["mode"], ["response"])
+        if isinstance(self.response, str):
+            raise LsmjaxError(self.response)
+        return self.response
 
 
 @dataclasses.dataclass(frozen=True)

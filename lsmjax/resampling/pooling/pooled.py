@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, warn
-from lsmjax.model.model import Model
-from lsmjax.model.registry import find_adapter, register_adapter
+from lsmjax.model.model import Model, ModelSource
+from lsmjax.model.registry import adapt
 from lsmjax.model.rows import TableLike
 from lsmjax.population.interface import Population, population_of
 from lsmjax.resampling.pooling.matching import check_estimability, check_match
@@ -16,7 +17,7 @@ from lsmjax.uncertainty.wald import Wald
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Pooled:
+class Pooled(ModelSource):
     """Fits to imputed data sets, which `lsmeans` takes as one.
 
     Attributes:
@@ -24,8 +25,19 @@ class Pooled:
         options: For each, the keywords of its adapter.
     """
 
+    keywords = ("mode", "rescale", "df", "vcov")
+
     fits: tuple[object, ...]
     options: tuple[Mapping[str, object], ...]
+
+    def read(self, **keywords: Any) -> Model:
+        """Read every fit with these keywords, and combine the models by Rubin's rules."""
+        keywords = {name: value for name, value in keywords.items() if value is not None}
+        # A method gives each fit's complete-data df. A number is the final df, applied later.
+        df_method = keywords.pop("df", None)
+        if isinstance(df_method, str):
+            keywords["df"] = df_method
+        return _combined(_models(self, keywords), keywords.get("df") == "asymptotic")
 
     def __repr__(self) -> str:
         return f"<lsmjax pool of {len(self.fits)} fits to imputed data>"
@@ -75,19 +87,6 @@ def pool(
             "each was fitted to its own imputed data set."
         )
     return pooled
-
-
-@register_adapter(Pooled)
-def _adapt(
-    pooled: Pooled,
-    mode: str | None = None,
-    rescale: Sequence[float] | None = None,
-    df: float | str | None = None,
-    vcov: str | None = None,
-) -> Model:
-    given = {"mode": mode, "rescale": rescale, "df": df, "vcov": vcov}
-    models = _models(pooled, {name: value for name, value in given.items() if value is not None})
-    return _combined(models, df == "asymptotic")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -157,14 +156,13 @@ def _several(given: Iterable[object], name: str, wanted: str) -> tuple[object, .
 def _models(pooled: Pooled, given: Mapping[str, object]) -> list[Model]:
     models = []
     for fit, own in zip(pooled.fits, pooled.options, strict=True):
-        adapter, options = find_adapter(fit), {**own, **given}
-        df = options.get("df")
-        # A number is the final df, which ref_grid applies; a method belongs to each fit.
-        late = isinstance(df, str) and "df" not in adapter.keywords
-        if late or not isinstance(df, str):
-            options.pop("df", None)
-        model = adapter(fit, options, ())
-        uncertainty = _wald(model).with_df(str(df)) if late else _wald(model)
+        adapted = adapt(fit, {**own, **given})
+        if adapted.vcov is not None:
+            raise UnsupportedError("pool takes vcov= by name. For matrices, use lsm.from_coefs.")
+        model = adapted.model
+        uncertainty = _wald(model)
+        if adapted.df is not None:
+            uncertainty = uncertainty.with_df(adapted.df)
         models.append(dataclasses.replace(model, uncertainty=uncertainty))
     check_match(pooled.fits, models)
     return models

@@ -7,7 +7,7 @@ new field needs a default, which is what older files get.
 Each module here lists the records of one or two folders of lsmjax. `model.py` is a good first read.
 """
 
-from lsmjax.storage.record import Record
+from lsmjax.storage.record import Fields, Record, check_known
 from lsmjax.storage.schema import (
     adapters,
     estimands,
@@ -50,8 +50,6 @@ WHOLES = tuple(
         "gls-fit",
         "model",
         "design",
-        "model-with-modes",
-        "model-with-zeros",
         "categories",
     )
 )
@@ -64,3 +62,25 @@ def record_of(value: object) -> Record | None:
         if record is not None and (cls is type(value) or record.subclasses):
             return record
     return None
+
+
+def restore_record(tag: str, fields: Fields) -> object:
+    """Make the object that was stored under a tag, whether that tag is current or retired."""
+    if tag in RETIRED:
+        return RETIRED[tag](fields)
+    check_known(tag in BY_TAG, f"the record {tag!r}")
+    return BY_TAG[tag].restored(fields)
+
+
+def _model_with_modes(fields: Fields) -> object:
+    return restore_record("model", {**fields, "source": restore_record("resampled-fit", {})})
+
+
+def _model_with_zeros(fields: Fields) -> object:
+    model_fields = dict(fields)
+    source = restore_record("response-mode", {"response": model_fields.pop("response")})
+    return restore_record("model", {**model_fields, "source": source})
+
+
+# The tags that only earlier releases write, each with the function that converts its fields.
+RETIRED = {"model-with-modes": _model_with_modes, "model-with-zeros": _model_with_zeros}

@@ -1,10 +1,9 @@
 """The stored form of the classes that the adapters of outside libraries define."""
 
 from lsmjax.storage.record import MODEL_FUNCTION, Record
-from lsmjax.storage.schema.model import MODEL_FIELDS
 
 RECORDS = (
-    Record("model-with-zeros", "lsmjax_adapters.bambi.zeros:WithZeros", f"{MODEL_FIELDS} response"),
+    Record("response-mode", "lsmjax_adapters.bambi.zeros:ResponseMode", "response"),
     Record(
         "categories",
         "lsmjax_adapters.bambi.constructor:Categories",

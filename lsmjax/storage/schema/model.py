@@ -2,13 +2,13 @@
 
 from lsmjax.storage.record import MODEL_FUNCTION, Record
 
-MODEL_FIELDS = (
-    "rows predictor parameters uncertainty link tran sigma null_space outcomes notes constant_sum "
-    "origins population strata relative typical"
-)
-
 RECORDS = (
-    Record("model", "lsmjax.model.model:Model", MODEL_FIELDS),
+    Record(
+        "model",
+        "lsmjax.model.model:Model",
+        "rows predictor parameters uncertainty link tran sigma null_space outcomes notes "
+        "constant_sum origins population strata relative typical source",
+    ),
     Record("parameters", "lsmjax.model.parameters:Parameters", "names structure shapes"),
     Record(
         "linear-predictor",

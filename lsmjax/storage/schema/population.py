@@ -1,10 +1,9 @@
 """The stored form of what serves `integrate=`, and of resampled and pooled fits."""
 
 from lsmjax.storage.record import Record
-from lsmjax.storage.schema.model import MODEL_FIELDS
 
 RECORDS = (
-    Record("model-with-modes", "lsmjax.resampling.modes:WithModes", MODEL_FIELDS),
+    Record("resampled-fit", "lsmjax.resampling.modes:ResampledFit"),
     Record(
         "integration-rule", "lsmjax.population.quadrature:Rule", "dimensions points weights undone"
     ),
