@@ -50,6 +50,7 @@ from lsmjax.model.rows import (
 )
 from lsmjax.model.rows import positions_of_labels as positions_of_labels
 from lsmjax.model.terms import Basis, Coding, Plain, Term, Terms
+from lsmjax.model.terms import intercept_terms as intercept_terms
 from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.resampling.newton import Outcome
 from lsmjax.resampling.refits import Grouping, bootstrapped

@@ -1,1 +1,20 @@
-"""What an adapter returns, and the registry that finds adapters."""
+"""The description of a fitted model that the rest of lsmjax works from.
+
+A fit of any library comes in, through `registry.adapt`. A `Model` goes out: the rows that were
+fitted, a way to predict at any other rows, and the uncertainty of the parameters. Nothing after
+this stage knows which library made the fit.
+
+Read `model.py` first. Then:
+
+- `registry.py` finds and calls the adapter of a fit, and `libraries.py` lists the built-in ones.
+- `rows.py` holds the predictors of the fitted rows, as factors and covariates.
+- `data_frames.py` reads a user's pandas or polars frame, and `days.py` turns its dates into days.
+- `untidy.py` warns of text columns that are probably mistakes.
+- `terms.py` rebuilds the design matrix on any rows, and `differences.py` gives the slopes of the
+  terms that JAX cannot trace.
+- `step_factors.py` lets `at=` set the columns behind a term such as `I(x > z)`.
+- `nullspace.py` finds what the design cannot estimate.
+- `parameters.py` lines up a user's named parameters with the flat vector.
+- `recipes.py` and `origins.py` record how the data's columns made the inputs of a model that has
+  no formula.
+"""

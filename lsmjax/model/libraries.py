@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 
 class Library(NamedTuple):
-    """The module that registers a library's adapters, and the fits that they take."""
+    """An outside library that has built-in adapters.
+
+    Attributes:
+        module: The module whose import registers the adapters.
+        supports: The kinds of fit that they take, as an error lists them.
+    """
 
     module: str
     supports: str
 
 
-# By the top-level package of the fit's class.
+# Each library, under the top-level package of its fits' classes.
 LIBRARIES = {
     "statsmodels": Library(
         "lsmjax_adapters.statsmodels",

@@ -1,4 +1,9 @@
-"""All that an adapter returns. Nothing after this stage knows which library made the fit."""
+"""`Model`, which is all that an adapter returns of a fit.
+
+A model has the rows that were fitted, a way to predict at other rows, and the uncertainty of its
+parameters. It predicts either from a design matrix, as a `LinearPredictor`, or by any JAX function,
+as a `FunctionPredictor`. Nothing after this stage knows which library made the fit.
+"""
 
 import abc
 import dataclasses
@@ -28,19 +33,21 @@ Uncertainty = Wald | Draws
 class LinearPredictor:
     """Predictions made from a design matrix X.
 
-    Linear predictor j is `X @ loadings[j] @ theta + constants[j] + offset * offset_weights[j]`.
+    With the parameters `theta`, linear predictor j is
+    `X @ loadings[j] @ theta + constants[j] + offset * offset_weights[j]`.
     Without a `head` these are the predictions, one for each outcome, and means are averaged
     term by term.
 
     Attributes:
-        terms: How to build X.
-        loadings: Shape (linear predictors, columns, parameters). None when there is one linear
-            predictor and the parameters are the columns' coefficients.
-        constants: Added to each linear predictor. Default 0.
-        offset_weights: The multiple of the offset in each. Default 1.
-        head: A JAX function from linear predictors (rows, j) to predictions (rows, outcomes),
-            such as a softmax. Kernels are cached on its hash, and results pickle it, so use a
-            module-level function or a frozen dataclass.
+        terms: The terms that build X on any rows.
+        loadings: The map from the parameters to each linear predictor's coefficients, of shape
+            (linear predictors, columns, parameters). It is None when there is one linear predictor
+            and the parameters are the columns' coefficients.
+        constants: The number that is added to each linear predictor. The default is 0.
+        offset_weights: The multiple of the offset in each linear predictor. The default is 1.
+        head: A JAX function, such as a softmax, from shape (rows, linear predictors) to the
+            predictions, of shape (rows, outcomes). Compiled code is cached on its hash, and
+            results pickle it, so use a module-level function or a frozen dataclass.
     """
 
     terms: Terms
@@ -55,10 +62,10 @@ class FunctionPredictor:
     """Predictions made by any JAX function.
 
     Attributes:
-        function: From the flat parameters and the predictors' columns (factors as integer codes,
-            all possibly tracers) to shape (rows,) or (rows, outcomes). It is called with any
+        function: It maps the flat parameters and the predictors' columns (factors as integer
+            codes, all possibly tracers) to shape (rows,) or (rows, outcomes). It is called with any
             number of rows, and no row may influence another. The rows' offset is added to it.
-        support: From NumPy columns to two masks: the rows whose prediction the data do not
+        support: It maps NumPy columns to two masks: the rows whose prediction the data do not
             inform, and those that they inform only through partial pooling.
     """
 
@@ -86,30 +93,31 @@ class ModelSource(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A fitted model, in the terms of the pipeline.
+    """A fitted model or a posterior, described without reference to the library that made it.
 
     Attributes:
-        rows: The rows used.
-        predictor: How rows become predictions.
+        rows: The predictors, weights and offsets of the rows that the fit used.
+        predictor: How the predictors and the parameters give predictions.
         parameters: The parameters' names and layout.
-        uncertainty: An estimate with its covariance, or draws; None for a bare design.
-        link: From the mean to the scale of the predictions.
-        tran: The transformation of the response, if the model was fitted to one.
+        uncertainty: The estimate with its covariance, or draws. It is None for a bare design.
+        link: The link function, which maps the mean to the scale of the predictions.
+        tran: The transformation of the response, such as the log in `np.log(y) ~ x`, if any.
         sigma: The residual SD, if the model has one on the scale of the predictions.
-        null_space: What the design leaves undetermined; None if nothing is known to be.
-        outcomes: The factors that index several predictions for each row, with their levels;
-            the first varies fastest.
+        null_space: What the design leaves undetermined, or None if nothing is known to be.
+        outcomes: If each row has several predictions, such as one for each class, the factors that
+            index them, with their levels. The first factor varies fastest.
         notes: Sentences to print under every table.
         constant_sum: Whether each row's outcomes add up to a constant, as probabilities do.
         origins: How the columns made the model's inputs, if that was worked out from their values.
-        population: Serves `integrate=`: from this model and some grouping variables (none, for
-            all) to the model of the mean response over new groups.
-        strata: The predictors that are constant within strata whose own levels the fit has
-            eliminated, so that no comparison across their values is estimable.
-        relative: Whether predictions lack a level of the fit's own, even without strata, so that
-            they cannot be compared with another fit's.
-        typical: A note to print if there is a link or a transformation, where the prediction for
-            a typical group is not the mean over groups.
+        population: What serves `integrate=`, if the model has random effects. It is called with
+            this model and some grouping variables (none, for all), and returns the model of the
+            mean response over new groups.
+        strata: The predictors that are constant within strata whose baselines the fit has
+            eliminated, as a stratified Cox model does. No comparison across them is estimable.
+        relative: Whether the predictions lack a baseline even without strata, as log hazards do,
+            so that they cannot be compared with another fit's.
+        typical: A note to print if there is a link or a transformation, which warns that the
+            prediction for a typical group is not the mean over groups.
         source: What can make this model again with other keywords, such as `mode=`, if anything.
     """
 
@@ -134,33 +142,39 @@ class Model:
     source: ModelSource | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        width = len(self.parameters.names)
-        if self.uncertainty is not None and self.uncertainty.width != width:
+        parameter_count = len(self.parameters.names)
+        if self.uncertainty is not None and self.uncertainty.width != parameter_count:
             raise LsmjaxError(
-                f"The model names {width} parameters but has estimates or draws of "
+                f"The model names {parameter_count} parameters but has estimates or draws of "
                 f"{self.uncertainty.width}. Pass exactly those that the design uses."
             )
         if isinstance(self.predictor, LinearPredictor):
-            self._check_loadings(self.predictor, width)
+            self._check_loadings(self.predictor, parameter_count)
             if self.null_space is not None:
                 lengths = functools.partial(self._full_lengths, self.predictor)
                 object.__setattr__(self, "null_space", self.null_space.with_stand_ins(lengths))
 
     def _full_lengths(self, predictor: LinearPredictor) -> np.ndarray:
+        """Return the length of each parameter's column in a design with no empty cells."""
         lengths = predictor.terms.full_lengths(self.rows.columns, self.rows.count)
         if predictor.loadings is None:
             return lengths
         return (lengths @ np.abs(predictor.loadings)).max(axis=0)
 
-    def _check_loadings(self, predictor: LinearPredictor, width: int) -> None:
-        columns = len(predictor.terms.names)
-        loadings = predictor.loadings
-        shape = (1, columns, columns) if loadings is None else loadings.shape
-        if shape[1:] != (columns, width) or (not predictor.head and shape[0] != self.outcome_count):
+    def _check_loadings(self, predictor: LinearPredictor, parameter_count: int) -> None:
+        """Refuse a design whose columns do not match the parameters and the outcomes."""
+        column_count = len(predictor.terms.names)
+        if predictor.loadings is None:
+            shape = (1, column_count, column_count)
+        else:
+            shape = predictor.loadings.shape
+        fits_parameters = shape[1:] == (column_count, parameter_count)
+        fits_outcomes = predictor.head is not None or shape[0] == self.outcome_count
+        if not (fits_parameters and fits_outcomes):
             raise LsmjaxError(
-                f"A design of {columns} columns with loadings of shape {shape} does not fit "
-                f"{width} parameters and {self.outcome_count} outcomes. Match the parameters to "
-                "the design's columns."
+                f"A design of {column_count} columns with loadings of shape {shape} does not fit "
+                f"{parameter_count} parameters and {self.outcome_count} outcomes. Match the "
+                "parameters to the design's columns."
             )
 
     def read_again(self, **keywords: Any) -> "Model":
@@ -181,9 +195,11 @@ class Model:
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        """The notes that apply on the model's present scale."""
-        is_curved = self.link is not None or self.tran is not None
-        return (self.typical, *self.notes) if self.typical and is_curved else self.notes
+        """The model's notes, led by the one on typical groups if its scale is nonlinear."""
+        is_nonlinear = self.link is not None or self.tran is not None
+        if self.typical and is_nonlinear:
+            return (self.typical, *self.notes)
+        return self.notes
 
     @property
     def term_variables(self) -> list[frozenset[str]] | None:
@@ -193,12 +209,13 @@ class Model:
         return [term.variables for term in self.predictor.terms.terms]
 
     def __repr__(self) -> str:
-        kinds = {
-            name: f"{len(p.observed)} levels" if isinstance(p, Factor) else "numeric"
-            for name, p in self.rows.predictors.items()
-        }
-        described = ", ".join(f"{name} ({kind})" for name, kind in kinds.items())
+        descriptions = []
+        for name, predictor in self.rows.predictors.items():
+            if isinstance(predictor, Factor):
+                descriptions.append(f"{name} ({len(predictor.observed)} levels)")
+            else:
+                descriptions.append(f"{name} (numeric)")
         return (
             f"<lsmjax model: {len(self.parameters.names)} parameters, {self.rows.count} rows; "
-            f"predictors: {described or 'none'}>"
+            f"predictors: {', '.join(descriptions) or 'none'}>"
         )

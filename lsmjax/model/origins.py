@@ -1,4 +1,9 @@
-"""How the data's columns made a model's inputs, where that was worked out from their values."""
+"""How the data's columns made a model's inputs, where that was worked out from their values.
+
+A hand-written model, or a fit to a bare matrix, has no formula to say that an input is
+`(age - 50) / 10`. lsmjax finds such recipes by comparing the inputs with the data. What it found is
+kept here, to be printed, and so that a user may ask about a variable under any of its names.
+"""
 
 import dataclasses
 from collections.abc import Collection, Hashable, Mapping
@@ -11,10 +16,15 @@ from lsmjax.model.rows import Predictor
 class Alias:
     """Other columns in which a user may ask about some of a model's predictors.
 
+    If the model's predictor is the column `log_dose`, and the data also have `dose`, then
+    `at={"dose": 2}` puts `dose` in the grid in its place, and computes `log_dose` from it.
+
     Attributes:
-        predictors: The columns.
-        gives: The predictors that they replace, each with the recipe of its values or codes.
-        is_read: Whether the model reads these columns, so that they can also be set on their own.
+        predictors: The other columns, by name.
+        gives: The predictors that they replace, each with the recipe that computes its values or
+            codes from them.
+        is_read: Whether the model also reads these columns itself, so that they can be set
+            without replacing anything.
     """
 
     predictors: Mapping[str, Predictor]
@@ -24,12 +34,13 @@ class Alias:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Origins:
-    """How the data's columns made a model's inputs.
+    """What was worked out about the inputs of one model.
 
     Attributes:
-        lines: What was found, for the grid to print.
-        aliases: By the name of each other column in which the user may ask.
-        outcomes: Other names for the factor of the outcomes, with its levels.
+        lines: A line of text on each input and its recipe, which the reference grid prints.
+        aliases: The `Alias` of each other column that a user may name.
+        outcomes: Other names for the factor that indexes a row's several predictions, such as the
+            classes of a categorical response, each with its levels.
     """
 
     lines: tuple[str, ...]
@@ -37,5 +48,7 @@ class Origins:
     outcomes: Mapping[str, tuple[Hashable, ...]] = dataclasses.field(default_factory=dict)
 
     def replaced_by(self, name: str) -> Collection[str]:
-        """The predictors that a column stands for."""
-        return self.aliases[name].gives if name in self.aliases else ()
+        """Return the names of the predictors that a column would replace in the grid."""
+        if name not in self.aliases:
+            return ()
+        return self.aliases[name].gives

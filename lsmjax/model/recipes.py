@@ -1,4 +1,10 @@
-"""Recipes: functions from rows to one number each, which JAX can trace and differentiate."""
+"""Recipes, which say how one input of a model is computed from the columns of the data.
+
+A hand-written model sees arrays such as `(age - 50) / 10`, or the integer code of each row's site.
+To predict on a grid, lsmjax must make those arrays anew, so it finds a recipe for each. A recipe is
+a small expression tree: `Curve`, `Lookup` and `Steps` read columns, and `Sum` and `Product` combine
+other recipes. It gives one number for each row, and JAX can trace and differentiate it.
+"""
 
 import abc
 import dataclasses
@@ -12,73 +18,83 @@ from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.transforms.steps import Composition, Step
 
-_MOST_SHOWN = 6
+# A look-up table prints no more of its entries than this.
+_MOST_ENTRIES_SHOWN = 6
 
 
 class Reader(Protocol):
-    """Some rows, of the data or of a grid."""
+    """The rows on which a recipe is evaluated, which are those of the data or of a grid."""
 
     @property
     def count(self) -> int:
         """The number of rows."""
 
     def numbers(self, name: str) -> Array:
-        """A column's values."""
+        """Return a column's numeric value in each row."""
 
     def codes(self, name: str) -> Array:
-        """The position of each row's level among the column's levels."""
+        """Return the position of each row's level among a column's levels."""
 
 
 class Recipe(abc.ABC):
-    """How one array was made. Printed, it is a formula in the columns' names."""
+    """A function from the data's columns to one number a row. It prints as a formula in them."""
 
     @property
     def factors(self) -> tuple[str, ...]:
-        """The columns that it reads as labels."""
+        """The names of the columns that the recipe reads as labels."""
         return _union(part.factors for part in self.parts)
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The columns that it varies smoothly with."""
+        """The names of the columns that the recipe varies smoothly with."""
         return _union(part.covariates for part in self.parts)
 
     @property
     def steps(self) -> tuple["Steps", ...]:
-        """The step functions in it."""
+        """The step functions within the recipe."""
         return tuple(steps for part in self.parts for steps in part.steps)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """All the columns that it reads."""
-        return _union([self.factors, self.covariates, [steps.name for steps in self.steps]])
+        """The names of all the columns that the recipe reads."""
+        stepped_columns = [steps.name for steps in self.steps]
+        return _union([self.factors, self.covariates, stepped_columns])
 
     @property
     def parts(self) -> tuple["Recipe", ...]:
-        """The recipes that it combines."""
+        """The recipes that this one combines, if any."""
         return ()
 
     @abc.abstractmethod
     def values(self, rows: Reader) -> Array:
-        """Its value in each row."""
+        """Return the recipe's value in each row, of shape (rows,)."""
 
     def unknown(self, rows: Reader) -> np.ndarray:
-        """The rows for which the data do not show its value."""
-        none = np.zeros(rows.count, dtype=bool)
-        return np.logical_or.reduce([none, *(part.unknown(rows) for part in self.parts)])
+        """Mark the rows whose value the fitted data do not determine, such as an empty cell's."""
+        is_undetermined = np.zeros(rows.count, dtype=bool)
+        for part in self.parts:
+            is_undetermined |= part.unknown(rows)
+        return is_undetermined
 
 
 def _union(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    """Return the distinct names in several groups, in order of first appearance."""
     return tuple(dict.fromkeys(name for group in groups for name in group))
 
 
 def take(table: np.ndarray, *codes: Array) -> Array:
-    """A table's entries, at codes that may be tracers."""
+    """Index a table by one array of codes for each of its axes. The codes may be JAX tracers."""
     return namespace(*codes).asarray(table)[codes]
 
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """A function of one number, with a template for its text."""
+    """A function of one number, such as `log(x + 1)`, that can print itself.
+
+    Attributes:
+        template: Its text, with `{}` in place of the argument.
+        steps: The elementary functions that it applies in turn. With none, it is the identity.
+    """
 
     template: str = "{}"
     steps: tuple[Step, ...] = ()
@@ -89,7 +105,12 @@ class Form:
 
 @dataclasses.dataclass(frozen=True)
 class Curve(Recipe):
-    """A covariate, or a simple function of it."""
+    """A covariate, or a simple function of it such as its logarithm.
+
+    Attributes:
+        name: The covariate's name.
+        form: The function, which by default is the identity.
+    """
 
     name: str
     form: Form = Form()
@@ -99,6 +120,7 @@ class Curve(Recipe):
         return (self.name,)
 
     def values(self, rows: Reader) -> Array:
+        """Apply the function to each row's value of the covariate."""
         return self.form(rows.numbers(self.name))
 
     def __str__(self) -> str:
@@ -107,25 +129,36 @@ class Curve(Recipe):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Product(Recipe):
-    """The product of other recipes."""
+    """The product of other recipes, as in an interaction.
 
-    of: tuple[Recipe, ...]
+    Attributes:
+        multiplicands: The recipes that are multiplied.
+    """
+
+    multiplicands: tuple[Recipe, ...]
 
     @property
     def parts(self) -> tuple[Recipe, ...]:
-        return self.of
+        return self.multiplicands
 
     def values(self, rows: Reader) -> Array:
-        first, *others = (part.values(rows) for part in self.of)
-        return math.prod(others, start=first)
+        """Multiply the recipes' values in each row."""
+        first, *later = (part.values(rows) for part in self.multiplicands)
+        return math.prod(later, start=first)
 
     def __str__(self) -> str:
-        return " * ".join(f"({part})" if isinstance(part, Sum) else str(part) for part in self.of)
+        texts = (f"({part})" if isinstance(part, Sum) else str(part) for part in self.multiplicands)
+        return " * ".join(texts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sum(Recipe):
-    """A constant, plus multiples of other recipes."""
+    """A constant plus multiples of other recipes, such as a standardised covariate.
+
+    Attributes:
+        constant: The number that is added.
+        terms: Pairs of a coefficient and the recipe that it multiplies.
+    """
 
     constant: float
     terms: tuple[tuple[float, Recipe], ...] = ()
@@ -135,32 +168,55 @@ class Sum(Recipe):
         return tuple(part for _, part in self.terms)
 
     def values(self, rows: Reader) -> Array:
+        """Add the constant and each coefficient times its recipe, in each row."""
         if not self.terms:
             return np.full(rows.count, self.constant)
-        first, *others = (multiple * part.values(rows) for multiple, part in self.terms)
-        return sum(others, start=first + self.constant)
+        first, *later = (coefficient * part.values(rows) for coefficient, part in self.terms)
+        return sum(later, start=first + self.constant)
 
     def __str__(self) -> str:
         if len(self.terms) == 1:
-            ((slope, part),) = self.terms
-            inner = shifted(str(part), self.constant / slope)
-            if slope == 1:
-                return inner
-            inner = f"({inner})" if self.constant else inner
-            return f"{inner} / {1 / slope:.6g}" if abs(slope) < 1 else f"{slope:.6g} * {inner}"
-        terms = [str(part) if size == 1 else f"{size:.6g} * {part}" for size, part in self.terms]
-        leading = [f"{self.constant:.6g}"] if self.constant or not terms else []
-        return " + ".join([*leading, *terms]).replace("+ -", "- ")
+            return self._text_as_standardised()
+        summands = []
+        if self.constant or not self.terms:
+            summands.append(f"{self.constant:.6g}")
+        for coefficient, part in self.terms:
+            if coefficient == 1:
+                summands.append(str(part))
+            else:
+                summands.append(f"{coefficient:.6g} * {part}")
+        return " + ".join(summands).replace("+ -", "- ")
+
+    def _text_as_standardised(self) -> str:
+        """Write a sum with one term as people do, such as `(age - 50) / 10`."""
+        ((slope, part),) = self.terms
+        centred = shifted(str(part), self.constant / slope)
+        if slope == 1:
+            return centred
+        if self.constant:
+            centred = f"({centred})"
+        if abs(slope) < 1:
+            return f"{centred} / {1 / slope:.6g}"
+        return f"{slope:.6g} * {centred}"
 
 
 def shifted(text: str, by: float) -> str:
-    """The text of an expression plus a number."""
-    return f"{text} {'+' if by > 0 else '-'} {abs(by):.6g}" if by else text
+    """Return the text of an expression plus a number, such as `age - 50`."""
+    if not by:
+        return text
+    sign = "+" if by > 0 else "-"
+    return f"{text} {sign} {abs(by):.6g}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lookup(Recipe):
-    """A value for each level of a factor, or for each cell of two; NaN where no row shows it."""
+    """A table with a value for each level of a factor, or for each cell of two factors.
+
+    Attributes:
+        names: The factors' names.
+        levels: Each factor's levels.
+        table: The values, with one axis for each factor. A cell that had no rows is NaN.
+    """
 
     names: tuple[str, ...]
     levels: tuple[Sequence[Hashable], ...]
@@ -171,31 +227,43 @@ class Lookup(Recipe):
         return self.names
 
     def values(self, rows: Reader) -> Array:
-        # A stand-in keeps the other rows of a table finite; `unknown` reports it.
-        table = np.nan_to_num(self.table, nan=np.nanmin(self.table))
-        return take(table, *map(rows.codes, self.names))
+        """Look up each row's cell. An empty cell gets a stand-in, and `unknown` reports it."""
+        # A NaN would spread to the other rows of any table that is computed from these values.
+        finite_table = np.nan_to_num(self.table, nan=np.nanmin(self.table))
+        return take(finite_table, *map(rows.codes, self.names))
 
     def unknown(self, rows: Reader) -> np.ndarray:
+        """Mark the rows that fall in a cell which the fitted data left empty."""
         return np.isnan(take(self.table, *map(rows.codes, self.names)))
 
     def __str__(self) -> str:
         cells = np.argwhere(~np.isnan(self.table))
         values = self.table[tuple(cells.T)]
-        if np.count_nonzero(values) == 1 and values.max() == 1 and len(values) > 1:
-            pairs = zip(self.names, self.levels, cells[values.argmax()], strict=True)
-            return f"[{' and '.join(f'{name} is {levels[i]}' for name, levels, i in pairs)}]"
-        shown = [
-            " ".join(str(levels[i]) for levels, i in zip(self.levels, cell, strict=True))
-            + f": {value:.6g}"
-            for cell, value in zip(cells[:_MOST_SHOWN], values, strict=False)
-        ]
-        shown += [f"... ({len(cells):,} in all)"] * (len(cells) > _MOST_SHOWN)
-        return f"{' by '.join(self.names)} as {{{', '.join(shown)}}}"
+        is_dummy = np.count_nonzero(values) == 1 and values.max() == 1 and len(values) > 1
+        if is_dummy:
+            pairs = zip(self.names, self._levels_of(cells[values.argmax()]), strict=True)
+            return f"[{' and '.join(f'{name} is {level}' for name, level in pairs)}]"
+        entries = []
+        for cell, value in zip(cells[:_MOST_ENTRIES_SHOWN], values, strict=False):
+            label = " ".join(map(str, self._levels_of(cell)))
+            entries.append(f"{label}: {value:.6g}")
+        if len(cells) > _MOST_ENTRIES_SHOWN:
+            entries.append(f"... ({len(cells):,} in all)")
+        return f"{' by '.join(self.names)} as {{{', '.join(entries)}}}"
+
+    def _levels_of(self, cell: np.ndarray) -> list[Hashable]:
+        """Return each factor's level in the cell that has these codes."""
+        return [levels[code] for levels, code in zip(self.levels, cell, strict=True)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rivalled(Recipe):
-    """A recipe, with others that fit the data too and differ from it only in cells without rows."""
+    """A recipe that the data cannot tell from some others, as they differ only in empty cells.
+
+    Attributes:
+        recipe: The recipe that gives the values.
+        rivals: The others, which fit every row of the data too.
+    """
 
     recipe: Recipe
     rivals: tuple[Recipe, ...]
@@ -205,11 +273,15 @@ class Rivalled(Recipe):
         return (self.recipe, *self.rivals)
 
     def values(self, rows: Reader) -> Array:
+        """Return the values of the preferred recipe."""
         return self.recipe.values(rows)
 
     def unknown(self, rows: Reader) -> np.ndarray:
-        gaps = (~np.isclose(rival.values(rows), self.values(rows)) for rival in self.rivals)
-        return np.logical_or.reduce([self.recipe.unknown(rows), *gaps])
+        """Mark the rows where a rival disagrees, or where the recipe itself is undetermined."""
+        is_undetermined = self.recipe.unknown(rows)
+        for rival in self.rivals:
+            is_undetermined = is_undetermined | ~np.isclose(rival.values(rows), self.values(rows))
+        return is_undetermined
 
     def __str__(self) -> str:
         return str(self.recipe)
@@ -217,7 +289,16 @@ class Rivalled(Recipe):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Steps(Recipe):
-    """A step function of a covariate. Step i holds the data from `lows[i]` to `highs[i]`."""
+    """A step function of a covariate, such as `age > 65`.
+
+    The data show only that each jump lies somewhere between two observed values.
+
+    Attributes:
+        name: The covariate's name.
+        lows: The least observed value in each step, in increasing order.
+        highs: The greatest observed value in each step.
+        heights: The function's value in each step.
+    """
 
     name: str
     lows: np.ndarray
@@ -229,12 +310,17 @@ class Steps(Recipe):
         return (self,)
 
     def values(self, rows: Reader) -> Array:
-        edges = (self.highs[:-1] + self.lows[1:]) / 2
-        return take(self.heights, (rows.numbers(self.name)[:, None] > edges).sum(axis=1))
+        """Return the height of each row's step, with each jump placed midway between two steps."""
+        jumps = (self.highs[:-1] + self.lows[1:]) / 2
+        step_of_row = (rows.numbers(self.name)[:, None] > jumps).sum(axis=1)
+        return take(self.heights, step_of_row)
 
     def unknown(self, rows: Reader) -> np.ndarray:
+        """Mark no row, but refuse any that lies between two steps, where its height is a guess."""
         x = np.asarray(rows.numbers(self.name))[:, None]
-        for row, gap in np.argwhere((x > self.highs[:-1]) & (x < self.lows[1:]))[:1]:
+        is_in_gap = (x > self.highs[:-1]) & (x < self.lows[1:])
+        if is_in_gap.any():
+            row, gap = np.argwhere(is_in_gap)[0]
             raise LsmjaxError(
                 f"The model has a step in {self.name} that fits the data both as {self.name} > "
                 f"{self.highs[gap]:g} and as {self.name} >= {self.lows[gap + 1]:g}, and the two "
@@ -244,6 +330,6 @@ class Steps(Recipe):
         return np.zeros(rows.count, dtype=bool)
 
     def __str__(self) -> str:
-        spans = zip(self.lows, self.highs, self.heights, strict=True)
-        shown = (f"{low:.6g} to {high:.6g}: {height:.6g}" for low, high, height in spans)
-        return f"{self.name} in steps {{{', '.join(shown)}}}"
+        steps = zip(self.lows, self.highs, self.heights, strict=True)
+        texts = (f"{low:.6g} to {high:.6g}: {height:.6g}" for low, high, height in steps)
+        return f"{self.name} in steps {{{', '.join(texts)}}}"

@@ -1,4 +1,8 @@
-"""Finding the adapter for a fitted object. Adapters are imported only when first needed."""
+"""Finding and calling the adapter of a fitted object.
+
+An adapter is a function from one library's fit to a `Model`. It is registered for the fit's class,
+and its module is imported only when an object of that library is first met. `adapt` is the way in.
+"""
 
 import dataclasses
 import functools
@@ -13,12 +17,17 @@ from lsmjax.model.model import Model, ModelSource
 from lsmjax.uncertainty.wald import Wald
 
 ENTRY_POINT_GROUP = "lsmjax.adapters"
-F = TypeVar("F", bound=Callable[..., Model])
+AdapterFunction = TypeVar("AdapterFunction", bound=Callable[..., Model])
 
 
 @dataclasses.dataclass(frozen=True)
 class Adapter:
-    """A function from a fit to a `Model`, and the keywords that it takes."""
+    """A registered adapter.
+
+    Attributes:
+        function: It takes a fit and some keywords, and returns a `Model`.
+        keywords: The names of those keywords.
+    """
 
     function: Callable[..., Model]
     keywords: tuple[str, ...]
@@ -26,9 +35,17 @@ class Adapter:
     def __call__(
         self, fit: object, options: Mapping[str, object], others: Collection[str]
     ) -> Model:
-        """Adapt `fit`. `others` are the caller's own keywords, for the spelling suggestion."""
+        """Return the model of a fit, or refuse an option that nothing takes.
+
+        Args:
+            fit: The fitted object.
+            options: The user's keywords. Only the adapter's own are passed on to it.
+            others: The caller's own keywords, which are allowed among the options, and may be
+                suggested in place of a misspelt one.
+        """
         check_keywords(options, dict.fromkeys([*others, *self.keywords]))
-        return self.function(fit, **{k: v for k, v in options.items() if k in self.keywords})
+        keywords = {name: value for name, value in options.items() if name in self.keywords}
+        return self.function(fit, **keywords)
 
 
 class AdaptedFit(NamedTuple):
@@ -45,6 +62,7 @@ class AdaptedFit(NamedTuple):
     vcov: Any
 
 
+# A key holds the attribute whose class decides (None, for the fit itself), and then that class.
 _ADAPTERS: dict[tuple[str | None, type], Adapter] = {(None, Model): Adapter(Model.read_again, ())}
 
 
@@ -90,7 +108,9 @@ def adapt(
     return AdaptedFit(model, df, vcov)
 
 
-def register_adapter(*classes: type, via: str | None = None) -> Callable[[F], F]:
+def register_adapter(
+    *classes: type, via: str | None = None
+) -> Callable[[AdapterFunction], AdapterFunction]:
     """Make a function the adapter of some classes and of their subclasses.
 
     The function takes the fit and returns a `Model`. Its keyword parameters, such as `mode`,
@@ -106,7 +126,7 @@ def register_adapter(*classes: type, via: str | None = None) -> Callable[[F], F]
         via: An attribute of the fit, such as `"model"`, whose class decides instead.
     """
 
-    def register(function: F) -> F:
+    def register(function: AdapterFunction) -> AdapterFunction:
         adapter = Adapter(function, keyword_names(function)[1:])
         _ADAPTERS.update({(via, cls): adapter for cls in classes})
         return function
@@ -120,22 +140,24 @@ def _entry_points() -> tuple[importlib.metadata.EntryPoint, ...]:
 
 
 @functools.cache
-def _load(package: str) -> None:
+def _import_adapters(package: str) -> None:
+    """Import the built-in and the installed adapters of a library's top-level package."""
     if package in LIBRARIES:
         importlib.import_module(LIBRARIES[package].module)
-    for point in _entry_points():
-        if point.name == package:
-            point.load()
+    for entry_point in _entry_points():
+        if entry_point.name == package:
+            entry_point.load()
 
 
 @functools.lru_cache(maxsize=64)
-def _load_for(owners: tuple[type, ...]) -> None:
-    for cls in (base for owner in owners for base in owner.__mro__[:-1]):
-        _load(cls.__module__.partition(".")[0])
+def _import_adapters_of_class(cls: type) -> None:
+    """Import the adapters of every library that defines a class or one of its bases."""
+    for base in cls.__mro__[:-1]:
+        _import_adapters(base.__module__.partition(".")[0])
 
 
 def find_adapter(fit: object) -> Adapter:
-    """The adapter of the fit's nearest registered class."""
+    """Return the adapter of a fit's nearest registered class, or raise an error if it has none."""
     if isinstance(fit, ModelSource):
         return Adapter(type(fit).read, fit.keywords)
     if isinstance(fit, Model) and fit.source is not None:
@@ -143,22 +165,28 @@ def find_adapter(fit: object) -> Adapter:
     # lsmjax's own classes need no search of the entry points, which takes as long as a table.
     if type(fit).__module__.startswith("lsmjax.") and (None, type(fit)) in _ADAPTERS:
         return _ADAPTERS[None, type(fit)]
-    owners: tuple[type, ...] = type(fit), type(getattr(fit, "model", None))
-    _load_for(owners)
-    for via in dict.fromkeys(via for via, _ in list(_ADAPTERS)):
-        for cls in type(fit if via is None else getattr(fit, via, None)).__mro__:
+
+    classes: tuple[type, ...] = (type(fit), type(getattr(fit, "model", None)))
+    for cls in classes:
+        _import_adapters_of_class(cls)
+    deciding_attributes = dict.fromkeys(via for via, _ in list(_ADAPTERS))
+    for via in deciding_attributes:
+        deciding_object = fit if via is None else getattr(fit, via, None)
+        for cls in type(deciding_object).__mro__:
             if (via, cls) in _ADAPTERS:
                 return _ADAPTERS[via, cls]
     raise unsupported(fit)
 
 
 def unsupported(fit: object) -> UnsupportedError:
-    """The error for an object that no adapter takes."""
+    """Return the error for an object that no adapter takes. It lists the fits that are taken."""
     supported = " ".join(f"{name}: {library.supports}." for name, library in LIBRARIES.items())
+    description = type(fit).__name__
     model = getattr(fit, "model", None)
-    inner = "" if model is None or callable(model) else f" of a {type(model).__name__}"
+    if model is not None and not callable(model):
+        description += f" of a {type(model).__name__}"
     return UnsupportedError(
-        f"lsmjax has no adapter for a {type(fit).__name__}{inner}. It takes these fitted models. "
+        f"lsmjax has no adapter for a {description}. It takes these fitted models. "
         f"{supported} For a posterior use lsm.from_numpyro, from_pymc, from_bambi or from_draws. "
         "For anything else, pass its coefficients to lsm.from_coefs, or its prediction function "
         "to lsm.from_function."

@@ -1,35 +1,30 @@
-"""The rows that a fit used: their predictors, prior weights and offsets."""
+"""The rows that a fit used: their predictors, prior weights and offsets.
 
-import contextlib
+These decide the reference grid. A factor's observed levels are those that are averaged over, and a
+covariate is held at its mean over these rows.
+"""
+
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.errors import LsmjaxError, UnsupportedError, unknown
-from lsmjax.model.days import Time, as_times, in_days, origin_of
+from lsmjax.engine.errors import LsmjaxError, unknown
+from lsmjax.model.data_frames import Table as Table
+from lsmjax.model.data_frames import TableLike as TableLike
+from lsmjax.model.data_frames import as_frame as as_frame
+from lsmjax.model.data_frames import is_numeric as is_numeric
+from lsmjax.model.data_frames import positions_of_labels as positions_of_labels
+from lsmjax.model.days import Time, in_days, origin_of
 
 # Values by predictor, all of one length: floats for a covariate, level codes for a factor.
 Columns = Mapping[str, Array]
-_FEW_LEVELS, _ROWS_A_LEVEL = 16, 10
-
-
-class _PolarsFrame(Protocol):
-    @property
-    def columns(self) -> list[str]: ...
-
-    def get_column(self, name: str) -> object: ...
-
-    def __getitem__(self, name: str) -> object: ...
-
-
-# The data as users give them.
-TableLike: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | _PolarsFrame
+# For a factor of this few levels, a sample of this many rows a level usually shows them all.
+_FEW_LEVELS = 16
+_SAMPLED_ROWS_A_LEVEL = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,8 +33,8 @@ class Factor:
 
     Attributes:
         levels: Every level that the model codes, in its order, whether or not a row has it.
-        values: Each row's position in `levels`.
-        reference: The position of the level that the model declares as its reference, if any.
+        values: Each row's code, which is the position of its level in `levels`.
+        reference: The code of the level that the model declares as its reference, if any.
         source_columns: If the levels are the values of a step function of other columns, such as
             `I(x > z)`, those columns. They are not stored.
     """
@@ -53,28 +48,34 @@ class Factor:
 
     @functools.cached_property
     def observed(self) -> np.ndarray:
-        """The codes of the levels that some row has."""
-        count = len(self.levels)
-        # A few rows mostly show them all.
-        few = self.values[:: len(self.values) // (_ROWS_A_LEVEL * count + 1) + 1]
-        if count <= _FEW_LEVELS and len(set(few.tolist())) == count:
-            return np.arange(count)
-        return np.flatnonzero(np.bincount(self.values, minlength=count))
+        """The codes of the levels that some row has, in increasing order."""
+        level_count = len(self.levels)
+        # A sample that shows every level spares a pass over all the rows.
+        stride = len(self.values) // (_SAMPLED_ROWS_A_LEVEL * level_count + 1) + 1
+        if level_count <= _FEW_LEVELS and len(set(self.values[::stride].tolist())) == level_count:
+            return np.arange(level_count)
+        return np.flatnonzero(np.bincount(self.values, minlength=level_count))
 
     @property
     def observed_reference(self) -> int | None:
         """The position of the reference among the observed levels, if it is one of them."""
-        codes = [] if self.reference is None else self.observed.tolist()
-        return codes.index(self.reference) if self.reference in codes else None
+        if self.reference is None:
+            return None
+        observed_codes = self.observed.tolist()
+        if self.reference not in observed_codes:
+            return None
+        return observed_codes.index(self.reference)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Covariate:
-    """A numeric predictor, as float64.
+    """A numeric predictor.
 
     Attributes:
-        origin: For a date or a duration, that from which `values` count the days.
-        steps: If it reaches the model only through step functions, the step of each row.
+        values: Each row's value, as float64.
+        origin: For a date or a duration, the time from which `values` count the days.
+        steps: If the covariate reaches the model only through step functions, such as `x > 80`,
+            the step of each row. The grid then averages over the steps, as over a factor's levels.
     """
 
     values: np.ndarray
@@ -82,14 +83,21 @@ class Covariate:
     steps: Factor | None = None
 
     def also_read_as(self, other: "Covariate") -> "Covariate":
-        """The covariate of a model with two parts, which has steps only if each part sees steps."""
-        mine, theirs = self.steps, other.steps
-        if mine is None or theirs is None:
-            return self if mine is None else other
-        pairs, codes = np.unique([mine.values, theirs.values], return_inverse=True, axis=1)
-        if pairs.shape[1] == len(mine.observed):
+        """Combine what two parts of one model, such as its counts and zeros, make of a covariate.
+
+        The result has steps only if both parts see steps. They are then cut wherever either is.
+        """
+        if self.steps is None:
             return self
-        labels = tuple(f"{mine.levels[i]} & {theirs.levels[j]}" for i, j in pairs.T)
+        if other.steps is None:
+            return other
+        step_pairs, codes = np.unique(
+            [self.steps.values, other.steps.values], return_inverse=True, axis=1
+        )
+        other_adds_no_cut = step_pairs.shape[1] == len(self.steps.observed)
+        if other_adds_no_cut:
+            return self
+        labels = tuple(f"{self.steps.levels[i]} & {other.steps.levels[j]}" for i, j in step_pairs.T)
         return dataclasses.replace(self, steps=Factor(labels, codes.ravel().astype(np.int32)))
 
 
@@ -98,10 +106,10 @@ Predictor = Factor | Covariate
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
-    """The fit's rows. The arrays must not be views of the user's data.
+    """The rows that a fit used. Its arrays must be copies, and not views of the user's data.
 
     Attributes:
-        predictors: By name, in the order of the formula.
+        predictors: The factors and covariates by name, in the order of the formula.
         count: The number of rows.
         weights: Prior weights times binomial trials times frequencies, if there are any.
         offset: Each row's offset plus log exposure, if there is any.
@@ -130,168 +138,68 @@ class Rows:
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """Each predictor's values, factors as codes."""
+        """Each predictor's values by name, with a factor's as integer codes."""
         return {name: predictor.values for name, predictor in self.predictors.items()}
 
     def joined(self, predictors: Mapping[str, Predictor]) -> "Rows":
-        """With the predictors of another part of the model."""
-        both = dict(self.predictors)
-        for name, other in predictors.items():
-            own = both.setdefault(name, other)
-            if isinstance(own, Covariate) and isinstance(other, Covariate):
-                both[name] = own.also_read_as(other)
-        return dataclasses.replace(self, predictors=both)
+        """Return these rows with the predictors of another part of the same model added."""
+        merged = dict(self.predictors)
+        for name, added in predictors.items():
+            existing = merged.setdefault(name, added)
+            if isinstance(existing, Covariate) and isinstance(added, Covariate):
+                merged[name] = existing.also_read_as(added)
+        return dataclasses.replace(self, predictors=merged)
 
     def mean(self, values: np.ndarray) -> float:
-        """The mean over observations of a value for each row."""
+        """Average one value for each row, counting each row as often as its frequency says."""
         if self.frequency is None:
             return float(values.sum()) / len(values)
         return float(values @ self.frequency / self.frequency.sum())
 
 
-def as_frame(data: TableLike, names: Iterable[str] | None = None) -> pd.DataFrame:
-    """A pandas view of a pandas or polars frame or a dict. `names` limits what is converted."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping):
-        wanted = data if names is None else [name for name in names if name in data]
-        return pd.DataFrame({name: _without_index(data[name]) for name in wanted})
-    if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_column"):
-        wanted = data.columns if names is None else [n for n in names if n in data.columns]
-        return pd.DataFrame({name: _from_polars(data.get_column(name)) for name in wanted})
-    raise UnsupportedError(
-        f"The data must be a pandas or polars DataFrame or a dict of columns, not a "
-        f"{type(data).__name__}."
-    )
-
-
-def positions_of_labels(index: pd.Index, labels: pd.Index) -> np.ndarray | None:
-    """Find some rows in a table by their index labels.
+def read_predictor(column: pd.Series, levels: Sequence[Hashable] | None = None) -> Predictor:
+    """Copy a column of the data as a covariate or a factor. A missing value is an error.
 
     Args:
-        index: The label of each of the table's rows.
-        labels: The labels of the rows that are wanted.
-
-    Returns:
-        The position in `index` of each label. None if a label is absent, or if `index` repeats a
-        label, since labels then cannot tell which row is meant.
-    """
-    if not index.is_unique or index.nlevels != labels.nlevels:
-        return None
-    positions = index.get_indexer(labels)
-    if (positions < 0).any():
-        return None
-    return positions
-
-
-class Table:
-    """A pandas or polars frame or a dict, whose columns are converted only when they are read."""
-
-    def __init__(self, data: TableLike) -> None:
-        self.data: Any = data
-        if isinstance(data, pd.DataFrame):
-            self.names, self.index = dict.fromkeys(data.columns.tolist()), data.index
-            return
-        as_frame(data, ())  # Refuses any other kind of data.
-        self.names = dict.fromkeys(data if isinstance(data, Mapping) else data.columns)
-        lengths = (len(column) for name in self.names if isinstance(column := data[name], Sized))
-        self.index = pd.RangeIndex(max(lengths, default=0))
-
-    @property
-    def numeric_names(self) -> list[str]:
-        """The names of the columns that hold one number for each row."""
-        if isinstance(self.data, pd.DataFrame):
-            dtypes = self.data.dtypes[~self.data.columns.duplicated(keep=False)]
-            return [name for name, dtype in dtypes.items() if dtype.kind in "iuf"]
-        if isinstance(self.data, Mapping):
-            full = [n for n in self.names if np.shape(self.data[n]) == self.index.shape]
-            return [name for name in full if is_numeric(self.column(name))]
-        return [name for name, dtype in self.data.schema.items() if dtype.is_numeric()]
-
-    def column(self, name: str, rows: np.ndarray | None = None) -> pd.Series:
-        """One column, possibly a view, in the rows at these positions."""
-        if name not in self.names:
-            raise unknown("column", name, self.names)
-        try:
-            column = as_frame(self.data, [name])[name]
-        except ValueError:
-            column = None
-        if not isinstance(column, pd.Series) or len(column) != len(self.index):
-            raise LsmjaxError(
-                f"{name!r} must be one column, with a value for each of the data's "
-                f"{len(self.index)} rows. Give each column a name of its own."
-            )
-        return column if rows is None else column.take(rows)
-
-    def frame(self, names: Iterable[str], rows: np.ndarray | None = None) -> pd.DataFrame:
-        """Those of these names that are proper columns, with any dates in pandas' own dtype."""
-        columns = {}
-        for name in names:
-            with contextlib.suppress(LsmjaxError, TypeError, ValueError):
-                column = self.column(name, rows).reset_index(drop=True)
-                columns[name] = column if (times := as_times(column)) is None else times
-        return pd.DataFrame(columns, range(len(self.index) if rows is None else len(rows)))
-
-    def complete(self, names: Iterable[str]) -> np.ndarray:
-        """The positions of the rows that have a value in each of these columns."""
-        missing = np.zeros(len(self.index), dtype=bool)
-        for name in names:
-            missing |= self.column(name).isna().to_numpy()
-        return np.flatnonzero(~missing)
-
-
-def _without_index(column: ArrayLike) -> ArrayLike:
-    if isinstance(column, pd.Series):
-        return column.array
-    return column if isinstance(column, pd.Categorical | list) else np.asarray(column)
-
-
-def _from_polars(column: Any) -> ArrayLike:
-    # Series.to_pandas would need pyarrow.
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy()
-
-
-def is_numeric(column: pd.Series) -> bool:
-    """Whether a column is a covariate unless the model says otherwise. Booleans are not."""
-    return column.dtype.kind in "iuf"
-
-
-def read_predictor(column: pd.Series, levels: Sequence[Hashable] | None = None) -> Predictor:
-    """Copy a column without missing values: as a factor if it has `levels` or is not numeric.
-
-    Without `levels`, a categorical keeps its categories and any other column is sorted.
+        column: The column. It is a covariate if it is numeric and `levels` is not given.
+        levels: The factor's levels, in the model's order. By default, a categorical keeps its
+            categories, and the values of any other column are sorted.
     """
     if levels is None and is_numeric(column):
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         if not np.isfinite(values).all():
-            raise _missing(column.name)
+            raise _missing_values_error(column.name)
         return Covariate(values)
-    if isinstance(array := column.array, pd.Categorical):
-        codes, found = array.codes, array.categories
+
+    array = column.array
+    if isinstance(array, pd.Categorical):
+        codes = array.codes
+        categories = array.categories
     else:
-        codes, found = pd.factorize(column, sort=levels is None)
+        codes, categories = pd.factorize(column, sort=levels is None)
     if codes.min(initial=0) < 0:
-        raise _missing(column.name)
-    seen = tuple(found.tolist())
-    if levels is None or tuple(levels) == seen:
-        return Factor(seen, codes.astype(np.int32))
-    position = {level: code for code, level in enumerate(levels)}
-    recoded = np.array([position.get(level, -1) for level in seen], dtype=np.int32)[codes]
-    if recoded.min(initial=0) < 0:
-        raise unknown(f"level of {column.name!r}", seen[codes[recoded.argmin()]], levels)
-    return Factor(tuple(levels), recoded)
+        raise _missing_values_error(column.name)
+    column_levels = tuple(categories.tolist())
+    if levels is None or tuple(levels) == column_levels:
+        return Factor(column_levels, codes.astype(np.int32))
+
+    code_of_level = {level: code for code, level in enumerate(levels)}
+    recoding = np.array([code_of_level.get(level, -1) for level in column_levels], dtype=np.int32)
+    model_codes = recoding[codes]
+    if model_codes.min(initial=0) < 0:
+        stray_level = column_levels[codes[model_codes.argmin()]]
+        raise unknown(f"level of {column.name!r}", stray_level, levels)
+    return Factor(tuple(levels), model_codes)
 
 
 def read_times(times: pd.Series) -> Covariate:
-    """Copy a column of dates or durations without missing values, as a covariate in days."""
+    """Copy a column of dates or durations as a covariate in days. A missing value is an error."""
     if times.hasnans:
-        raise _missing(times.name)
+        raise _missing_values_error(times.name)
     return Covariate(in_days(times), origin_of(times))
 
 
-def _missing(name: Hashable) -> LsmjaxError:
+def _missing_values_error(name: Hashable) -> LsmjaxError:
     return LsmjaxError(
         f"The predictor {name!r} has missing or infinite values. Pass only the rows that the "
         "model was fitted to."

@@ -42,7 +42,9 @@ def expand_step_factors(model: Model, fixed_columns: Collection[str]) -> Model:
             if name in model.strata:
                 strata += source_columns
     # A column that another part of the model reads directly keeps what that part knows of it.
-    shared = {name: p for name, p in model.rows.predictors.items() if name in predictors}
+    shared = {
+        name: model.rows.predictors[name] for name in predictors.keys() & model.rows.predictors
+    }
     rows = dataclasses.replace(model.rows, predictors=predictors).joined(shared)
     return dataclasses.replace(
         model,

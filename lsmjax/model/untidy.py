@@ -1,4 +1,9 @@
-"""Warnings about text columns that are probably not what they were meant to be."""
+"""Warnings about text columns that are probably not what the user meant them to be.
+
+A model takes any text as a factor, so three common slips give a plausible but wrong table: one
+level spelt in two ways, measurements that were read as text, and levels such as "low", "medium" and
+"high" that were sorted alphabetically.
+"""
 
 import calendar
 import collections
@@ -11,18 +16,28 @@ from collections.abc import Hashable, Sequence
 from lsmjax.engine.errors import listing, warn
 from lsmjax.model.rows import Factor, Rows
 
+# Doubled letters, such as "aa" or "aabb".
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+")
 _NUMBER = re.compile(r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*")
-_WITH_COMMA = re.compile(r"\s*[-+]?\d+(?:[ .,]\d{3})*,\d+(?:\.\d+)?\s*")
-_WITH_UNIT = re.compile(r"\s*[<>~$€£]?\s*[-+]?\d[\d,.]*(?:\s*%|\s+[^\d\s]+|[a-zµ]{2,})?\s*")
-_MISSING = frozenset(
+# Such as "1,5" or "1,200.50".
+_NUMBER_WITH_COMMA = re.compile(r"\s*[-+]?\d+(?:[ .,]\d{3})*,\d+(?:\.\d+)?\s*")
+# Such as "12 kg", "<5" or "40%".
+_NUMBER_WITH_UNIT = re.compile(r"\s*[<>~$€£]?\s*[-+]?\d[\d,.]*(?:\s*%|\s+[^\d\s]+|[a-zµ]{2,})?\s*")
+# A number within longer text. A hyphen is a minus sign only at the start of a word.
+_NUMBER_IN_TEXT = re.compile(r"((?:(?<![^\s(\[=])-)?\d+(?:\.\d+)?)")
+_MISSING_MARKERS = frozenset(
     ["", "-", "--", ".", "?", "*", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing", "nd"]
 )
-# With fewer distinct numbers than these, text is taken for the codes of a factor.
-_FEW, _MANY = 3, 8
-_IN_TEXT = re.compile(r"((?:(?<![^\s(\[=])-)?\d+(?:\.\d+)?)")
+# With fewer distinct numbers than this, text is taken for the codes of a factor.
+_FEWEST_MEASUREMENTS = 8
+# Fewer numbers are evidence enough if every other value is a marker of missing data.
+_FEWEST_BESIDE_MARKERS = 3
+# The subjects of a paired design, even with dropouts, have fewer levels a row than this.
+_LEVELS_A_ROW = 0.7
+_MOST_GROUPS_SHOWN = 5
 _CALENDAR = (calendar.month_name, calendar.month_abbr, calendar.day_name, calendar.day_abbr)
-_SCALES = (
+# Words that have a natural order, which is not their alphabetical one.
+_ORDERED_WORDS = (
     ("none", "very low", "low", "lo", "med", "medium", "mid", "middle", "moderate", "high", "hi",
      "very high"),
     ("l", "m", "h"),
@@ -45,82 +60,119 @@ _SCALES = (
 
 
 def check_levels(rows: Rows) -> None:
-    """Warn of levels that differ only by case or spaces."""
+    """Warn if a factor has observed levels that differ only by case or spaces."""
     for name, factor in rows.predictors.items():
-        if not isinstance(factor, Factor) or not _lookalikes(factor.levels):
+        # The search of all the levels is cached, and nearly always finds nothing.
+        if not isinstance(factor, Factor) or not _find_lookalikes(factor.levels):
             continue
-        if alike := _lookalikes(tuple(factor.levels[code] for code in factor.observed)):
+        groups = _find_lookalikes(tuple(factor.levels[code] for code in factor.observed))
+        if groups:
+            examples = "; ".join(map(listing, groups[:_MOST_GROUPS_SHOWN]))
             warn(
                 f"{name!r} has levels that differ only by case or spaces: "
-                f"{'; '.join(map(listing, alike[:5]))}. They are kept apart. If they are one "
+                f"{examples}. They are kept apart. If they are one "
                 "level, tidy the column, as with .str.strip().str.lower(), and refit."
             )
 
 
 @functools.lru_cache(maxsize=256)
-def _lookalikes(levels: tuple[Hashable, ...]) -> list[list[str]]:
-    groups = collections.defaultdict(list)
+def _find_lookalikes(levels: tuple[Hashable, ...]) -> list[list[str]]:
+    """Return each group of levels that are the same but for case, spaces or Unicode form."""
+    spellings_by_word = collections.defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            groups["".join(unicodedata.normalize("NFKC", level).casefold().split())].append(level)
-    # In AA, Aa and aa the case is the meaning.
-    (first, spellings), *others = groups.items() or [("", [])]
-    if not others and _GENOTYPE.fullmatch(first) and {*map(len, spellings)} == {len(first)}:
-        return []
-    return [alike for alike in groups.values() if len(alike) > 1]
+            word = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            spellings_by_word[word].append(level)
+    if len(spellings_by_word) == 1:
+        ((word, spellings),) = spellings_by_word.items()
+        # In the genotypes AA, Aa and aa, the case is the meaning.
+        if _GENOTYPE.fullmatch(word) and all(len(spelling) == len(word) for spelling in spellings):
+            return []
+    return [spellings for spellings in spellings_by_word.values() if len(spellings) > 1]
 
 
 def check_numbers(name: str, factor: Factor, declared: bool) -> None:
-    """Warn of numbers held as text. A column `declared` categorical needs an offending value."""
-    # The subjects of a paired design, even with dropouts, repeat more often than this.
-    seldom_repeats = len(factor.levels) > 0.7 * len(factor.values)
-    found = _as_numbers(factor.levels, declared, seldom_repeats)
-    if found is not None:
+    """Warn if a factor looks like measurements that were read as text.
+
+    Args:
+        name: The column's name.
+        factor: The column, as the model read it.
+        declared: Whether the user made it categorical. If so, numbers alone are no evidence, and
+            it takes a value such as "n/a" among them to raise the warning.
+    """
+    seldom_repeats = len(factor.levels) > _LEVELS_A_ROW * len(factor.values)
+    evidence = _evidence_of_measurements(factor.levels, declared, seldom_repeats)
+    if evidence is not None:
         warn(
-            f"{name!r} looks like numbers held as text ({found}), so the model takes it as a "
+            f"{name!r} looks like numbers held as text ({evidence}), so the model takes it as a "
             f"factor of {len(factor.levels)} levels. Convert it, as with pd.to_numeric or "
             f"read_csv's decimal= and na_values=, and refit; or write C({name}) if it is a factor."
         )
 
 
 @functools.lru_cache(maxsize=256)
-def _as_numbers(levels: tuple[Hashable, ...], declared: bool, seldom_repeats: bool) -> str | None:
-    """The evidence that these levels are measurements, if there is any."""
+def _evidence_of_measurements(
+    levels: tuple[Hashable, ...], declared: bool, seldom_repeats: bool
+) -> str | None:
+    """Return a phrase that shows these levels to be measurements, or None if they seem not to be.
+
+    Args:
+        levels: The factor's levels.
+        declared: Whether the user made the column categorical.
+        seldom_repeats: Whether most rows have a level of their own.
+    """
     texts = [str(level) for level in levels if isinstance(level, str | numbers.Real)]
-    others = [text for text in texts if not _NUMBER.fullmatch(text)]
-    commas = [text for text in others if _WITH_COMMA.fullmatch(text)]
-    words = [text for text in others if not _WITH_COMMA.fullmatch(text)]
-    count = len(texts) - len(words)
-    if not others:
-        measured = seldom_repeats or any(float(text) % 1 for text in texts)
-        return f"such as {texts[-1]!r}" if count >= _MANY and measured and not declared else None
-    only_gaps = all(text.strip().lower() in _MISSING for text in words)
-    if (count >= _FEW and only_gaps) or count >= max(_MANY, 9 * len(words)):
-        return f"{(commas or words)[0]!r} is not a number"
-    with_units = sum(1 for text in texts if _WITH_UNIT.fullmatch(text))
-    if seldom_repeats and with_units >= max(_MANY, 0.8 * len(texts)):
-        return f"{others[0]!r} is not a number"
+    non_numbers = [text for text in texts if not _NUMBER.fullmatch(text)]
+    if not non_numbers:
+        looks_measured = seldom_repeats or any(float(text) % 1 for text in texts)
+        if len(texts) >= _FEWEST_MEASUREMENTS and looks_measured and not declared:
+            return f"such as {texts[-1]!r}"
+        return None
+
+    with_commas = [text for text in non_numbers if _NUMBER_WITH_COMMA.fullmatch(text)]
+    words = [text for text in non_numbers if not _NUMBER_WITH_COMMA.fullmatch(text)]
+    number_count = len(texts) - len(words)
+    words_are_markers = all(text.strip().lower() in _MISSING_MARKERS for text in words)
+    numbers_with_gaps = words_are_markers and number_count >= _FEWEST_BESIDE_MARKERS
+    mostly_numbers = number_count >= max(_FEWEST_MEASUREMENTS, 9 * len(words))
+    if numbers_with_gaps or mostly_numbers:
+        return f"{(with_commas or words)[0]!r} is not a number"
+
+    count_with_units = sum(1 for text in texts if _NUMBER_WITH_UNIT.fullmatch(text))
+    if seldom_repeats and count_with_units >= max(_FEWEST_MEASUREMENTS, 0.8 * len(texts)):
+        return f"{non_numbers[0]!r} is not a number"
     return None
 
 
 def check_order(name: str, levels: Sequence[object]) -> None:
-    """Warn, before a contrast that depends on the order, of levels that were sorted as text."""
+    """Warn if a factor's levels are in alphabetical order and seem to have another, natural one.
+
+    This is for contrasts that depend on the order, such as polynomial or consecutive ones.
+    """
     texts = [level for level in levels if isinstance(level, str)]
-    if len(texts) < len(levels) or texts != sorted(texts):
+    is_sorted_text = len(texts) == len(levels) and texts == sorted(texts)
+    if not is_sorted_text:
         return
-    words = [text.strip().lower() for text in texts]
-    scale = next((scale for scale in _SCALES if set(words) <= set(scale)), None)
-    meant = sorted(
-        texts, key=lambda text: [scale.index(text.strip().lower())] if scale else _natural(text)
-    )
-    if meant != texts:
+    natural_order = _sort_naturally(texts)
+    if natural_order != texts:
         warn(
             f"The levels of {name!r} are sorted as text ({listing(texts)}), and these contrasts "
-            f"depend on their order. To set it, pass at={{{name!r}: [{listing(meant)}]}}, or make "
-            "the column a pd.Categorical with its categories in order, and refit."
+            f"depend on their order. To set it, pass at={{{name!r}: [{listing(natural_order)}]}}, "
+            "or make the column a pd.Categorical with its categories in order, and refit."
         )
 
 
-def _natural(text: str) -> list[str | float]:
-    """A key by which the numbers within texts sort as numbers."""
-    return [float(piece) if i % 2 else piece for i, piece in enumerate(_IN_TEXT.split(text))]
+def _sort_naturally(texts: Sequence[str]) -> list[str]:
+    """Sort by a known scale of words, or else so that "Week 2" comes before "Week 12"."""
+    words = {text.strip().lower() for text in texts}
+    for scale in _ORDERED_WORDS:
+        if words <= set(scale):
+            return sorted(texts, key=lambda text: scale.index(text.strip().lower()))
+    return sorted(texts, key=_split_at_numbers)
+
+
+def _split_at_numbers(text: str) -> list[str | float]:
+    """Split "Week 12" into ["Week ", 12.0, ""], in which text and numbers alternate."""
+    pieces: list[str | float] = list(_NUMBER_IN_TEXT.split(text))
+    pieces[1::2] = map(float, pieces[1::2])
+    return pieces

@@ -48,7 +48,11 @@ def aliased(targets: Mapping[str, Target], found: Mapping[str, Recipe]) -> dict[
         if repeats[sums[label]] == 1 and target.size:
             continue
         products = _products(target, {found[other]: t.values for other, t in numbers.items()})
-        rivals = [p for p in products if set(p.of[0].variables).isdisjoint(p.of[1].variables)]
+        rivals = [
+            p
+            for p in products
+            if set(p.multiplicands[0].variables).isdisjoint(p.multiplicands[1].variables)
+        ]
         if rivals:
             doubted[label] = Rivalled(found[label], tuple(rivals))
     return dict(doubted)

@@ -27,7 +27,7 @@ RECORDS = (
     Record("origins", "lsmjax.model.origins:Origins", "lines aliases outcomes"),
     Record("form", "lsmjax.model.recipes:Form", "template steps"),
     Record("curve", "lsmjax.model.recipes:Curve", "name form"),
-    Record("product", "lsmjax.model.recipes:Product", "of"),
+    Record("product", "lsmjax.model.recipes:Product", "of=multiplicands"),
     Record("sum", "lsmjax.model.recipes:Sum", "constant terms"),
     Record("lookup", "lsmjax.model.recipes:Lookup", "names levels table"),
     Record("rivalled", "lsmjax.model.recipes:Rivalled", "recipe rivals"),
