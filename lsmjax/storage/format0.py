@@ -1,4 +1,8 @@
-"""The attributes and classes that pickles of format 0 hold, and that have since changed."""
+"""Converting what pickles of format 0 hold into the objects of this release.
+
+Format 0 is what commit 90578a1 pickled: plain objects, with their attributes under the names that
+they had then. Two of its classes have no counterpart now, and are kept here only to be unpickled.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,21 +13,26 @@ from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Kind, Settings
 from lsmjax.storage.record import Fields, Record
 
-# The stored name of each attribute that then had another, by tag.
-_RENAMED = {
+# By record: the attributes of format 0 whose stored name, from format 1 on, is another.
+_STORED_NAMES = {
     "likelihood": {"blocks": "patterns"},
     "stack": {"part": "source"},
 }
 
 
-def renamed(record: Record, state: Mapping[str, object]) -> Fields:
-    """An object's old attributes, under their present names."""
-    stored, present = _RENAMED.get(record.tag, {}), record.attributes
-    return {present.get(stored.get(name, name), name): value for name, value in state.items()}
+def rename_attributes(record: Record, state: Mapping[str, object]) -> Fields:
+    """Return the attributes that format 0 pickled for an object, under their present names."""
+    stored_names = _STORED_NAMES.get(record.tag, {})
+    present_names = record.attributes
+    attributes = {}
+    for old_name, value in state.items():
+        stored_name = stored_names.get(old_name, old_name)
+        attributes[present_names.get(stored_name, old_name)] = value
+    return attributes
 
 
-def table_state(state: Fields) -> Fields:
-    """What pandas pickled of a table, with its legend under the present name."""
+def update_table_state(state: Fields) -> Fields:
+    """Return what pandas pickled of a table, with its notes and roles under their present key."""
     if "_lsmjax_layout" not in state:
         return state
     state = {name: value for name, value in state.items() if name != "_metadata"}
@@ -32,7 +41,14 @@ def table_state(state: Fields) -> Fields:
 
 
 class Defaults:
-    """A result's kind, with the user's settings as they were given."""
+    """How a result of format 0 was to be summarised.
+
+    Attributes:
+        infer: Whether it showed intervals, and whether it showed tests, by default.
+        adjust: Its default multiplicity adjustment.
+        family: The name of its family of contrasts, if it was one.
+        chosen: The options of `summary` that the user had set, as they were given.
+    """
 
     infer: tuple[bool, bool]
     adjust: Any
@@ -41,13 +57,20 @@ class Defaults:
 
 
 class State(NamedTuple):
-    """What a result was made from."""
+    """All that a result of format 0 held. Its pickle passes one of these to `Result`.
+
+    Attributes:
+        estimand: The result's rows, as a function of the parameters.
+        fit: The parameters' estimates or draws.
+        defaults: How it was to be summarised.
+    """
 
     estimand: Estimand
     fit: Estimates
     defaults: Defaults
 
     def analysis(self) -> Analysis:
-        """The same result, as it is held now."""
+        """Return the same contents in the form that a `Result` holds."""
         kind = Kind(self.defaults.infer, self.defaults.adjust, self.defaults.family)
-        return Analysis(self.estimand, self.fit, kind).updated(Settings.read(self.defaults.chosen))
+        user_settings = Settings.read(self.defaults.chosen)
+        return Analysis(self.estimand, self.fit, kind).updated(user_settings)

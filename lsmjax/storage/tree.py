@@ -1,4 +1,12 @@
-"""An object as a tree of JSON values and a list of arrays, and back."""
+"""Turning an object into a tree of JSON values and a list of arrays, and back.
+
+A node of the tree is one of:
+
+- null, a Boolean, a finite number, a string, or a list of nodes, which stands for itself;
+- `{"array": 3}`, which stands for the array at that position in the list;
+- `{"tuple": [node, ...]}`, a plain value of one of the kinds in `values.py`, from its contents;
+- `{"wald": {"coef": node, ...}}`, an object of lsmjax's, from its record's tag and fields.
+"""
 
 import enum
 import functools
@@ -9,66 +17,94 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsmjax.storage.record import check_known
+from lsmjax.storage.record import Record, check_known
 from lsmjax.storage.schema import BY_TAG, RETIRED, record_of, restore_record
 from lsmjax.storage.values import VALUES
 from lsmjax.uncertainty.draws import Draws
 
-# NumPy's kinds of plain data: numbers, times and text.
+# NumPy's codes for the kinds of array that hold plain data: numbers, times and text.
 PLAIN_KINDS = "biufcmMSU"
-_AS_THEY_ARE = (type(None), bool, int, str)
+_JSON_TYPES = (type(None), bool, int, str)
+# The option `max_entries` counts numbers of this size.
+BYTES_AN_ENTRY = 8
 
 
 class NotDataError(Exception):
-    """Something that only code could make again. The message names it."""
+    """A value that only code could make again, and so that no file can hold.
+
+    Attributes:
+        description: A phrase that names the value, such as "your own function f".
+    """
+
+    def __init__(self, description: str) -> None:
+        super().__init__(description)
+        self.description = description
 
 
 class Encoder:
-    """Gathers the arrays of the trees that it makes, each once. Lazy draws are not read yet."""
+    """Turns objects into JSON trees, and gathers the arrays that those trees refer to.
+
+    Attributes:
+        arrays: Each distinct array, once. Draws that are still on disk are listed as their `Draws`,
+            so that they can be copied a block at a time.
+    """
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray | Draws] = []
-        self._seen: dict[int, tuple[int, object]] = {}
+        # By the id of each array's owner: its position in `arrays`, and the owner itself, which is
+        # kept so that no other object can get that id.
+        self._positions: dict[int, tuple[int, object]] = {}
 
-    def tree(self, value: Any) -> object:
-        """The value as JSON."""
-        if type(value) in _AS_THEY_ARE or (type(value) is float and math.isfinite(value)):
+    def encode(self, value: Any) -> object:
+        """Return the JSON tree of a value, or raise `NotDataError` if it holds code."""
+        if type(value) in _JSON_TYPES or (type(value) is float and math.isfinite(value)):
             return value
         if type(value) is list:
-            return [self.tree(item) for item in value]
+            return [self.encode(item) for item in value]
         if isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in PLAIN_KINDS:
-            return self._array(value, np.asarray(value))
-        if (record := record_of(value)) is not None:
-            if record.code:
-                raise NotDataError(record.code)
-            state, done = record.state(value), {}
-            if isinstance(value, Draws) and not isinstance(value.source, np.ndarray):
-                done["source"] = self._array(state.pop("source"), value)
-            return {record.tag: done | {name: self.tree(field) for name, field in state.items()}}
+            return self._array_node(value, np.asarray(value))
+        record = record_of(value)
+        if record is not None:
+            return self._record_node(record, value)
         for tag, kind in VALUES.items():
-            if isinstance(value, kind.types) and not _is_users_class(value):
+            if isinstance(value, kind.types) and not _would_lose_its_class(value):
                 try:
-                    return {tag: self.tree(kind.split(value))}
+                    return {tag: self.encode(kind.split(value))}
                 except TypeError:
                     break
-        raise NotDataError(_described(value))
+        raise NotDataError(_describe(value))
 
-    def _array(self, owner: object, array: np.ndarray | Draws) -> object:
-        # The owner is kept, lest another object get its id.
-        if id(owner) not in self._seen:
-            self._seen[id(owner)] = len(self.arrays), owner
+    def _record_node(self, record: Record, value: object) -> object:
+        """Return the node of one of lsmjax's objects: its record's tag, and its encoded fields."""
+        if record.code:
+            raise NotDataError(record.code)
+        state = record.state(value)
+        fields = {}
+        if isinstance(value, Draws) and not isinstance(value.source, np.ndarray):
+            # The file holds the values of lazy draws, and not the means of reading them.
+            fields["source"] = self._array_node(state.pop("source"), value)
+        for name, field in state.items():
+            fields[name] = self.encode(field)
+        return {record.tag: fields}
+
+    def _array_node(self, owner: object, array: np.ndarray | Draws) -> object:
+        """Return the node that refers to an array, listing it unless its owner was met before."""
+        if id(owner) not in self._positions:
+            self._positions[id(owner)] = (len(self.arrays), owner)
             self.arrays.append(array)
-        return {"array": self._seen[id(owner)][0]}
+        position, _ = self._positions[id(owner)]
+        return {"array": position}
 
 
-def _is_users_class(value: object) -> bool:
-    """Whether it would come back as a plain number, tuple or array, which prints otherwise."""
-    structured = isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "V"
-    named = isinstance(value, tuple) and type(value) is not tuple
-    return structured or named or isinstance(value, enum.Enum)
+def _would_lose_its_class(value: object) -> bool:
+    """Tell whether a value would load as a plain number, tuple or array, and print differently."""
+    is_structured = isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "V"
+    is_named_tuple = isinstance(value, tuple) and type(value) is not tuple
+    return is_structured or is_named_tuple or isinstance(value, enum.Enum)
 
 
-def _described(value: object) -> str:
+def _describe(value: object) -> str:
+    """Return the phrase by which an error names a value that cannot be stored."""
     if callable(value) and hasattr(value, "label"):
         return f"the term {value.label}, which only its formula engine can evaluate"
     if callable(value):
@@ -77,30 +113,50 @@ def _described(value: object) -> str:
 
 
 class Decoder:
-    """Makes values from trees: only those that the two tables list, and only so many entries."""
+    """Makes objects from JSON trees.
 
-    def __init__(self, array: Callable[[int], np.ndarray], check: Callable[[int], None]) -> None:
-        self._array, self._check, self._entries = functools.cache(array), check, 0
+    A file may come from anyone. So only the listed kinds of value and the records without code are
+    made, and the total size of what is made is limited.
+    """
 
-    def value(self, tree: Any) -> object:
-        """The value of a tree."""
-        if isinstance(tree, list):
-            return [self.value(item) for item in tree]
-        if not isinstance(tree, dict):
-            return tree
-        ((tag, content),) = tree.items()
+    def __init__(
+        self, read_array: Callable[[int], np.ndarray], check_entries: Callable[[int], None]
+    ) -> None:
+        """Prepare to decode the trees of one file.
+
+        Args:
+            read_array: It returns the array at a position in the file's list.
+            check_entries: It raises an error if a running count of numbers is too large.
+        """
+        self._read_array = functools.cache(read_array)
+        self._check_entries = check_entries
+        self._entry_count = 0
+
+    def decode(self, node: Any) -> object:
+        """Return the value that a node stands for."""
+        if isinstance(node, list):
+            return [self.decode(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        ((tag, content),) = node.items()
         if tag == "array":
-            return self._counted(self._array(content))
+            return self._counted(self._read_array(content))
         if tag in VALUES:
-            return self._counted(VALUES[tag].join(*map(self.value, content)))
-        check_known(
-            tag in RETIRED or (tag in BY_TAG and not BY_TAG[tag].code), f"the record {tag!r}"
-        )
-        return restore_record(tag, {name: self.value(field) for name, field in content.items()})
+            return self._counted(VALUES[tag].join(*map(self.decode, content)))
+        holds_only_data = tag in RETIRED or (tag in BY_TAG and not BY_TAG[tag].code)
+        check_known(holds_only_data, f"the record {tag!r}")
+        return restore_record(tag, {name: self.decode(field) for name, field in content.items()})
 
     def _counted(self, value: object) -> object:
-        # pandas may copy a shared array, or spell out a range, wherever it is used.
-        if isinstance(value, np.ndarray | range):
-            self._entries += len(value) if isinstance(value, range) else value.nbytes // 8
-            self._check(self._entries)
+        """Return a value, once its size has been added to the running count and checked.
+
+        An array counts each time that it is used, since pandas may copy it, or spell out a range.
+        """
+        if isinstance(value, range):
+            self._entry_count += len(value)
+        elif isinstance(value, np.ndarray):
+            self._entry_count += value.nbytes // BYTES_AN_ENTRY
+        else:
+            return value
+        self._check_entries(self._entry_count)
         return value

@@ -15,7 +15,7 @@ import pytest
 
 import lsmjax as lsm
 from lsmjax.storage import old_names
-from lsmjax.storage.record import FORMAT, assembled
+from lsmjax.storage.record import FORMAT, assemble
 from lsmjax.storage.schema import BY_TAG, RECORDS, RETIRED, record_of
 from lsmjax.storage.values import VALUES
 from tests.storage import cases, kept
@@ -118,7 +118,7 @@ def test_a_record_lists_the_fields_of_its_class(record):
     """If this fails, follow the top of lsmjax/storage/schema/__init__.py."""
     cls, listed = pkgutil.resolve_name(record.home), set(record.attributes.values())
     assert f"{cls.__module__}:{cls.__qualname__}" == record.home
-    if record.make is not assembled:
+    if record.make is not assemble:
         assert record.tag in ("result", "table", "evaluation", "posterior-evaluation")
     elif record.tag == "gls-fit":
         assert listed == set(vars(cases.gls("compound-symmetry")))

@@ -39,7 +39,7 @@ BY_TAG = {record.tag: record for record in RECORDS}
 _BY_HOME = {record.home: record for record in RECORDS}
 
 # The objects that users hold, and so the only ones that `save` takes.
-WHOLES = tuple(
+SAVABLE_RECORDS = tuple(
     BY_TAG[tag]
     for tag in (
         "result",
@@ -56,7 +56,7 @@ WHOLES = tuple(
 
 
 def record_of(value: object) -> Record | None:
-    """The record that stores this object, if its class has one."""
+    """Return the record under which an object is stored, or None if its class has none."""
     for cls in type(value).__mro__:
         record = _BY_HOME.get(f"{cls.__module__}:{cls.__qualname__}")
         if record is not None and (cls is type(value) or record.subclasses):
@@ -69,14 +69,16 @@ def restore_record(tag: str, fields: Fields) -> object:
     if tag in RETIRED:
         return RETIRED[tag](fields)
     check_known(tag in BY_TAG, f"the record {tag!r}")
-    return BY_TAG[tag].restored(fields)
+    return BY_TAG[tag].restore(fields)
 
 
 def _model_with_modes(fields: Fields) -> object:
+    """Convert a model of refits or simulations, whose fit had modes and was left behind."""
     return restore_record("model", {**fields, "source": restore_record("resampled-fit", {})})
 
 
 def _model_with_zeros(fields: Fields) -> object:
+    """Convert a zero-inflated posterior, which held the model of its response as a field."""
     model_fields = dict(fields)
     source = restore_record("response-mode", {"response": model_fields.pop("response")})
     return restore_record("model", {**model_fields, "source": source})
