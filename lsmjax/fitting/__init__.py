@@ -1,1 +1,7 @@
-"""What lsmjax itself fits. Adapters only read the fits of other libraries."""
+"""The models that lsmjax itself fits. Adapters only read the fits of other libraries.
+
+In come a formula and data. Out comes a fit object that `lsmeans` accepts like any other library's.
+The likelihood and its derivatives are in `lsmjax.likelihood`.
+
+    gls/: `fit_gls`, the linear model for repeated measures. Read `gls/fit.py` first.
+"""

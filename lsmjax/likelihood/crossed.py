@@ -1,12 +1,22 @@
 """The likelihood of a model whose groups are too large to invert, as with crossed effects.
 
-V = U + Z G Z', where U holds the residual and the effects that fall into small independent blocks.
-With S = Z' U^-1 Z and, for the design and response C, T = Z' U^-1 C:
+The observations' covariance is V = U + Z G Z'. U holds the residual and the "inner" effects: those
+that fall into small independent "blocks", such as the subjects'. Z and G are the design and the
+covariance of the "outer" effects that are left, such as the items'. With S = Z' U^-1 Z and, for the
+design and response C, T = Z' U^-1 C, Woodbury's identity gives
 
     log det V = log det U + log det (I + G S)
     C' V^-1 C = C' U^-1 C - T' (I + G S)^-1 G T
 
-So only the effects that are left enter a dense matrix. G is never inverted, and may be singular.
+So only the outer effects enter a dense matrix. G is never inverted, and may be singular.
+
+Let Q be an orthonormal basis of the span of one block's inner effects, and K the inverse of the
+covariance within that span. The block adds (Q' Z)' K Q' [Z C] to [S T], and the "links" compute the
+sum of those. Outside the blocks' spans U is the residual variance alone.
+
+`psi` holds the standardized variances and covariances of the effects, and then the residual
+variance. It may have leading axes, written `...` in shapes. [S T] has the shape
+(..., groups, effects, effects + columns), for the outer effects of each independent group.
 """
 
 import dataclasses
@@ -17,38 +27,51 @@ import scipy.sparse
 
 from lsmjax.engine.arrays import Array, namespace, pytree, static
 from lsmjax.engine.operations import gather
-from lsmjax.likelihood.curvature import RADIUS
-from lsmjax.likelihood.factoring import all_definite, factored, inverse_of
-from lsmjax.likelihood.reml import Likelihood
+from lsmjax.likelihood.factoring import all_definite, inverse_of, log_det_and_solve
+from lsmjax.likelihood.reml import Likelihood, safe_relative_step
 
 
 @pytree
 class DenseLinks:
-    """The blocks' share of [S T], where most blocks meet most of the effects that are left.
+    """The blocks' share of [S T], where most blocks meet most of the outer effects.
 
     Attributes:
         rows: Each block's Q' [Z C], of shape (groups, blocks, block size, effects + columns).
-        pattern: Each block's pattern.
+        pattern: Which of the distinct covariances each block has, of shape (groups, blocks).
+        effect_count: The number of outer effects in a group, which is the width of Z.
     """
 
     rows: Array
     pattern: Array
-    effects: int = static()
+    effect_count: int = static()
 
     def __call__(self, inverses: Array) -> Array:
-        groups, *_, width = self.rows.shape
+        """Sum (Q' Z)' K Q' [Z C] over the blocks, given each K, of shape (..., patterns, m, m)."""
+        group_count, *_, width = self.rows.shape
         weighted = gather(inverses, self.pattern, axis=-3) @ self.rows
-        left = self.rows[..., : self.effects].reshape(groups, -1, self.effects)
-        return left.mT @ weighted.reshape(*inverses.shape[:-3], groups, -1, width)
+        outer_design = self.rows[..., : self.effect_count]
+        outer_design = outer_design.reshape(group_count, -1, self.effect_count)
+        return outer_design.mT @ weighted.reshape(*inverses.shape[:-3], group_count, -1, width)
 
     @property
     def work(self) -> int:
+        """About how many floats one call holds at once."""
         return self.rows.size
 
 
 @pytree
 class SparseLinks:
-    """The same share, where each block meets a few: a sparse matrix times the flat `inverses`."""
+    """The blocks' share of [S T], where each block meets only a few of the outer effects.
+
+    That share is linear in the entries of the blocks' inverses K, so it is held as a sparse matrix
+    from the flattened inverses to the flattened [S T].
+
+    Attributes:
+        values: The sparse matrix's nonzero entries.
+        target: The row of each, which is a position in the flattened [S T].
+        source: The column of each, which is a position in the flattened inverses.
+        shape: The shape of [S T]: (groups, effects, effects + columns).
+    """
 
     values: Array
     target: Array
@@ -56,97 +79,132 @@ class SparseLinks:
     shape: tuple[int, int, int] = static()
 
     def __call__(self, inverses: Array) -> Array:
-        xp, leading, size = namespace(self, inverses), inverses.shape[:-3], math.prod(self.shape)
-        flat = inverses.reshape(math.prod(leading), -1)
+        """Sum (Q' Z)' K Q' [Z C] over the blocks, given each K, of shape (..., patterns, m, m)."""
+        xp = namespace(self, inverses)
+        leading_shape = inverses.shape[:-3]
+        size = math.prod(self.shape)
+        flat_inverses = inverses.reshape(math.prod(leading_shape), -1)
         if xp is np:
-            entries = self.values, (self.target, self.source)
-            sums = (scipy.sparse.coo_array(entries, (size, flat.shape[1])) @ flat.T).T
+            matrix = scipy.sparse.coo_array(
+                (self.values, (self.target, self.source)), shape=(size, flat_inverses.shape[1])
+            )
+            sums = (matrix @ flat_inverses.T).T
         else:
-            sums = xp.zeros((len(flat), size), flat.dtype)
-            sums = sums.at[:, self.target].add(gather(flat, self.source) * self.values)
-        return sums.reshape(leading + self.shape)
+            sums = xp.zeros((len(flat_inverses), size), flat_inverses.dtype)
+            sums = sums.at[:, self.target].add(gather(flat_inverses, self.source) * self.values)
+        return sums.reshape(leading_shape + self.shape)
 
     @property
     def work(self) -> int:
+        """About how many floats one call holds at once."""
         return self.values.size
 
 
 @pytree
 class CrossedLikelihood(Likelihood):
-    """The likelihood with further effects, in one group or in several that are independent.
+    """The likelihood with outer effects, in one group or in several that are independent.
 
-    The `patterns` give U, and the first of them are those of the blocks.
+    The inherited `patterns` give U alone. The first of them holds the blocks.
 
     Attributes:
-        links: From the inverses of the blocks' covariances to their share of [S T].
-        within: The rest of [S T], times the residual variance.
-        bands: The diagonals of G, from the lowest to the highest, as positions in `psi`, of shape
-            (diagonals, groups, effects). -1 stands for 0.
-        residual: The position of the residual variance in `psi`.
+        links: The map from the inverses of the blocks' covariances to their share of [S T].
+        within: The share of [S T] from outside the blocks' spans, times the residual variance.
+        bands: The diagonals of the banded matrix G, from the lowest to the highest, as positions
+            in `psi`, of shape (diagonals, groups, effects). -1 stands for an entry of 0.
+        residual_position: The position of the residual variance in `psi`.
     """
 
     links: DenseLinks | SparseLinks
     within: Array
     bands: Array
-    residual: int = static()
+    residual_position: int = static()
 
-    def sums(self, psi: Array) -> tuple[Array, Array]:
-        xp, count = namespace(self, psi), self.within.shape[1]
-        log_det, products = super().sums(psi)
-        crossed = self._crossed(psi)
-        moved = self._times_covariance(psi, crossed)
-        core = moved[..., :count] + xp.eye(count, dtype=psi.dtype)
-        log_dets, solved = factored(core, moved[..., count:])
-        taken = (crossed[..., count:].mT @ solved).sum(axis=-3)
-        return log_det + log_dets.sum(axis=-1), products - taken
+    @property
+    def _effect_count(self) -> int:
+        """The number of outer effects in a group, which is the order of S."""
+        return self.within.shape[1]
 
-    def _crossed(self, psi: Array) -> Array:
-        """[S T]."""
-        inverses = inverse_of(self.patterns[0].covariances(psi))
-        return self.links(inverses) + self.within * (1 / psi[..., self.residual, None, None, None])
+    def log_det_and_products(self, psi: Array) -> tuple[Array, Array]:
+        """Correct the sums under U for the outer effects, by Woodbury's identity.
 
-    def _times_covariance(self, psi: Array, matrices: Array) -> Array:
-        xp, middle = namespace(self, psi), len(self.bands) // 2
-        bands = xp.moveaxis(xp.where(self.bands < 0, 0, gather(psi, self.bands)), -3, 0)[..., None]
-        total = bands[middle] * matrices
-        for i in (i for i in range(len(bands)) if i != middle):
-            total = total + bands[i] * xp.roll(matrices, middle - i, axis=-2)
-        return total
+        Returns:
+            log det V, of shape (...); and C' V^-1 C, of shape (..., columns, columns).
+        """
+        xp = namespace(self, psi)
+        count = self._effect_count
+        inner_log_det, inner_products = super().log_det_and_products(psi)
+        s_and_t = self._outer_products(psi)
+        gs_and_gt = self._times_outer_covariance(psi, s_and_t)
+        identity_plus_gs = gs_and_gt[..., :count] + xp.eye(count, dtype=psi.dtype)
+        log_dets, solution = log_det_and_solve(identity_plus_gs, gs_and_gt[..., count:])
+        correction = (s_and_t[..., count:].mT @ solution).sum(axis=-3)
+        return inner_log_det + log_dets.sum(axis=-1), inner_products - correction
 
-    def admits(self, psi: Array) -> Array:
-        """Whether U and V are positive definite."""
-        xp, count = namespace(self, psi), self.within.shape[1]
-        valid = super().admits(psi)
-        if xp is np and not valid:
-            return valid
-        # S + S G S is definite just when V is, once S is kept from being singular.
-        own = self._crossed(psi)[..., :count]
-        slack = xp.finfo(psi.dtype).eps ** 0.5 * xp.abs(own).max()
-        own = own + slack * xp.eye(count, dtype=psi.dtype)
-        return valid & all_definite(own + own @ self._times_covariance(psi, own))
+    def _outer_products(self, psi: Array) -> Array:
+        """Return [S T] = Z' U^-1 [Z C]."""
+        block_inverses = inverse_of(self.patterns[0].covariances(psi))
+        residual_variance = psi[..., self.residual_position, None, None, None]
+        return self.links(block_inverses) + self.within * (1 / residual_variance)
 
-    def radii(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Steps that stay well short of making U or V singular."""
-        values, vectors = np.linalg.eigh(self._seen(x))
-        root = vectors * np.sqrt(values.clip(0))[:, None]
-        changes = (root.mT @ self._times_covariance(way, root) for way in directions)
-        fastest = np.array([abs(np.linalg.eigvalsh(change)).max() for change in changes])
-        reach = min(RADIUS, 2.5 / self.to_coef.shape[1])
-        moves_blocks = super().overlaps(x, directions).diagonal() > 0
-        speed = moves_blocks / super().radii(x, directions) + fastest / reach
-        return 1 / np.where(speed > 0, speed, 1)
+    def _times_outer_covariance(self, psi: Array, matrices: Array) -> Array:
+        """Return G M for each group's M, of shape (..., groups, effects, any width)."""
+        xp = namespace(self, psi)
+        diagonals = xp.where(self.bands < 0, 0, gather(psi, self.bands))
+        diagonals = xp.moveaxis(diagonals, -3, 0)[..., None]
+        main = len(self.bands) // 2
+        product = diagonals[main] * matrices
+        for band in range(len(diagonals)):
+            if band != main:
+                product = product + diagonals[band] * xp.roll(matrices, main - band, axis=-2)
+        return product
 
-    def overlaps(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Inner products of the relative changes in the covariances."""
-        changes = self._times_covariance(directions, self._seen(x))
-        flat, turned = (c.reshape(len(directions), -1) for c in (changes, changes.mT))
-        return super().overlaps(x, directions) + flat @ turned.T
+    def is_definite(self, psi: Array) -> Array:
+        """Tell whether both U and V are positive definite at `psi`."""
+        xp = namespace(self, psi)
+        count = self._effect_count
+        inner_is_definite = super().is_definite(psi)
+        if xp is np and not inner_is_definite:
+            return inner_is_definite
+        # S + S G S is definite just when V is, once a small ridge keeps S from being singular.
+        s = self._outer_products(psi)[..., :count]
+        ridge = xp.finfo(psi.dtype).eps ** 0.5 * xp.abs(s).max()
+        s = s + ridge * xp.eye(count, dtype=psi.dtype)
+        return inner_is_definite & all_definite(s + s @ self._times_outer_covariance(psi, s))
 
-    def _seen(self, x: np.ndarray) -> np.ndarray:
-        """Z' V^-1 Z."""
-        count = self.within.shape[1]
-        own = self._crossed(x)[..., :count]
-        return np.linalg.solve(np.eye(count) + self._times_covariance(x, own).mT, own)
+    def step_lengths(self, psi: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return a multiple of each direction that stays well short of making U or V singular.
+
+        With R R' = Z' V^-1 Z, a change dG in G changes V by the eigenvalues of R' dG R, relative
+        to V itself. That rate is added to the rate at which the direction changes U.
+        """
+        eigenvalues, eigenvectors = np.linalg.eigh(self._outer_precision(psi))
+        root = eigenvectors * np.sqrt(eigenvalues.clip(0))[:, None]
+        changes = (
+            root.mT @ self._times_outer_covariance(direction, root) for direction in directions
+        )
+        fastest_change = np.array([abs(np.linalg.eigvalsh(change)).max() for change in changes])
+        outer_rate = fastest_change / safe_relative_step(self.to_coef.shape[1])
+
+        moves_blocks = super().overlaps(psi, directions).diagonal() > 0
+        inner_rate = moves_blocks / super().step_lengths(psi, directions)
+        rate = inner_rate + outer_rate
+        return 1 / np.where(rate > 0, rate, 1)
+
+    def overlaps(self, psi: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return the (k, k) inner products of the relative changes that k directions make in V.
+
+        The outer effects add tr(dG_i M dG_j M) to those of U, where M = Z' V^-1 Z.
+        """
+        changes = self._times_outer_covariance(directions, self._outer_precision(psi))
+        flat_changes = changes.reshape(len(directions), -1)
+        flat_transposes = changes.mT.reshape(len(directions), -1)
+        return super().overlaps(psi, directions) + flat_changes @ flat_transposes.T
+
+    def _outer_precision(self, psi: np.ndarray) -> np.ndarray:
+        """Return Z' V^-1 Z = (I + S G)^-1 S, of shape (groups, effects, effects)."""
+        count = self._effect_count
+        s = self._outer_products(psi)[..., :count]
+        return np.linalg.solve(np.eye(count) + self._times_outer_covariance(psi, s).mT, s)
 
     @property
     def work(self) -> int:
@@ -154,7 +212,7 @@ class CrossedLikelihood(Likelihood):
         return super().work + self.links.work + 4 * self.within.size
 
     def padded(self, length: int) -> "CrossedLikelihood":
-        """The same function of `length` parameters. Its shapes are too particular to share."""
-        columns = self.to_coef.shape[1] + 1
-        patterns = tuple(own.padded(columns, length) for own in self.patterns)
+        """Let `psi` have `length` entries. The other shapes are too particular to be shared."""
+        column_count = self.to_coef.shape[1] + 1
+        patterns = tuple(groups.padded(column_count, length) for groups in self.patterns)
         return dataclasses.replace(self, patterns=patterns)

@@ -1,38 +1,51 @@
 """First and second derivatives of an analytic function, along given directions.
 
-Compiled, they come from autodiff. Tracing those takes longer than a small job should, so NumPy
-evaluates the same function at complex points instead. A tiny imaginary step gives a first
-derivative, and two opposite steps at 45 degrees a second. The value itself stays in the real part,
-so nothing is lost to subtracting it.
+The function maps a vector x to some arrays, the first of which is a vector of "scalars". For the
+likelihood, x is the variance parameters and the scalars are the three terms of the log-likelihood.
+Callers ask for the Hessian of a weighted sum of the scalars along k "directions", vectors in x.
+
+There are two routes. A large job is compiled, and its derivatives come from autodiff. Tracing those
+takes longer than a small job should, so NumPy evaluates the same function at complex points
+instead: two evaluations give s'Hs / 2 for a step s and the Hessian H. That route measures its own
+error, and gives way to the compiled one if the error is too large.
 """
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace
+from lsmjax.engine.arrays import Array
 from lsmjax.engine.blocks import block_length, spans
 from lsmjax.engine.buckets import bucket, pad
 from lsmjax.engine.devices import outside_traces
-from lsmjax.engine.flow import CACHED
+from lsmjax.engine.eigen import scaled_eigh
 from lsmjax.engine.options import current
 from lsmjax.engine.precision import float64
 from lsmjax.engine.running import CALL, COMPILATION, compiled, compiles, to_host
+from lsmjax.likelihood.complex_step import (
+    AnalyticFunction,
+    diagonal_points,
+    evaluate_in_blocks,
+    outputs_and_slopes,
+    second_order_terms,
+)
 
-# A step this far towards a singularity gives a second derivative to about 1e-12, as rounding does.
-RADIUS = 1e-3
-# The same step, shortened by this factor, shows its error.
-_SHORTER = 0.7
-_OPPOSITE = np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)
-TINY_STEP = 1e-30
-# The most relative error that a Hessian may have, and the multiple of it that is taken for zero.
-_ACCURACY, _MARGIN = 1e-9, 20
-_MOST_DIRECTIONS = 16
-# The least eigenvalue of the directions' correlations: below rounding, and small.
-_COINCIDENT, _CROWDED = 1e-12, 0.05
+# A complex step is repeated at this share of its length, and the difference shows its error.
+_CHECK_STEP_RATIO = 0.7
+# The most relative error that a Hessian from complex steps may have.
+_MAX_HESSIAN_ERROR = 1e-9
+# Curvature within this multiple of the measured error is taken for zero.
+_NOISE_MULTIPLE = 20
+# The most directions in one call of a compiled kernel. More are taken in several calls.
+_MAX_BLOCK_DIRECTIONS = 16
+# Directions nearly coincide if their correlation matrix has an eigenvalue below this...
+_CROWDED_EIGENVALUE = 0.05
+# ...and below this they coincide to within rounding, so that no mixture can separate them.
+_COINCIDENT_EIGENVALUE = 1e-12
+
 # These kernels spend their time in library calls, so optimising the code between the calls
 # doubles the time to compile and gains little.
 _quickly_compiled = functools.partial(
@@ -40,34 +53,14 @@ _quickly_compiled = functools.partial(
 )
 
 
-class Analytic(Protocol):
-    """A pytree that maps a vector, real or complex and with any leading axes, to some arrays."""
-
-    def __call__(self, x: Array, /) -> tuple[Array, ...]:
-        """The outputs. The first is a vector of scalars, whose Hessians may be asked for."""
-
-    @property
-    def work(self) -> int:
-        """About how many floats one evaluation holds at once."""
-
-    def radii(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """A step along each direction that goes at most `RADIUS` of the way to a singularity."""
-
-    def overlaps(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Inner products of the directions, large between those that have much the same effect."""
-
-    def padded(self, length: int) -> Self:
-        """The function in bucketed shapes, of a vector this long. Its outputs may grow."""
-
-
-class Expansion(NamedTuple):
-    """A function around one point, along k directions. Outputs may be followed by padding.
+class WeightedExpansion(NamedTuple):
+    """A function's derivatives at one point along k directions, for one weighting of its scalars.
 
     Attributes:
-        outputs: The function's outputs.
-        slopes: Their derivatives, each with a first axis of length k.
-        gradient: That of a weighted sum of the scalars, in all of the vector.
-        hessian: The sum's second derivatives, of shape (k, k).
+        outputs: The function's outputs. Padding may follow the true entries on each axis.
+        slopes: Their derivatives, padded likewise, each with a new first axis of length k.
+        gradient: The gradient of the weighted sum of the scalars, of shape (len(x),).
+        hessian: That sum's second derivatives along the directions, of shape (k, k).
     """
 
     outputs: tuple[np.ndarray, ...]
@@ -76,177 +69,247 @@ class Expansion(NamedTuple):
     hessian: np.ndarray
 
 
-class _Terms(NamedTuple):
-    """Taylor terms of order 2, by output and step.
+class _SecondOrderTerms(NamedTuple):
+    """The Taylor terms s'Hs / 2 along some steps s, of which the first k are the "basic" ones.
 
     Attributes:
-        scales: The root of the scalars' largest term along each direction's own step.
-        error: That of any entry of a Hessian, in these scales.
+        by_output: The terms of each output, with a first axis for the steps.
+        scales: For each basic step, the square root of the largest of its scalars' terms.
+        error: The most error in entry (i, j) of a Hessian, relative to scales[i] * scales[j].
     """
 
-    terms: list[np.ndarray]
+    by_output: list[np.ndarray]
     scales: np.ndarray
     error: float
 
 
-class _Unweighted(NamedTuple):
-    """An `Expansion` of each scalar. The Hessians are along steps of about unit curvature."""
+class _ScalarExpansions(NamedTuple):
+    """The derivatives of each scalar on its own, from which those of any weighted sum follow.
+
+    Attributes:
+        outputs: The function's outputs.
+        slopes: Their derivatives, each with a new first axis for the k directions.
+        gradients: Each scalar's gradient, of shape (len(x), scalars).
+        hessians: Each scalar's Hessian along k steps of about unit curvature, of shape
+            (k, k, scalars).
+        steps_to_directions: Row i gives direction i as a combination of those steps.
+        error: The most error in any entry of `hessians`.
+    """
 
     outputs: tuple[np.ndarray, ...]
     slopes: tuple[np.ndarray, ...]
     gradients: np.ndarray
     hessians: np.ndarray
-    from_steps: np.ndarray
+    steps_to_directions: np.ndarray
     error: float
+
+    def weighted(self, weights: np.ndarray) -> WeightedExpansion:
+        """Return the expansion of the sum of the scalars times `weights`."""
+        noise = _NOISE_MULTIPLE * self.error * np.abs(weights).sum()
+        hessian = _without_noise(self.hessians @ weights, noise, self.steps_to_directions)
+        return WeightedExpansion(self.outputs, self.slopes, self.gradients @ weights, hessian)
 
 
 class Curvature:
-    """The derivatives of a function at `x`, along the rows of `directions`."""
+    """The derivatives of a function at one point, by whichever route is quicker."""
 
-    def __init__(self, function: Analytic, x: np.ndarray, directions: np.ndarray) -> None:
-        self._function, self._x, self._directions = function, x, directions
+    def __init__(self, function: AnalyticFunction, x: np.ndarray, directions: np.ndarray) -> None:
+        """Prepare to differentiate. Nothing is computed until a method asks for it.
 
-    def expansion(self, weights: np.ndarray) -> Expansion:
-        """The expansion of one weighted sum of the scalars."""
-        if (each := self._unweighted) is not None:
-            noise = _MARGIN * each.error * np.abs(weights).sum()
-            hessian = _above_noise(each.hessians @ weights, noise, each.from_steps)
-            return Expansion(each.outputs, each.slopes, each.gradients @ weights, hessian)
-        count, size = self._directions.shape
+        Args:
+            function: The function to differentiate.
+            x: The point at which to do so.
+            directions: The vectors to differentiate along, of shape (k, len(x)).
+        """
+        self._function = function
+        self._x = x
+        self._directions = directions
+
+    def expansion(self, weights: np.ndarray) -> WeightedExpansion:
+        """Return the outputs' slopes, and the gradient and Hessian of `weights @ scalars`."""
+        if self._scalar_expansions is None:
+            return self._compiled_expansion(weights)
+        return self._scalar_expansions.weighted(weights)
+
+    def summed_second_derivatives(self) -> tuple[np.ndarray, ...]:
+        """Return each output's second derivative along a direction, summed over the directions."""
+        if not self._should_compile(evaluations=4 * len(self._directions)):
+            lengths = self._function.step_lengths(self._x, self._directions)
+            terms = self._second_order_terms(self._directions * lengths[:, None])
+            if terms is not None:
+                weights = 2 / lengths**2
+                return tuple(np.tensordot(weights, output, axes=1) for output in terms.by_output)
         with float64(), outside_traces():
-            found = [to_host(_expand(*block, weights)) for block in self._blocks()]
-        (gradient, outputs), _ = found[0]
-        along = (block[1] for block in found)
-        curvature, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *along)
-        hessian = curvature[:, :size] @ self._directions.T
-        return Expansion(outputs, slopes, gradient[:size], (hessian + hessian.T) / 2)
+            sums = [to_host(_second_derivatives_kernel(*block)) for block in self._padded_blocks()]
+        return jax.tree.map(lambda *block_sums: sum(block_sums), *sums)
 
-    def bend(self) -> tuple[np.ndarray, ...]:
-        """The second derivatives of every output, summed over the directions."""
-        if not self._compiles(4 * len(self._directions)):
-            radii = self._function.radii(self._x, self._directions)
-            if along := self._terms(self._directions * radii[:, None]):
-                return tuple(np.tensordot(2 / radii**2, terms, 1) for terms in along.terms)
-        with float64(), outside_traces():
-            found = [to_host(_bend(*block)) for block in self._blocks()]
-        return jax.tree.map(lambda *each: sum(each), *found)
-
-    def _compiles(self, points: int) -> bool:
-        work = points * (10 * CALL + 5 * self._function.work)
+    def _should_compile(self, evaluations: int) -> bool:
+        """Tell whether compiling is better than this many complex evaluations in NumPy."""
+        work = evaluations * (10 * CALL + 5 * self._function.work)
         return compiles(Curvature, (self._function, self._directions), work, 3 * COMPILATION)
 
-    def _blocks(self) -> Iterator[tuple[Analytic, np.ndarray, np.ndarray]]:
-        size = bucket(len(self._x), 4)
-        function, directions = self._function.padded(size), self._directions
-        length = block_length(min(bucket(len(directions), 4), _MOST_DIRECTIONS), function.work)
-        for span in spans(len(directions), length):
-            yield function, pad(self._x, size), pad(directions[span], length, size)
+    def _compiled_expansion(self, weights: np.ndarray) -> WeightedExpansion:
+        direction_count, x_length = self._directions.shape
+        with float64(), outside_traces():
+            blocks = [
+                to_host(_expansion_kernel(*block, weights)) for block in self._padded_blocks()
+            ]
 
-    def _frame(self) -> tuple[np.ndarray, np.ndarray]:
-        """The steps to take, and each direction as a combination of them.
+        def join(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts)[:direction_count]
+
+        # Every block has the same values, and the derivatives along its own directions.
+        (gradient, outputs), _ = blocks[0]
+        gradient_slopes, slopes = jax.tree.map(join, *(derivatives for _, derivatives in blocks))
+        hessian = gradient_slopes[:, :x_length] @ self._directions.T
+        return WeightedExpansion(outputs, slopes, gradient[:x_length], (hessian + hessian.T) / 2)
+
+    def _padded_blocks(self) -> Iterator[tuple[AnalyticFunction, np.ndarray, np.ndarray]]:
+        """Yield the function, x and a few of the directions, padded to share a compiled kernel."""
+        x_length = bucket(len(self._x), 4)
+        function = self._function.padded(x_length)
+        count = len(self._directions)
+        length = block_length(min(bucket(count, 4), _MAX_BLOCK_DIRECTIONS), function.work)
+        for span in spans(count, length):
+            yield function, pad(self._x, x_length), pad(self._directions[span], length, x_length)
+
+    @functools.cached_property
+    def _scalar_expansions(self) -> _ScalarExpansions | None:
+        """Every scalar's derivatives by complex steps; None if the job is to be compiled."""
+        count = len(self._directions)
+        if self._should_compile(evaluations=count * (count + 3) + len(self._x)):
+            return None
+        steps, steps_to_directions = self._choose_steps()
+        first, second = np.triu_indices(count, 1)
+        midpoints = (steps[first] + steps[second]) / 2
+        terms = self._second_order_terms(np.concatenate([steps, midpoints]), output_count=1)
+        if terms is None:
+            return None
+
+        # The curvature along the midpoint of steps i and j is (H_ii + 2 H_ij + H_jj) / 4.
+        diagonal, at_midpoints = np.split(2 * terms.by_output[0], [count])
+        off_diagonal = 2 * at_midpoints - (diagonal[first] + diagonal[second]) / 2
+        hessians = np.empty((count, count, diagonal.shape[1]))
+        hessians[range(count), range(count)] = diagonal
+        hessians[first, second] = off_diagonal
+        hessians[second, first] = off_diagonal
+        hessians /= np.outer(terms.scales, terms.scales)[..., None]
+
+        outputs, jacobians = outputs_and_slopes(self._function, self._x, np.eye(len(self._x)))
+        slopes = tuple(np.tensordot(self._directions, jacobian, axes=1) for jacobian in jacobians)
+        return _ScalarExpansions(
+            outputs=outputs,
+            slopes=slopes,
+            gradients=jacobians[0],
+            hessians=hessians,
+            steps_to_directions=steps_to_directions * terms.scales,
+            error=terms.error,
+        )
+
+    def _choose_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Choose k safe steps that span the directions.
 
         Directions that nearly coincide would leave their differences to rounding, so the steps
         are then orthogonal mixtures of them.
+
+        Returns:
+            The steps, of shape (k, len(x)); and the matrix M for which directions = M @ steps.
         """
         overlaps = self._function.overlaps(self._x, self._directions)
-        lengths = np.sqrt(np.where(overlaps.diagonal() > 0, overlaps.diagonal(), 1))
-        values, vectors = np.linalg.eigh(overlaps / np.outer(lengths, lengths))
-        mixing = vectors.T if _COINCIDENT < values[0] < _CROWDED else np.eye(len(values))
-        steps = mixing / lengths @ self._directions
-        radii = self._function.radii(self._x, steps)
-        return steps * radii[:, None], lengths[:, None] * mixing.T / radii
+        eigenvalues, eigenvectors, norms = scaled_eigh(overlaps)
+        nearly_coincide = _COINCIDENT_EIGENVALUE < eigenvalues[0] < _CROWDED_EIGENVALUE
+        mixing = eigenvectors.T if nearly_coincide else np.eye(len(eigenvalues))
+        mixtures = mixing / norms @ self._directions
+        lengths = self._function.step_lengths(self._x, mixtures)
+        return mixtures * lengths[:, None], norms[:, None] * mixing.T / lengths
 
-    @functools.cached_property
-    def _unweighted(self) -> _Unweighted | None:
-        """What serves any weights; None if the job is to be compiled."""
+    def _second_order_terms(
+        self, steps: np.ndarray, output_count: int | None = None
+    ) -> _SecondOrderTerms | None:
+        """Find s'Hs / 2 along each step s. Return None if the job must be compiled for accuracy.
+
+        Args:
+            steps: One in each row. The first k, the basic ones, span the directions. Each of
+                those is taken again at a shorter length, to measure the error.
+            output_count: How many of the leading outputs to differentiate; None means all.
+        """
         count = len(self._directions)
-        if self._compiles(count * (count + 3) + len(self._x)):
-            return None
-        (steps, from_steps), (one, other) = self._frame(), np.triu_indices(count, 1)
-        if not (found := self._terms(np.concatenate([steps, (steps[one] + steps[other]) / 2]), 1)):
-            return None
-        own, halfway = np.split(2 * found.terms[0], [count])
-        hessians = np.empty((count, count, own.shape[1]))
-        hessians[range(count), range(count)] = own
-        hessians[one, other] = hessians[other, one] = 2 * halfway - (own[one] + own[other]) / 2
-        hessians /= np.outer(found.scales, found.scales)[..., None]
-        outputs, full = with_slopes(self._function, self._x, np.eye(len(self._x)))
-        slopes = tuple(np.tensordot(self._directions, each, 1) for each in full)
-        from_steps = from_steps * found.scales
-        return _Unweighted(outputs, slopes, full[0], hessians, from_steps, found.error)
+        check_steps = _CHECK_STEP_RATIO * steps[:count]
+        points = diagonal_points(self._x, np.concatenate([steps, check_steps]))
+        values = evaluate_in_blocks(self._function, points.reshape(-1, len(self._x)), output_count)
+        values = [output.reshape(2, -1, *output.shape[1:]) for output in values]
+        terms = [second_order_terms(output) for output in values]
 
-    def _terms(self, steps: np.ndarray, outputs: int | None = None) -> _Terms | None:
-        """The leading outputs' terms, if accurate. The first steps are the directions' own."""
-        count, whole = len(self._directions), len(steps)
-        points = diagonal_points(self._x, np.concatenate([steps, _SHORTER * steps[:count]]))
-        values = _at(self._function, points.reshape(-1, len(self._x)), outputs)
-        values = [each.reshape(2, -1, *each.shape[1:]) for each in values]
-        terms = [second_terms(each) for each in values]
-        own, again = terms[0][:count], terms[0][whole:] / _SHORTER**2
-        errors = abs(own - again) + np.finfo(float).eps * abs(values[0][0, :count].imag)
-        scales = np.sqrt(abs(own).max(axis=1))
+        basic_terms = terms[0][:count]
+        check_terms = terms[0][len(steps) :] / _CHECK_STEP_RATIO**2
+        rounding = np.finfo(float).eps * abs(values[0][0, :count].imag)
+        errors = abs(basic_terms - check_terms) + rounding
+        scales = np.sqrt(abs(basic_terms).max(axis=1))
         scales[scales == 0] = scales.max() or 1
         # A step's error enters its mixed term with each other step.
         error = float((errors.max(axis=1) / scales).max() / scales.min())
-        accurate = error <= _ACCURACY or current().compile == "never"
-        return _Terms([each[:whole] for each in terms], scales, error) if accurate else None
+        if error <= _MAX_HESSIAN_ERROR or current().compile == "never":
+            return _SecondOrderTerms([output[: len(steps)] for output in terms], scales, error)
+        return None
 
 
-def diagonal_points(x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The two points for each row of `steps`, along a new first axis."""
-    return x + _OPPOSITE[:, None, None] * steps
+def _without_noise(
+    hessian: np.ndarray, noise: float, steps_to_directions: np.ndarray
+) -> np.ndarray:
+    """Return a Hessian along the directions, less its rounding, so that a singular one stays so.
 
-
-def second_terms(values: Array) -> np.ndarray:
-    """The Taylor terms of order 2, from a real function's values at `diagonal_points`.
-
-    Odd orders cancel, and those of orders 0 and 4 are real, which leaves an error of order 6.
+    Args:
+        hessian: The Hessian along k steps, of shape (k, k).
+        noise: The size up to which its eigenvalues and entries are taken for zero.
+        steps_to_directions: Row i gives direction i as a combination of the steps.
     """
-    return np.asarray(values).imag.mean(axis=0)
-
-
-def with_slopes(function: Analytic, x: Array, directions: Array) -> tuple[tuple, tuple]:
-    """The outputs, and their derivatives along each row of `directions`; traceable."""
-    if namespace(function, x, directions) is not np:
-        return jax.vmap(lambda way: jax.jvp(function, (x,), (way,)), out_axes=(None, 0))(directions)
-    moved = _at(function, x + 1j * TINY_STEP * np.asarray(directions, float))
-    slopes = tuple((output.imag / TINY_STEP).astype(x.dtype) for output in moved)
-    return tuple(output[0].real.astype(x.dtype) for output in moved), slopes
-
-
-def _at(function: Analytic, points: Array, outputs: int | None = None) -> list[np.ndarray]:
-    length = 8 * CACHED // function.work + 1
-    found = (function(points[span])[:outputs] for span in spans(len(points), length))
-    return [np.concatenate(each) for each in zip(*found, strict=True)]
-
-
-def _above_noise(hessian: np.ndarray, noise: float, from_steps: np.ndarray) -> np.ndarray:
-    """The Hessian along the directions, less its rounding, so that a singular one stays so."""
-    values, vectors = np.linalg.eigh(hessian)
-    cleared = hessian - (vectors * values * (np.abs(values) <= noise)) @ vectors.T
-    found, reach = from_steps @ cleared @ from_steps.T, np.abs(from_steps).sum(axis=1)
-    curved = (np.abs(found) > noise * np.outer(reach, reach)).any(axis=0)
-    return found * np.outer(curved, curved)
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    is_noise = np.abs(eigenvalues) <= noise
+    cleaned = hessian - (eigenvectors * eigenvalues * is_noise) @ eigenvectors.T
+    along_directions = steps_to_directions @ cleaned @ steps_to_directions.T
+    # A direction whose whole row is noise gets exact zeros.
+    amplification = np.abs(steps_to_directions).sum(axis=1)
+    entry_noise = noise * np.outer(amplification, amplification)
+    is_curved = (np.abs(along_directions) > entry_noise).any(axis=0)
+    return along_directions * np.outer(is_curved, is_curved)
 
 
 @_quickly_compiled
-def _expand(function: Analytic, x: Array, directions: Array, weights: Array) -> tuple:
-    def objective(x: Array) -> tuple[Array, tuple[Array, ...]]:
+def _expansion_kernel(
+    function: AnalyticFunction, x: Array, directions: Array, weights: Array
+) -> tuple:
+    """Differentiate the gradient of a weighted sum of the scalars along each direction.
+
+    Args:
+        function: The function to differentiate.
+        x: The point at which to do so.
+        directions: One in each row.
+        weights: The multiplier of each scalar.
+
+    Returns:
+        The pair (gradient, outputs); and its derivatives, with a first axis for the directions.
+    """
+
+    def weighted_sum(x: Array) -> tuple[Array, tuple[Array, ...]]:
         outputs = tuple(function(x))
         return weights @ outputs[0], outputs
 
     def along(direction: Array) -> tuple:
-        return jax.jvp(jax.grad(objective, has_aux=True), (x,), (direction,))
+        return jax.jvp(jax.grad(weighted_sum, has_aux=True), (x,), (direction,))
 
     return jax.vmap(along, out_axes=(None, 0))(directions)
 
 
 @_quickly_compiled
-def _bend(function: Analytic, x: Array, directions: Array) -> tuple[Array, ...]:
-    def along(direction: Array) -> tuple[Array, ...]:
-        def slope(x: Array) -> tuple[Array, ...]:
+def _second_derivatives_kernel(
+    function: AnalyticFunction, x: Array, directions: Array
+) -> tuple[Array, ...]:
+    """Sum each output's second derivatives along the rows of `directions`, by autodiff."""
+
+    def second_derivatives(direction: Array) -> tuple[Array, ...]:
+        def first_derivatives(x: Array) -> tuple[Array, ...]:
             return tuple(jax.jvp(function, (x,), (direction,))[1])
 
-        return jax.jvp(slope, (x,), (direction,))[1]
+        return jax.jvp(first_derivatives, (x,), (direction,))[1]
 
-    return tuple(output.sum(axis=0) for output in jax.vmap(along)(directions))
+    return tuple(output.sum(axis=0) for output in jax.vmap(second_derivatives)(directions))

@@ -1,73 +1,55 @@
-"""Small-sample inference for a linear mixed model that another library has fitted."""
+"""Small-sample inference for a linear mixed model that another library has fitted.
+
+Nothing is optimised here. The likelihood is rebuilt from the data and differentiated at the
+library's estimate, which gives what Satterthwaite's and Kenward and Roger's methods need, and shows
+whether that estimate is an optimum.
+
+`phi` holds the lower triangle of each random term's covariance, row by row, and then the residual
+variance, in the data's units. `psi` is a linear map of it that is free of units, and in which each
+term's covariance is diagonal at the estimate.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from lsmjax.engine.arrays import Array, pytree
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.lapack import qr_triangle
-from lsmjax.likelihood.boundary import Cone
-from lsmjax.likelihood.cross_products import Effects
-from lsmjax.likelihood.data_reduction import standardize
-from lsmjax.likelihood.derivatives import Surface
-from lsmjax.likelihood.elimination import likelihood_of
-from lsmjax.likelihood.information import expected_root
+from lsmjax.likelihood.boundary import CovarianceCone
+from lsmjax.likelihood.data_reduction import StandardizedRegression, standardize
+from lsmjax.likelihood.derivatives import AutomaticDerivatives, LikelihoodExpansion
+from lsmjax.likelihood.effects import RandomTerm as RandomTerm
+from lsmjax.likelihood.effects import are_equal_variances, standardize_effects
+from lsmjax.likelihood.elimination import build_likelihood
+from lsmjax.likelihood.information import invert_expected_information
 from lsmjax.likelihood.variance_parameters import RemlVariance
 from lsmjax.uncertainty.satterthwaite import SatterthwaiteDf
 from lsmjax.uncertainty.sigma import Sigma
 
-# A negligible gain in log-likelihood: one that moves the variance parameters by 0.014 standard
-# errors or, in large data, by about a thousandth of their values.
-_NEGLIGIBLE, _NEGLIGIBLE_FOR_EACH_ROW = 1e-4, 1e-7
-
-
-class RandomTerm(NamedTuple):
-    """Random effects that each group has its own copy of.
-
-    Attributes:
-        name: What messages call the term.
-        design: Each row's multiples of its own group's effects, of shape (rows, effects).
-        covariance: A matrix, with a dense design, for correlated effects. One number, with a
-            dense or SciPy sparse design, for independent effects of equal variance.
-        levels: If the term has a grouping factor of its own, each row's level, as an integer
-            from 0. Each level in a group then has a copy. Terms may be nested or crossed.
-    """
-
-    name: str
-    design: Any
-    covariance: np.ndarray | float
-    levels: np.ndarray | None = None
-
-    def in_new_group(self) -> np.ndarray | None:
-        """Dense columns whose effects, with this covariance, give each row the same variance.
-
-        None if a sparse design has no such form.
-        """
-        if not scipy.sparse.issparse(self.design):
-            return np.asarray(self.design)
-        # Where a row has one of these independent effects, their sum is its multiple of it.
-        own, count = self.design.tocoo(), self.design.shape[0]
-        effects, squares = (np.bincount(own.row, own.data**k, count)[:, None] for k in (1, 2))
-        if np.ptp(squares) <= 1e-10 * squares.max():
-            return np.full_like(squares, np.sqrt(squares.max()))
-        return effects if np.allclose(effects**2, squares, atol=0) else None
+# A negligible gain in log-likelihood, which moves the variance parameters by 0.014 standard errors.
+_NEGLIGIBLE_GAIN = 1e-4
+# In large data a gain of this much a row is negligible too: it moves them by about a thousandth.
+_NEGLIGIBLE_GAIN_PER_ROW = 1e-7
+# A column lies in a design's span if it is reproduced to within this share of its largest entry.
+_SPAN_TOLERANCE = 1e-6
 
 
 class MixedFit(NamedTuple):
-    """What the likelihood says about a fit.
+    """What the likelihood says about a fitted linear mixed model.
 
     Attributes:
         coef: The GLS estimate at the fit's variance parameters.
-        variance: `phi` holds each term's lower triangle, row by row, then the residual variance.
+        variance: The variance parameters, with their df methods. Its `phi` holds each term's lower
+            triangle, row by row, and then the residual variance.
         sigma: The residual SD, with Satterthwaite's df, and what the random effects add to it.
         shortfall: The log-likelihood still to be gained; 0 when the fit has converged.
-        definite: Whether the observed information is. If not, the expected stands in for it.
-        boundary: Whether the covariance of some term is singular.
+        definite: Whether the observed information is positive definite. If it is not, the expected
+            information stands in for it.
+        boundary: Whether the fit has converged to a singular covariance for some term.
     """
 
     coef: np.ndarray
@@ -79,7 +61,13 @@ class MixedFit(NamedTuple):
 
 
 @pytree
-class _LinearMap:
+class _LinearToPsi:
+    """The map from `phi` to `psi`, as a pytree that can be stored and traced.
+
+    Attributes:
+        matrix: Of shape (len(psi), len(phi)).
+    """
+
     matrix: Array
 
     def __call__(self, phi: Array) -> Array:
@@ -100,152 +88,223 @@ def mixed_fit(
     """Differentiate the likelihood of a fitted linear mixed model at its estimate.
 
     Args:
-        design: The fixed effects' design, of full rank in the columns that are `kept`.
-        response: The response.
+        design: The fixed effects' design, of shape (rows, coefficients). It must have full rank in
+            the columns that are `kept`.
+        response: The response, of shape (rows,).
         group: Each row's group, as an integer from 0. Groups are independent.
         terms: The random effects, with their estimated covariances.
         residual: The estimated residual variance.
         reml: Whether the fit is by REML, not ML.
         weights: What divides each row's residual variance.
         kept: The positions of the columns that the fit has. The others' coefficients are 0.
+
+    Returns:
+        The GLS estimate, the variance parameters with their df methods, and a verdict on the fit.
     """
-    roots = np.ones(len(design)) if weights is None else np.sqrt(weights)
-    to_all = np.eye(design.shape[1])[:, slice(None) if kept is None else kept]
-    data = standardize(
-        (design if kept is None else design[:, kept]) * roots[:, None], response * roots
+    root_weights = np.ones(len(design)) if weights is None else np.sqrt(weights)
+    data = _standardize_fixed_effects(design, response, root_weights, kept)
+    covariances = [np.atleast_2d(term.covariance) for term in terms]
+    covariances.append(np.atleast_2d(residual))
+    phi = _lower_triangles(covariances)
+
+    effects, effect_group, term_maps = standardize_effects(terms, group, root_weights)
+    to_psi = scipy.linalg.block_diag(*term_maps, 1) / data.variance
+    to_phi = scipy.linalg.block_diag(*map(np.linalg.inv, term_maps), 1) * data.variance
+    psi = to_psi @ phi
+    directions = np.eye(len(phi))
+    likelihood = build_likelihood(data.columns, effects, effect_group, data.to_coef)
+    derivatives = AutomaticDerivatives(likelihood, psi, directions, reml)
+    expansion = derivatives.expansion()
+    names = _parameter_names(terms, term_maps)
+    expected_root, why_singular = invert_expected_information(derivatives, names)
+
+    def variance_with(psi_vcov: np.ndarray, expected_root: np.ndarray) -> RemlVariance:
+        return RemlVariance(
+            likelihood=likelihood,
+            to_psi=_LinearToPsi(to_psi),
+            phi=phi,
+            phi_vcov=to_phi @ psi_vcov @ to_phi.T,
+            psi=psi,
+            directions=directions,
+            rule=SatterthwaiteDf(expansion.vcov, expansion.vcov_slopes, psi_vcov),
+            expected_root=expected_root,
+            reml=reml,
+        )
+
+    coef = data.ols_coef + expansion.coef_shift
+    between, slopes = _new_subject_variance(design, terms)
+    sigma = Sigma(float(np.sqrt(residual)), between=between, slopes=slopes)
+    if expected_root is None:
+        undefined = np.full_like(directions, np.nan)
+        variance = dataclasses.replace(
+            variance_with(undefined, undefined),
+            obstacle=f"{why_singular} Drop a redundant term and refit, or pass df='asymptotic'.",
+            obstacle_cause=why_singular,
+        )
+        return MixedFit(coef, variance, sigma)
+
+    cone = CovarianceCone([len(covariance) for covariance in covariances])
+    verdict = _judge_optimum(cone, psi, expansion, expected_root, len(response))
+    # Satterthwaite's df for the residual variance v are 2 v^2 / var(v).
+    residual_df = float(2 * psi[-1] ** 2 / verdict.psi_vcov[-1, -1])
+    return MixedFit(
+        coef=coef,
+        variance=variance_with(verdict.psi_vcov, expected_root),
+        sigma=dataclasses.replace(sigma, df=residual_df),
+        shortfall=verdict.shortfall,
+        definite=verdict.is_definite,
+        boundary=verdict.is_on_boundary,
     )
-    if data.to_coef.shape[1] < len(data.to_coef):
+
+
+def _standardize_fixed_effects(
+    design: np.ndarray, response: np.ndarray, root_weights: np.ndarray, kept: np.ndarray | None
+) -> StandardizedRegression:
+    """Standardize the weighted regression, and refuse it unless it has full rank.
+
+    Args:
+        design: The fixed effects' design, with all its columns.
+        response: The response.
+        root_weights: The square root of each row's weight.
+        kept: The positions of the columns that the fit has; None means all.
+
+    Returns:
+        The regression, with a coefficient for every column of `design`: 0 for those not kept.
+    """
+    columns = slice(None) if kept is None else kept
+    data = standardize(design[:, columns] * root_weights[:, None], response * root_weights)
+    if data.rank < len(data.to_coef):
         raise LsmjaxError(
             "The fixed effects of this mixed model are linearly dependent, as happens with an "
             "empty cell or an unused category, so its fit cannot be trusted. Drop the unused "
             "categories or the redundant term, and refit."
         )
-    matrices = [np.atleast_2d(c) for c in (*(term.covariance for term in terms), residual)]
-    phi = np.concatenate([matrix[np.tri(len(matrix), dtype=bool)] for matrix in matrices])
-    if not (np.isfinite(phi).all() and residual > 0):
+    to_all_columns = np.eye(design.shape[1])[:, columns]
+    return data._replace(
+        to_coef=to_all_columns @ data.to_coef, ols_coef=to_all_columns @ data.ols_coef
+    )
+
+
+def _lower_triangles(covariances: list[np.ndarray]) -> np.ndarray:
+    """Return `phi` from the terms' covariances and, last, the residual's. Refuse a failed fit."""
+    phi = np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in covariances])
+    residual_variance = phi[-1]
+    if not (np.isfinite(phi).all() and residual_variance > 0):
         raise LsmjaxError(
             "The fit's variances are not finite, or its residual variance is zero: it did not "
             "converge. Refit with another optimiser or fewer random effects."
         )
-    effects, owner, maps = _standardized_effects(terms, group, roots)
-    to_psi = scipy.linalg.block_diag(*maps, 1) / data.variance
-    psi, directions = to_psi @ phi, np.eye(len(phi))
-    likelihood = likelihood_of(data.columns, effects, owner, to_all @ data.to_coef)
-    surface = Surface(likelihood, psi, directions, reml)
-    point = surface.observed()
-    names = [term.name for term, block in zip(terms, maps, strict=True) for _ in block]
-    root, reason = expected_root(surface, [*names, "residual variance"])
-
-    def assemble(psi_vcov: np.ndarray, root: np.ndarray, obstacle: str = "") -> RemlVariance:
-        to_phi = scipy.linalg.block_diag(*map(np.linalg.inv, maps), 1) * data.variance
-        rule = SatterthwaiteDf(point.vcov, point.slopes, psi_vcov)
-        estimate = _LinearMap(to_psi), phi, to_phi @ psi_vcov @ to_phi.T
-        return RemlVariance(likelihood, *estimate, psi, directions, rule, root, reml, obstacle)
-
-    coef, sd = to_all @ data.ols + point.shift, float(np.sqrt(residual))
-    between, slopes = _new_subject(design, terms)
-    sigma = Sigma(sd, between=between, slopes=slopes)
-    if root is None:
-        unknown = np.full_like(directions, np.nan)
-        obstacle = f"{reason} Drop a redundant term and refit, or pass df='asymptotic'."
-        variance = dataclasses.replace(assemble(unknown, unknown, obstacle), obstacle_cause=reason)
-        return MixedFit(coef, variance, sigma)
-
-    cone, se = Cone([len(matrix) for matrix in matrices]), np.linalg.norm(root, axis=0)
-    observed = cone.covariance(psi, point.gradient, point.hessian, se)
-    psi_vcov = root.T @ root if observed is None else observed
-    negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_FOR_EACH_ROW * len(response))
-    shortfall = cone.shortfall(psi, point.gradient, root, negligible)
-    return MixedFit(
-        coef,
-        assemble(psi_vcov, root),
-        dataclasses.replace(sigma, df=float(2 * psi[-1] ** 2 / psi_vcov[-1, -1])),
-        shortfall if shortfall >= negligible else 0.0,
-        observed is not None,
-        shortfall < negligible and cone.touches(psi, point.gradient, se),
-    )
+    return phi
 
 
-def _new_subject(
+def _parameter_names(terms: Sequence[RandomTerm], term_maps: list[np.ndarray]) -> list[str]:
+    """Name each entry of `psi` for its term. A term's map has a row for each of its entries."""
+    names = []
+    for term, term_map in zip(terms, term_maps, strict=True):
+        names += [term.name] * len(term_map)
+    return [*names, "residual variance"]
+
+
+class _OptimumVerdict(NamedTuple):
+    """What the likelihood's derivatives say about an estimate of the variance parameters.
+
+    Attributes:
+        psi_vcov: The covariance of `psi`.
+        is_definite: Whether that is from the observed information, and not the expected.
+        shortfall: The log-likelihood still to be gained, or 0 if that is negligible.
+        is_on_boundary: Whether the estimate is an optimum at which some covariance is singular.
+    """
+
+    psi_vcov: np.ndarray
+    is_definite: bool
+    shortfall: float
+    is_on_boundary: bool
+
+
+def _judge_optimum(
+    cone: CovarianceCone,
+    psi: np.ndarray,
+    expansion: LikelihoodExpansion,
+    expected_root: np.ndarray,
+    row_count: int,
+) -> _OptimumVerdict:
+    """Find the covariance of an estimate, how far it is from the optimum, and if it is singular.
+
+    Args:
+        cone: The values of `psi` that form positive semidefinite matrices.
+        psi: The estimate.
+        expansion: The derivatives of the negative log-likelihood there.
+        expected_root: A matrix R whose R' R is the inverse of the expected information.
+        row_count: The number of observations.
+    """
+    se = np.linalg.norm(expected_root, axis=0)
+    psi_vcov = cone.covariance(psi, expansion.gradient, expansion.hessian, se)
+    is_definite = psi_vcov is not None
+    if psi_vcov is None:
+        psi_vcov = expected_root.T @ expected_root
+
+    negligible_gain = max(_NEGLIGIBLE_GAIN, _NEGLIGIBLE_GAIN_PER_ROW * row_count)
+    shortfall = cone.shortfall(psi, expansion.gradient, expected_root, negligible_gain)
+    if shortfall >= negligible_gain:
+        return _OptimumVerdict(psi_vcov, is_definite, shortfall, is_on_boundary=False)
+    has_converged = shortfall < negligible_gain  # False for NaN.
+    is_on_boundary = has_converged and cone.is_on_boundary(psi, expansion.gradient, se)
+    return _OptimumVerdict(psi_vcov, is_definite, shortfall=0.0, is_on_boundary=is_on_boundary)
+
+
+def _new_subject_variance(
     design: np.ndarray, terms: Sequence[RandomTerm]
 ) -> tuple[float, np.ndarray | None]:
-    """`between` and `slopes` of `Sigma`. Effects in the design's span move its coefficients."""
-    between, slopes = 0.0, []
+    """Find the variance that a new subject's random effects add to a prediction.
+
+    A term may add the same variance to every row. Otherwise its columns must lie in the span of the
+    fixed effects' design, so that its effects amount to a random change in the coefficients.
+
+    Returns:
+        The variance added to every row; and the covariance of the change in the coefficients, or
+        None if there is none. They are NaN and None if some term is of neither kind.
+    """
+    constant_variance = 0.0
+    coef_covariances = []
     for term in terms:
-        if (effects := term.in_new_group()) is None:
+        columns = term.in_new_group()
+        if columns is None:
             return np.nan, None
-        covariance = term.covariance * (1 if np.ndim(term.covariance) else np.eye(effects.shape[1]))
-        variances = (effects @ covariance * effects).sum(axis=1)
-        if np.ptp(variances) <= 1e-10 * variances.max():
-            between += float(variances.max())
+        covariance = term.covariance
+        if np.ndim(covariance) == 0:
+            covariance = covariance * np.eye(columns.shape[1])
+        row_variances = (columns @ covariance * columns).sum(axis=1)
+        if are_equal_variances(row_variances):
+            constant_variance += float(row_variances.max())
             continue
-        if (change := in_span(design, effects)) is None:
+        to_coef = in_span(design, columns)
+        if to_coef is None:
             return np.nan, None
-        slopes.append(change @ covariance @ change.T)
-    return between, np.sum(slopes, axis=0) if slopes else None
+        coef_covariances.append(to_coef @ covariance @ to_coef.T)
+    if not coef_covariances:
+        return constant_variance, None
+    return constant_variance, np.sum(coef_covariances, axis=0)
 
 
 def in_span(design: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-    """The combinations of a design's columns that give some others, if there are any."""
-    lengths = np.linalg.norm(design, axis=0)
-    lengths[lengths == 0] = 1
-    both = np.split(qr_triangle(np.hstack([design / lengths, columns])), [len(lengths)], axis=1)
-    floor = np.finfo(float).eps * max(design.shape)
-    change = np.linalg.lstsq(both[0], both[1], rcond=floor)[0] / lengths[:, None]
-    return (
-        None if (abs(design @ change - columns) > 1e-6 * abs(columns).max(axis=0)).any() else change
-    )
+    """Write some columns as linear combinations of a design's columns, if that is possible.
 
+    Args:
+        design: Of shape (rows, p). It may be rank-deficient.
+        columns: Of shape (rows, q).
 
-def _standardized_effects(
-    terms: Sequence[RandomTerm], group: np.ndarray, roots: np.ndarray
-) -> tuple[Effects, np.ndarray, list[np.ndarray]]:
-    """The effects in coordinates free of units, their groups, and each term's map to those."""
-    entries, labels, pairs, maps = [], [], [], []
-    start = count = 0
-    for position, term in enumerate(terms):
-        width = term.design.shape[1]
-        if np.ndim(term.covariance) == 0:
-            sparse = scipy.sparse.coo_array(term.design)
-            row, slot, value = sparse.row, sparse.col, sparse.data * roots[sparse.row]
-            square = float(value @ value) / len(roots) or 1.0
-            value, kinds = value / np.sqrt(square), np.full(width, start)
-            maps.append(np.array([[square]]))
-        else:
-            dense, forward = _principal_axes(
-                term.design * roots[:, None], np.asarray(term.covariance)
-            )
-            (row, slot), value = np.indices(dense.shape).reshape(2, -1), dense.ravel()
-            rows, columns = np.tri(width).nonzero()
-            kinds = start + np.flatnonzero(rows == columns)
-            off = np.flatnonzero(rows != columns)
-            pairs += [(start + int(i), kinds[columns[i]], rows[i] - columns[i]) for i in off]
-            units = np.zeros((len(rows), *forward.shape))
-            units[range(len(rows)), rows, columns] = units[range(len(rows)), columns, rows] = 1
-            maps.append((forward @ units @ forward.T)[:, rows, columns].T)
-        spacing = 1 if term.levels is None else int(term.levels.max()) + 1
-        level = group.astype(np.int64) * spacing + (0 if term.levels is None else term.levels)
-        keys, effect = np.unique(level[row] * width + slot, return_inverse=True)
-        copy = count + np.arange(len(keys)) - (keys % width if np.ndim(term.covariance) else 0)
-        entries.append((value, effect + count, row))
-        owner = keys // (width * spacing)
-        labels.append((kinds[keys % width], np.full(len(keys), position), copy, owner))
-        start, count = start + len(maps[-1]), count + len(keys)
-    value, effect, row = map(np.concatenate, zip(*entries, strict=True))
-    kind, source, copy, owner = map(np.concatenate, zip(*labels, strict=True))
-    design = scipy.sparse.csr_array((value, (effect, row)), shape=(count, len(roots)))
-    return Effects(design, kind, source, copy, pairs, start + 1), owner, maps
-
-
-def _principal_axes(design: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal design whose effects are uncorrelated, and the map to those effects."""
-    lengths = np.sqrt((design**2).mean(axis=0))
-    lengths[lengths == 0] = 1
-    scaled = design / lengths
-    _, singular, axes = np.linalg.svd(qr_triangle(scaled) / np.sqrt(len(design)))
-    real = singular > 1e-10
-    singular = np.where(real, singular, 1)
-    whiten = singular[:, None] * axes * lengths
-    # Largest variance first, so that the factor L of a singular covariance is determined.
-    rotation = np.linalg.eigh(whiten @ covariance @ whiten.T).eigenvectors[:, ::-1]
-    return scaled @ ((axes.T * real / singular) @ rotation), rotation.T @ whiten
+    Returns:
+        A matrix B of shape (p, q) for which `design @ B` is `columns`, or None if there is none.
+    """
+    norms = np.linalg.norm(design, axis=0)
+    norms[norms == 0] = 1
+    # One QR decomposition leaves a least-squares problem that is no taller than it is wide.
+    triangle = qr_triangle(np.hstack([design / norms, columns]))
+    reduced_design, reduced_columns = np.split(triangle, [len(norms)], axis=1)
+    cutoff = np.finfo(float).eps * max(design.shape)
+    solution = np.linalg.lstsq(reduced_design, reduced_columns, rcond=cutoff)[0]
+    combinations = solution / norms[:, None]
+    errors = abs(design @ combinations - columns)
+    if (errors > _SPAN_TOLERANCE * abs(columns).max(axis=0)).any():
+        return None
+    return combinations

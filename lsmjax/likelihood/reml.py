@@ -1,194 +1,182 @@
 """The REML log-likelihood and the coefficients' covariance, for NumPy and JAX alike.
 
-Both are functions of `psi`: standardized variance parameters in which the covariance of the
-observations is linear. A model's own parameters `phi` map to them.
+The response y has mean X beta and covariance V. With r the residual at the generalized least
+squares (GLS) estimate of beta, the negative log-likelihood, or "loss", is up to a constant
+
+    (log det V + log det X' V^-1 X + r' V^-1 r) / 2.
+
+ML leaves out the second term. Everything here is a function of `psi`: standardized variance
+parameters in which V is linear. A model's own parameters, `phi`, map to them. `psi` may be real or
+complex, and may have leading axes, written `...` in shapes.
+
+V is block-diagonal, with a block for each independent group. Groups that have the same block are
+said to share a "pattern".
 """
 
-import abc
-import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree
-from lsmjax.engine.buckets import bucket, pad, pad_edge
-from lsmjax.engine.operations import gather
-from lsmjax.likelihood.curvature import RADIUS
+from lsmjax.engine.buckets import bucket, pad
+from lsmjax.likelihood.complex_step import RELATIVE_STEP
 from lsmjax.likelihood.factoring import all_definite, inverted
+from lsmjax.likelihood.patterns import Patterns
 
-# Larger groups are not padded: their arithmetic costs more than a compilation.
-SMALL_GROUP = 8
+# The least width that the design is padded to. From 16 up, BLAS solves in threads, which is many
+# times slower on a busy machine.
+_MIN_PADDED_WIDTH = 12
+# The most radians through which a complex step may turn a determinant. At half a turn, its
+# logarithm would jump to another branch.
+_MAX_TURN = 2.5
 
 
-@pytree
-class Patterns(abc.ABC):
-    """Independent groups of m values, where groups with one pattern share a covariance.
+def loss_weights(reml: bool) -> np.ndarray:
+    """Return the multipliers of log det V, log det X' V^-1 X and r' V^-1 r in the loss."""
+    if reml:
+        return np.array([0.5, 0.5, 0.5])
+    return np.array([0.5, 0.0, 0.5])
 
-    Attributes:
-        counts: How many groups have each pattern.
-        rows: The design and, last, the response, of shape (groups, m, columns). Any rows with
-            the same cross-products within each pattern serve as well as the data's own.
-        pattern: The pattern of each entry of `rows`.
+
+def safe_relative_step(order: int) -> float:
+    """Return the relative change that a complex step may make in a matrix of this order.
+
+    Each eigenvalue adds its own turn to the determinant, so a large matrix takes a shorter step.
     """
-
-    counts: Array
-    rows: Array
-    pattern: Array
-
-    @abc.abstractmethod
-    def covariances(self, psi: Array) -> Array:
-        """The covariance of each pattern, of shape (..., patterns, m, m)."""
-
-    @abc.abstractmethod
-    def _with_room(self, patterns: int, parameters: int) -> Self:
-        """Extend the arrays behind `covariances`."""
-
-    def weighted_products(self, inverses: Array) -> Array:
-        """The rows' cross-products under weights of shape (..., patterns, m, m)."""
-        (groups, size, columns), leading = self.rows.shape, inverses.shape[:-3]
-        # With the leading axes inside each group's matrix, NumPy makes one small product a group.
-        stacked = inverses.reshape(-1, *inverses.shape[-3:]).transpose(1, 2, 0, 3)
-        weighted = gather(stacked.reshape(len(stacked), -1, size), self.pattern, axis=0) @ self.rows
-        products = self.rows.reshape(-1, columns).T @ weighted.reshape(groups * size, -1)
-        return products.reshape(columns, -1, columns).swapaxes(0, 1).reshape(*leading, columns, -1)
-
-    def padded(self, columns: int, parameters: int) -> Self:
-        """The same likelihood in bucketed shapes. The response stays the last column."""
-        groups, size, _ = self.rows.shape
-        patterns = len(self.counts)
-        if size <= SMALL_GROUP:
-            groups, patterns = bucket(groups, 256), bucket(patterns, 64)
-        rows = pad(self.rows[..., :-1], groups, size, columns - 1)
-        return dataclasses.replace(
-            self._with_room(patterns, parameters),
-            counts=pad(self.counts, patterns),
-            rows=np.concatenate([rows, pad(self.rows[..., -1:], groups)], axis=2),
-            pattern=pad(self.pattern, groups),
-        )
-
-
-@pytree
-class SumPatterns(Patterns):
-    """Covariances that are weighted sums of `basis`, of shape (patterns, parameters, m, m)."""
-
-    basis: Array
-
-    def covariances(self, psi: Array) -> Array:
-        return namespace(self, psi).tensordot(psi, self.basis, axes=(-1, 1))
-
-    def _with_room(self, patterns: int, parameters: int) -> Self:
-        basis = pad(pad_edge(self.basis, patterns), patterns, parameters)
-        return dataclasses.replace(self, basis=basis)
-
-
-@pytree
-class VisitPatterns(Patterns):
-    """Covariances picked from `psi` by `entries`, of shape (patterns, m, m); -1 marks no visit."""
-
-    entries: Array
-
-    def covariances(self, psi: Array) -> Array:
-        unit = np.eye(self.entries.shape[1], dtype=psi.dtype)
-        return namespace(self, psi).where(self.entries < 0, unit, gather(psi, self.entries))
-
-    def _with_room(self, patterns: int, parameters: int) -> Self:
-        return dataclasses.replace(self, entries=pad_edge(self.entries, patterns))
+    return min(RELATIVE_STEP, _MAX_TURN / order)
 
 
 class Profile(NamedTuple):
-    """The model at given variance parameters, with the coefficients at their GLS estimate.
+    """The model at given variance parameters, with its p coefficients at their GLS estimate.
 
     Attributes:
-        addends: log det V, log det X' V^-1 X, and the residuals' r' V^-1 r. Half their sum is the
-            negative REML log-likelihood, up to a constant; ML leaves out the second.
-        shift: The GLS estimate less the OLS estimate.
-        vcov: Its covariance, (X' V^-1 X)^-1.
+        loss_terms: log det V, log det X' V^-1 X, and r' V^-1 r, of shape (..., 3).
+        coef_shift: The GLS estimate less the OLS estimate, of shape (..., p).
+        vcov: The GLS estimate's covariance, (X' V^-1 X)^-1, of shape (..., p, p).
     """
 
-    addends: Array
-    shift: Array
+    loss_terms: Array
+    coef_shift: Array
     vcov: Array
 
     def loss(self, reml: bool) -> Array:
-        """The negative log-likelihood, up to a constant."""
-        return self.addends @ np.array([0.5, 0.5 * reml, 0.5])
+        """Return the negative REML or ML log-likelihood, up to a constant."""
+        return self.loss_terms @ loss_weights(reml)
 
 
 @pytree
 class Likelihood:
-    """Data reduced to what the likelihood needs: an `Analytic` function of `psi`.
+    """The likelihood as a function of `psi`, with the data reduced to what it needs.
+
+    The data are standardized: the design is orthonormal, and the response is the OLS residual over
+    its SD. This class implements `AnalyticFunction`, so that `Curvature` can differentiate it.
 
     Attributes:
-        patterns: The groups, in a few classes of size.
-        to_coef: From the standardized design's coefficients to the model's. A column of zeros
-            is padding.
+        patterns: The independent groups, with one `Patterns` for each of a few sizes of group.
+        to_coef: The map from the standardized design's coefficients to the model's, of shape
+            (p, rank). A column of zeros is padding.
     """
 
     patterns: tuple[Patterns, ...]
     to_coef: Array
 
     def __call__(self, psi: Array) -> Profile:
-        return self.profile(*self.sums(psi))
+        """Evaluate the loss's terms, the GLS estimate and its covariance at `psi`."""
+        return self.profile(*self.log_det_and_products(psi))
 
-    def sums(self, psi: Array) -> tuple[Array, Array]:
-        """log det V, and the cross-products of the design and the response under V^-1."""
+    def log_det_and_products(self, psi: Array) -> tuple[Array, Array]:
+        """Sum over the groups the two quantities that the likelihood depends on.
+
+        Returns:
+            log det V, of shape (...); and C' V^-1 C for C = [X y], of shape
+            (..., rank + 1, rank + 1).
+        """
         xp = namespace(self, psi)
         log_det: Numbers = 0
         products: Numbers = 0
-        for own in self.patterns:
-            log_dets, inverses = inverted(own.covariances(psi))
-            log_det += log_dets @ own.counts
-            products += own.weighted_products(inverses)
+        for groups in self.patterns:
+            log_dets, inverses = inverted(groups.covariances(psi))
+            log_det += log_dets @ groups.counts
+            products += groups.weighted_products(inverses)
         return xp.asarray(log_det), xp.asarray(products)
 
     def profile(self, log_det: Array, products: Array) -> Profile:
-        """The profile, from those sums."""
-        xp, crossed = namespace(products), products[..., :-1, -1]
-        precision = products[..., :-1, :-1] + xp.diag(~self.to_coef.any(axis=0))
-        log_precision, vcov = inverted(precision)
-        shift = (vcov * crossed[..., None, :]).sum(axis=-1)
-        squares = products[..., -1, -1] - (shift * crossed).sum(axis=-1)
-        addends = xp.stack([log_det, log_precision, squares], axis=-1)
-        return Profile(addends, shift @ self.to_coef.T, self.to_coef @ vcov @ self.to_coef.T)
+        """Solve the GLS equations, given log det V and the products [X y]' V^-1 [X y]."""
+        xp = namespace(products)
+        design_by_response = products[..., :-1, -1]
+        # A 1 on the diagonal for each column of padding keeps the matrix invertible.
+        is_padding = ~self.to_coef.any(axis=0)
+        precision = products[..., :-1, :-1] + xp.diag(is_padding)
+        log_det_precision, vcov = inverted(precision)
+        shift = (vcov * design_by_response[..., None, :]).sum(axis=-1)
+        residual_squares = products[..., -1, -1] - (shift * design_by_response).sum(axis=-1)
+        return Profile(
+            loss_terms=xp.stack([log_det, log_det_precision, residual_squares], axis=-1),
+            coef_shift=shift @ self.to_coef.T,
+            vcov=self.to_coef @ vcov @ self.to_coef.T,
+        )
 
-    def admits(self, psi: Array) -> Array:
-        """Whether every group's covariance is positive definite."""
-        definite = [all_definite(own.covariances(psi)) for own in self.patterns]
+    def is_definite(self, psi: Array) -> Array:
+        """Tell whether every group's covariance is positive definite at `psi`."""
+        definite = [all_definite(groups.covariances(psi)) for groups in self.patterns]
         return namespace(definite).stack(definite).all()
 
-    def radii(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Steps that stay well short of making any covariance singular."""
-        fastest, order = np.zeros(len(directions)), self.to_coef.shape[1]
-        for own, change in self._changes(x, directions):
-            fastest = np.maximum(fastest, np.abs(np.linalg.eigvalsh(change)).max(axis=(1, 2)))
-            order = max(order, own.rows.shape[1])
-        # Each eigenvalue turns a complex determinant, which must not go half way round.
-        return min(RADIUS, 2.5 / order) / np.where(fastest > 0, fastest, 1)
+    def step_lengths(self, psi: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return a step along each direction that stays well short of making V singular.
 
-    def overlaps(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Inner products of the relative changes in the covariances."""
-        flat = (change.reshape(len(directions), -1) for _, change in self._changes(x, directions))
-        return np.sum([change @ change.T for change in flat], axis=0)
+        Args:
+            psi: Where the steps start.
+            directions: k vectors in `psi`, of shape (k, len(psi)).
 
-    def _changes(self, x: np.ndarray, directions: np.ndarray) -> Iterator[tuple[Patterns, Array]]:
-        """The change in each covariance along each direction, relative to that covariance."""
-        for own in self.patterns:
-            whiten = np.linalg.inv(np.linalg.cholesky(own.covariances(x)))
-            yield own, whiten @ (own.covariances(directions) - own.covariances(0 * x)) @ whiten.mT
+        Returns:
+            The multiple of each direction to step by, of shape (k,).
+        """
+        fastest_change = np.zeros(len(directions))
+        largest_order = self.to_coef.shape[1]
+        for groups, changes in self._relative_changes(psi, directions):
+            largest_eigenvalues = np.abs(np.linalg.eigvalsh(changes)).max(axis=(1, 2))
+            fastest_change = np.maximum(fastest_change, largest_eigenvalues)
+            largest_order = max(largest_order, groups.group_size)
+        return safe_relative_step(largest_order) / np.where(fastest_change > 0, fastest_change, 1)
+
+    def overlaps(self, psi: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return the (k, k) inner products of the relative changes that k directions make in V."""
+        flat_changes = (
+            changes.reshape(len(directions), -1)
+            for _, changes in self._relative_changes(psi, directions)
+        )
+        return np.sum([changes @ changes.T for changes in flat_changes], axis=0)
+
+    def _relative_changes(
+        self, psi: np.ndarray, directions: np.ndarray
+    ) -> Iterator[tuple[Patterns, Array]]:
+        """Yield each `Patterns` with the array L^-1 D L^-T, of shape (k, patterns, m, m).
+
+        L L' is a pattern's covariance at `psi`, and D is its change along one of the k directions.
+        """
+        for groups in self.patterns:
+            whiten = np.linalg.inv(np.linalg.cholesky(groups.covariances(psi)))
+            # What is left at psi = 0 is the identity that stands in for missing visits.
+            changes = groups.covariances(directions) - groups.covariances(0 * psi)
+            changes = whiten @ changes @ whiten.mT
+            yield groups, changes
 
     @property
     def work(self) -> int:
         """About how many floats one evaluation, or one derivative of it, holds at once."""
         total = 4 * len(self.to_coef) ** 2
-        for own in self.patterns:
-            groups, size, columns = own.rows.shape
-            total += size * (8 * len(own.counts) * size + 2 * groups * (size + columns))
+        for groups in self.patterns:
+            group_count, size, column_count = groups.rows.shape
+            total += 8 * len(groups.counts) * size**2
+            total += 2 * group_count * size * (size + column_count)
         return total
 
     def padded(self, length: int) -> "Likelihood":
-        """The same function in bucketed shapes, of `length` parameters."""
-        # From 16 up, BLAS solves in threads, which is many times slower on a busy machine.
-        width = bucket(len(self.to_coef), 12)
-        patterns = tuple(own.padded(width + 1, length) for own in self.patterns)
+        """Pad the data to standard shapes and `psi` to `length`, to share a compiled kernel.
+
+        The coefficients and their covariance are then followed by zeros.
+        """
+        width = bucket(len(self.to_coef), _MIN_PADDED_WIDTH)
+        patterns = tuple(groups.padded(width + 1, length) for groups in self.patterns)
         return Likelihood(patterns, pad(self.to_coef, width, width))

@@ -1,7 +1,20 @@
 """The derivatives of a repeated-measures likelihood, from the traces of Kenward and Roger (1997).
 
-`Surface` finds the same by autodiff, with a pass over the data for each direction. An unstructured
+`AutomaticDerivatives` finds the same with a pass over the data for each direction. An unstructured
 covariance has too many for that, and here all directions share one pass.
+
+`psi` holds the standardized entries of the visits' covariance. Derivatives are taken along k
+"directions", which are vectors in `psi`. Subjects share a "pattern" if they attend the same visits,
+of which there are at most m. The "loss" is the negative log-likelihood. For one subject:
+
+    K    is the inverse of its covariance;
+    D_i  is the change in that covariance along direction i;
+    X    is its design, in columns whose GLS coefficients have unit covariance;
+    r    is its GLS residual;
+    A    is K [X r].
+
+Sums run over the subjects. The blocks of sum A' D_i A are P_i = sum X' K D_i K X and
+u_i = sum X' K D_i K r.
 """
 
 import functools
@@ -13,197 +26,310 @@ from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.blocks import block_length, spans
 from lsmjax.engine.flow import at_once, fold
 from lsmjax.engine.operations import gather
-from lsmjax.likelihood.derivatives import Expansion
+from lsmjax.likelihood.derivatives import LikelihoodExpansion
 from lsmjax.likelihood.factoring import inverse_of
-from lsmjax.likelihood.reml import Likelihood, VisitPatterns
+from lsmjax.likelihood.patterns import VisitPatterns
+from lsmjax.likelihood.reml import Likelihood
 
 # The most numbers in an array that has an axis for each of four visits, or visits and columns.
-_LARGEST = 2**24
+_MAX_FOUR_AXIS_SIZE = 2**24
+# The columns of A that come from the design, and the one that comes from the residual.
+_DESIGN_COLUMNS = slice(None, -1)
+_RESIDUAL_COLUMN = slice(-1, None)
 
 
-class _Subjects:
-    """Subjects of one `VisitPatterns`. D_i is the change in their covariance along direction i.
+class _SubjectSums:
+    """The sums that the derivatives need, over the subjects of one `VisitPatterns`.
 
     Attributes:
-        inverse: The inverse K of each pattern's covariance.
-        weighted: K times each subject's rows, called A.
+        xp: NumPy or `jax.numpy`.
+        patterns: The subjects' data.
+        inverses: K for each pattern, of shape (patterns, m, m).
+        weighted_rows: A for each subject, of shape (subjects, m, columns).
     """
 
     def __init__(self, patterns: VisitPatterns, psi: Array, to_columns: Array) -> None:
-        self.xp, self.patterns = namespace(patterns, psi), patterns
-        self.inverse = inverse_of(patterns.covariances(psi))
-        self.weighted = gather(self.inverse, patterns.pattern, axis=0) @ patterns.rows @ to_columns
+        """Weight the subjects' rows.
 
-    def changes(self, directions: Array, entries: Array) -> Array:
-        """D at some entries, for one direction or several."""
+        Args:
+            patterns: The subjects' data.
+            psi: The point at which the derivatives are taken.
+            to_columns: The matrix that turns the data's columns into [X r].
+        """
+        self.xp = namespace(patterns, psi)
+        self.patterns = patterns
+        self.inverses = inverse_of(patterns.covariances(psi))
+        self.weighted_rows = (
+            gather(self.inverses, patterns.pattern, axis=0) @ patterns.rows @ to_columns
+        )
+
+    def covariance_changes(self, directions: Array, entries: Array) -> Array:
+        """Return D along one direction or several, at `entries`: positions in `psi`, or -1."""
         return self.xp.where(entries < 0, 0, gather(directions, entries))
 
+    def summed_inverses(self) -> np.ndarray:
+        """Return the sum of K over the subjects of each pattern, of shape (patterns, m, m)."""
+        return np.asarray(self.patterns.counts[:, None, None] * self.inverses)
+
     def sandwiches(self, directions: Array) -> Array:
-        """The sum of A' D_i A, for each direction."""
+        """Return the sum of A' D_i A for each direction, of shape (k, columns, columns)."""
 
         def along(direction: Array) -> Array:
-            return self.around(self.changes(direction, self.patterns.entries))
+            return self.sandwich(self.covariance_changes(direction, self.patterns.entries))
 
         return at_once(self.xp, along, directions)
 
-    def around(self, matrices: Array) -> Array:
-        """The sum of A' M A, given a matrix M for each pattern."""
-        width = self.weighted.shape[-1]
-        moved = gather(matrices, self.patterns.pattern, axis=0) @ self.weighted
-        return self.weighted.reshape(-1, width).T @ moved.reshape(-1, width)
+    def sandwich(self, matrices: Array) -> Array:
+        """Return the sum of A' M A, given each pattern's M, of shape (patterns, m, m)."""
+        width = self.weighted_rows.shape[-1]
+        right = gather(matrices, self.patterns.pattern, axis=0) @ self.weighted_rows
+        return self.weighted_rows.reshape(-1, width).T @ right.reshape(-1, width)
 
-    def twice(self, one: Array, other: Array) -> Array:
-        """For each pattern, the sum of D_i K E_i over two matching sets of directions."""
+    def paired_changes(self, left_directions: Array, right_directions: Array) -> Array:
+        """Return sum_i D_i K E_i for each pattern, of shape (patterns, m, m).
 
-        def add(total: Array, pair: tuple[Array, Array]) -> Array:
-            first, second = (self.changes(own, self.patterns.entries) for own in pair)
-            return total + first @ self.inverse @ second
+        D_i is the change along the i-th left direction, and E_i along the i-th right direction.
+        """
 
-        return fold(self.xp, add, self.xp.zeros_like(self.inverse), (one, other))
+        def add_pair(total: Array, pair: tuple[Array, Array]) -> Array:
+            left = self.covariance_changes(pair[0], self.patterns.entries)
+            right = self.covariance_changes(pair[1], self.patterns.entries)
+            return total + left @ self.inverses @ right
+
+        zeros = self.xp.zeros_like(self.inverses)
+        return fold(self.xp, add_pair, zeros, (left_directions, right_directions))
 
     def traces(self, directions: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        """The sum of tr(D_i K D_j M), given a symmetric M for each pattern."""
-        count, entries = len(directions), self.patterns.entries
+        """Return the (k, k) sum over patterns of tr(D_i K D_j M), given a symmetric M for each."""
+        count = len(directions)
+        entries = self.patterns.entries
+        patterns_at_once = block_length(len(entries), 4 * count * entries[0].size)
         total = np.zeros((count, count))
-        for span in spans(len(entries), block_length(len(entries), 4 * count * entries[0].size)):
-            changes = self.changes(directions, entries[span])
-            left, right = changes @ self.inverse[span], matrices[span] @ changes
+        for span in spans(len(entries), patterns_at_once):
+            changes = self.covariance_changes(directions, entries[span])
+            left = changes @ self.inverses[span]
+            right = matrices[span] @ changes
             total += left.reshape(count, -1) @ right.reshape(count, -1).T
         return total
 
-    def outer(self, columns: slice) -> np.ndarray:
-        """For each pattern, the sum of A A' over some columns."""
-        own, size = self.weighted[..., columns], self.inverse[0].size
-        places = self.patterns.pattern[:, None].astype(int) * size + np.arange(size)
-        sums = np.bincount(places.ravel(), (own @ own.mT).ravel(), self.inverse.size)
-        return sums.reshape(self.inverse.shape)
+    def outer_products(self, columns: slice) -> np.ndarray:
+        """Return each pattern's sum of A A' for some columns of A, of shape (patterns, m, m)."""
+        weighted = self.weighted_rows[..., columns]
+        matrix_size = self.inverses[0].size
+        targets = self.patterns.pattern[:, None].astype(int) * matrix_size + np.arange(matrix_size)
+        products = weighted @ weighted.mT
+        sums = np.bincount(targets.ravel(), weights=products.ravel(), minlength=self.inverses.size)
+        return sums.reshape(self.inverses.shape)
 
 
-class _Aligned(_Subjects):
-    """Subjects whose visits are in the same places. They share D, so the data are summed first."""
+class _AlignedSubjectSums(_SubjectSums):
+    """The sums for subjects who all have each visit in the same place, if they have it at all.
 
-    def shared(self, directions: Array) -> Array:
-        return self.changes(directions, self.patterns.entries.max(axis=0))
+    They share each D_i, so the data are summed first, and the directions are applied afterwards.
+    """
+
+    def _shared_changes(self, directions: Array) -> Array:
+        """Return D_i for a subject with every visit, of shape (k, m, m)."""
+        return self.covariance_changes(directions, self.patterns.entries.max(axis=0))
 
     @functools.cached_property
-    def _seen(self) -> Array:
-        """K, with zeros for the visits that a pattern lacks."""
-        return self.inverse * (self.patterns.entries >= 0)
+    def _attended_inverses(self) -> Array:
+        """K for each pattern, with zeros for the visits that it lacks."""
+        return self.inverses * (self.patterns.entries >= 0)
 
     @functools.cached_property
-    def _products(self) -> Array:
-        count, size, width = self.weighted.shape
-        flat = self.weighted.reshape(count, -1)
+    def _row_products(self) -> Array:
+        """The sum of the product of each two entries of A, of shape (m, columns, m, columns)."""
+        subject_count, size, width = self.weighted_rows.shape
+        flat = self.weighted_rows.reshape(subject_count, -1)
         return (flat.T @ flat).reshape(size, width, size, width)
 
     def sandwiches(self, directions: Array) -> Array:
-        return np.tensordot(self.shared(directions), self._products, ((1, 2), (0, 2)))
+        """Return the sum of A' D_i A for each direction, from the summed products of A."""
+        changes = self._shared_changes(directions)
+        return np.tensordot(changes, self._row_products, axes=((1, 2), (0, 2)))
 
-    def twice(self, one: Array, other: Array) -> Array:
-        paired = np.tensordot(self.shared(one), self.shared(other), (0, 0))
-        return np.tensordot(self._seen, paired, ((1, 2), (1, 2))) * (self.patterns.entries >= 0)
+    def paired_changes(self, left_directions: Array, right_directions: Array) -> Array:
+        """Return sum_i D_i K E_i for each pattern, summing over the directions first."""
+        left = self._shared_changes(left_directions)
+        right = self._shared_changes(right_directions)
+        summed_pairs = np.tensordot(left, right, axes=(0, 0))
+        products = np.tensordot(self._attended_inverses, summed_pairs, axes=((1, 2), (1, 2)))
+        return products * (self.patterns.entries >= 0)
 
     def traces(self, directions: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        changes = self.shared(directions)
-        summed = np.tensordot(self._seen, matrices * (self.patterns.entries >= 0), (0, 0))
-        halfway = np.tensordot(changes, summed, ((1, 2), (0, 2)))
-        return np.tensordot(halfway, changes, ((1, 2), (1, 2)))
+        """Return the sum of tr(D_i K D_j M), summing the products of K and M first."""
+        changes = self._shared_changes(directions)
+        attended_matrices = matrices * (self.patterns.entries >= 0)
+        summed_pairs = np.tensordot(self._attended_inverses, attended_matrices, axes=(0, 0))
+        with_one_change = np.tensordot(changes, summed_pairs, axes=((1, 2), (0, 2)))
+        return np.tensordot(with_one_change, changes, axes=((1, 2), (1, 2)))
 
 
-def _is_aligned(patterns: VisitPatterns, directions: Array) -> bool:
-    """Whether `_Aligned` applies, and is the quicker."""
+def _can_sum_data_first(patterns: VisitPatterns, directions: Array) -> bool:
+    """Tell whether `_AlignedSubjectSums` applies to these subjects, and is the quicker."""
     _, size, width = patterns.rows.shape
-    if namespace(patterns, directions) is not np or size > 2 * len(directions):
+    has_few_directions = size > 2 * len(directions)
+    if namespace(patterns, directions) is not np or has_few_directions:
         return False
     entries = patterns.entries
-    same = (entries < 0) | (entries == entries.max(axis=0))
-    return (size * max(size, width)) ** 2 <= _LARGEST and bool(same.all())
+    is_aligned = ((entries < 0) | (entries == entries.max(axis=0))).all()
+    fits_in_memory = (size * max(size, width)) ** 2 <= _MAX_FOUR_AXIS_SIZE
+    return fits_in_memory and bool(is_aligned)
 
 
-class _Information(NamedTuple):
-    """Parts of the information. With P = K - K X vcov X' K, these are sums over subjects."""
-
-    plain: np.ndarray  # tr(K D_i K D_j) / 2
-    restricted: np.ndarray  # tr(P D_i P D_j) / 2
-
-
-class VisitSurface:
-    """A `Likelihood` of `VisitPatterns` around `psi`, with the methods of `Surface`.
-
-    `vcov`, `slopes` and `bend` are traceable.
+class _ExpectedInformation(NamedTuple):
+    """The expected information along k directions, under each likelihood.
 
     Attributes:
-        to_columns: Turns the design into columns whose coefficients have unit covariance, and the
-            response into its GLS residual.
+        ml: sum tr(K D_i K D_j) / 2, of shape (k, k).
+        reml: That, less sum tr(D_i K D_j K X X' K), plus tr(P_i P_j) / 2.
+    """
+
+    ml: np.ndarray
+    reml: np.ndarray
+
+
+class TraceDerivatives:
+    """The derivatives of a `Likelihood` of `VisitPatterns` at one point, by trace formulas.
+
+    JAX can trace `vcov`, `vcov_slopes` and `vcov_curvature`. The other methods need NumPy.
+
+    Attributes:
+        reml: Whether the loss is REML's, and not ML's.
+        to_columns: The square matrix that turns the likelihood's design and response into [X r].
     """
 
     def __init__(self, likelihood: Likelihood, psi: Array, directions: Array, reml: bool) -> None:
-        self.reml, self._likelihood, self._psi, self._directions = reml, likelihood, psi, directions
-        xp = self._xp = namespace(likelihood, psi, directions)
-        _, products = self._sums = likelihood.sums(psi)
-        root = xp.linalg.inv(xp.linalg.cholesky(products[:-1, :-1])).T
-        shift, last = root @ (products[:-1, -1] @ root), xp.eye(len(products), dtype=psi.dtype)[-1:]
-        self.to_columns = xp.concatenate([xp.concatenate([root, -shift[:, None]], axis=1), last])
-        self._to_coef, self._shift = likelihood.to_coef @ root, likelihood.to_coef @ shift
-        self._subjects = [
-            (_Aligned if _is_aligned(own, directions) else _Subjects)(own, psi, self.to_columns)
-            for own in cast(tuple[VisitPatterns, ...], likelihood.patterns)
-        ]
+        """Solve the GLS equations, and weight each subject's rows.
+
+        Args:
+            likelihood: The function to differentiate.
+            psi: The point at which to do so.
+            directions: The vectors to differentiate along, of shape (k, len(psi)).
+            reml: Whether the loss is REML's, and not ML's.
+        """
+        xp = namespace(likelihood, psi, directions)
+        self.reml = reml
+        self._xp = xp
+        self._likelihood = likelihood
+        self._psi = psi
+        self._directions = directions
+        self._log_det, self._products = likelihood.log_det_and_products(psi)
+
+        products = self._products
+        vcov_root = xp.linalg.inv(xp.linalg.cholesky(products[:-1, :-1])).T
+        gls_coef = vcov_root @ (products[:-1, -1] @ vcov_root)
+        from_design = xp.concatenate([vcov_root, -gls_coef[:, None]], axis=1)
+        from_response = xp.eye(len(products), dtype=psi.dtype)[-1:]
+        self.to_columns = xp.concatenate([from_design, from_response])
+        # This maps the coefficients of X to the model's.
+        self._to_coef = likelihood.to_coef @ vcov_root
+        self._coef_shift = likelihood.to_coef @ gls_coef
+
+        self._subject_sums: list[_SubjectSums] = []
+        for patterns in cast(tuple[VisitPatterns, ...], likelihood.patterns):
+            if _can_sum_data_first(patterns, directions):
+                self._subject_sums.append(_AlignedSubjectSums(patterns, psi, self.to_columns))
+            else:
+                self._subject_sums.append(_SubjectSums(patterns, psi, self.to_columns))
 
     @property
     def vcov(self) -> Array:
-        """The coefficients' covariance."""
+        """The covariance of the model's p coefficients, of shape (p, p)."""
         return self._to_coef @ self._to_coef.T
 
-    def slopes(self, directions: Array | None = None) -> Array:
-        """The derivatives of `vcov`, along the surface's directions or others."""
-        found = self._own_sandwiches if directions is None else self._sandwiches(directions)
-        return self._to_coef @ found[:, :-1, :-1] @ self._to_coef.T
+    def vcov_slopes(self, directions: Array | None = None) -> Array:
+        """Return the derivatives of `vcov`, of shape (k, p, p). In the columns X they are P_i.
 
-    def bend(self, weights: Array) -> Array:
-        """The sum of the second derivatives of `vcov`, with a matrix of weights."""
-        xp, directions, p = self._xp, self._directions, self._own_sandwiches[:, :-1, :-1]
-        q = sum(own.around(own.twice(directions, weights @ directions)) for own in self._subjects)
-        half = (p @ xp.tensordot(weights, p, 1)).sum(axis=0) - xp.asarray(q)[:-1, :-1]
-        return self._to_coef @ (half + half.T) @ self._to_coef.T
+        Args:
+            directions: Vectors in `psi` to use in place of this object's own.
+        """
+        sandwiches = self._sandwiches if directions is None else self._sandwiches_along(directions)
+        return self._to_coef @ sandwiches[:, :-1, :-1] @ self._to_coef.T
 
-    def observed(self) -> Expansion:
-        """The expansion of the negative log-likelihood."""
-        directions, crossed = np.asarray(self._directions), self._own_sandwiches[:, :-1, -1]
-        gradient = np.zeros(len(self._psi) + 1)
-        hessian = -crossed @ crossed.T - self.expected(self.reml)
-        for own, fitted in zip(self._subjects, self._fitted, strict=True):
-            squares = own.outer(np.s_[-1:])
-            excess = own.patterns.counts[:, None, None] * own.inverse - self.reml * fitted - squares
-            gradient += np.bincount(own.patterns.entries.ravel() + 1, excess.ravel(), len(gradient))
-            hessian += own.traces(directions, squares)
-        loss = float(self._likelihood.profile(*self._sums).loss(self.reml))
-        found = (hessian + hessian.T) / 2, self._shift, self.vcov, self.slopes()
-        return Expansion(loss, gradient[1:] / 2, *map(np.asarray, found))
+    def vcov_curvature(self, weights: Array) -> Array:
+        """Return sum_ij W_ij d2(vcov) / di dj, of shape (p, p), for weights W of shape (k, k).
 
-    def expected(self, reml: bool) -> np.ndarray:
-        """The expected information, tr(P V_i P V_j) / 2."""
-        return self._information.restricted if reml else self._information.plain
+        With Q_ij = sum X' K D_i K D_j K X, that second derivative in the columns X is
+        P_i P_j - Q_ij, plus its transpose.
+        """
+        xp = self._xp
+        directions = self._directions
+        p = self._sandwiches[:, :-1, :-1]
+        weighted_q = sum(
+            sums.sandwich(sums.paired_changes(directions, weights @ directions))
+            for sums in self._subject_sums
+        )
+        weighted_pp = (p @ xp.tensordot(weights, p, axes=1)).sum(axis=0)
+        one_side = weighted_pp - xp.asarray(weighted_q)[:-1, :-1]
+        return self._to_coef @ (one_side + one_side.T) @ self._to_coef.T
+
+    def expansion(self) -> LikelihoodExpansion:
+        """Return the loss, the GLS estimate and its covariance, with their derivatives."""
+        gradient, hessian = self._gradient_and_hessian()
+        loss = self._likelihood.profile(self._log_det, self._products).loss(self.reml)
+        return LikelihoodExpansion(
+            loss=float(loss),
+            gradient=gradient,
+            hessian=hessian,
+            coef_shift=np.asarray(self._coef_shift),
+            vcov=np.asarray(self.vcov),
+            vcov_slopes=np.asarray(self.vcov_slopes()),
+        )
+
+    def _gradient_and_hessian(self) -> tuple[np.ndarray, np.ndarray]:
+        """Differentiate the loss twice, in one pass over the subjects.
+
+        Returns:
+            The gradient in all of `psi`. In a subject's covariance it is
+            (K - K X X' K - K r r' K) / 2, where ML lacks the second term. And the Hessian along
+            the directions: sum r' K D_i K D_j K r - u_i' u_j, less the expected information.
+        """
+        directions = np.asarray(self._directions)
+        u = self._sandwiches[:, :-1, -1]
+        hessian = -u @ u.T - self.expected_information(self.reml)
+        # The first bin collects the entries of missing visits, whose position is -1.
+        bins = np.zeros(len(self._psi) + 1)
+        for sums, design_products in zip(self._subject_sums, self._design_products, strict=True):
+            residual_products = sums.outer_products(_RESIDUAL_COLUMN)
+            by_entry = sums.summed_inverses()
+            if self.reml:
+                by_entry = by_entry - design_products
+            by_entry = by_entry - residual_products
+            positions = sums.patterns.entries.ravel() + 1
+            bins += np.bincount(positions, weights=by_entry.ravel(), minlength=len(bins))
+            hessian += sums.traces(directions, residual_products)
+        return bins[1:] / 2, np.asarray((hessian + hessian.T) / 2)
+
+    def expected_information(self, reml: bool) -> np.ndarray:
+        """Return the expected information of the REML or the ML likelihood, of shape (k, k)."""
+        if reml:
+            return self._expected_information.reml
+        return self._expected_information.ml
 
     @functools.cached_property
-    def _information(self) -> _Information:
-        directions, p = np.asarray(self._directions), self._own_sandwiches[:, :-1, :-1]
-        plain, absorbed = np.zeros((2, len(directions), len(directions)))
-        for own, fitted in zip(self._subjects, self._fitted, strict=True):
-            inverses = np.asarray(own.patterns.counts[:, None, None] * own.inverse)
-            plain += own.traces(directions, inverses) / 2
-            absorbed += own.traces(directions, fitted)
-        restricted = plain - absorbed + np.tensordot(p, p, ((1, 2), (1, 2))) / 2
-        return _Information((plain + plain.T) / 2, (restricted + restricted.T) / 2)
+    def _expected_information(self) -> _ExpectedInformation:
+        directions = np.asarray(self._directions)
+        count = len(directions)
+        ml = np.zeros((count, count))
+        absorbed = np.zeros((count, count))
+        for sums, design_products in zip(self._subject_sums, self._design_products, strict=True):
+            ml += sums.traces(directions, sums.summed_inverses()) / 2
+            absorbed += sums.traces(directions, design_products)
+        p = self._sandwiches[:, :-1, :-1]
+        reml = ml - absorbed + np.tensordot(p, p, axes=((1, 2), (1, 2))) / 2
+        return _ExpectedInformation((ml + ml.T) / 2, (reml + reml.T) / 2)
 
     @functools.cached_property
-    def _fitted(self) -> list[np.ndarray]:
-        """For each pattern, the sum of K X vcov X' K."""
-        return [own.outer(np.s_[:-1]) for own in self._subjects]
+    def _design_products(self) -> list[np.ndarray]:
+        """Each pattern's sum of K X X' K, with an array for each `VisitPatterns`."""
+        return [sums.outer_products(_DESIGN_COLUMNS) for sums in self._subject_sums]
 
     @functools.cached_property
-    def _own_sandwiches(self) -> Array:
-        return self._sandwiches(self._directions)
+    def _sandwiches(self) -> Array:
+        """The sum of A' D_i A along this object's directions, of shape (k, columns, columns)."""
+        return self._sandwiches_along(self._directions)
 
-    def _sandwiches(self, directions: Array) -> Array:
-        return self._xp.asarray(sum(own.sandwiches(directions) for own in self._subjects))
+    def _sandwiches_along(self, directions: Array) -> Array:
+        return self._xp.asarray(sum(sums.sandwiches(directions) for sums in self._subject_sums))

@@ -1,4 +1,12 @@
-"""From a structure's parameters to the likelihood's, with first and second derivatives."""
+"""From a covariance structure's parameters to the likelihood's, with first and second derivatives.
+
+`phi` is the structure's parameters, such as a variance and a correlation, in the data's units.
+`psi` is the "entries" of the covariance that they give, such as its lower triangle, divided by the
+OLS residual variance. With `covariance_by=`, each "group" of subjects has its own run of both.
+
+Tracing would take longer than a whole fit, so NumPy differentiates a built-in structure by complex
+steps. A user's function, and any structure that is given JAX's arrays, gets autodiff.
+"""
 
 from typing import NamedTuple
 
@@ -8,125 +16,160 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static
 from lsmjax.engine.interpreter import jax_function
-from lsmjax.likelihood.covariance_structures import BuiltIn, Structure
-from lsmjax.likelihood.curvature import RADIUS, TINY_STEP, diagonal_points, second_terms
+from lsmjax.likelihood.complex_step import (
+    RELATIVE_STEP,
+    TINY_STEP,
+    diagonal_points,
+    second_order_terms,
+)
+from lsmjax.likelihood.covariance_structures import BuiltInStructure, Structure
 
 
-class Bends(NamedTuple):
-    """Second derivatives of `psi`.
+class PsiHessians(NamedTuple):
+    """The second derivatives of `psi` in `phi`. Those across groups are zero, and are not held.
 
     Attributes:
-        values: Of shape (copies, parameters, parameters, entries).
-        free: The places of `phi` among all the copies' parameters.
+        values: Of shape (groups, parameters, parameters, entries), counting held parameters too.
+        free_positions: The positions of `phi` among all the groups' parameters.
     """
 
     values: Array
-    free: np.ndarray
+    free_positions: np.ndarray
 
-    def of_sum(self, weights: np.ndarray) -> np.ndarray:
-        """The Hessian of `weights @ psi`."""
-        copies = len(self.values)
-        each = np.einsum("gije,ge->gij", self.values, weights.reshape(copies, -1))
-        return _side_by_side(each)[np.ix_(self.free, self.free)]
+    def sum_over_entries(self, weights: np.ndarray) -> np.ndarray:
+        """Return the Hessian of `weights @ psi` in `phi`, of shape (len(phi), len(phi))."""
+        group_count = len(self.values)
+        by_group = np.einsum("gije,ge->gij", self.values, weights.reshape(group_count, -1))
+        return _block_diagonal(by_group)[np.ix_(self.free_positions, self.free_positions)]
 
-    def summed(self, weights: Array) -> Array:
-        """Their sum over all pairs of parameters, with a matrix of weights."""
-        copies, count = self.values.shape[:2]
-        if len(self.free) < copies * count:
-            spread = np.eye(copies * count, dtype=weights.dtype)[self.free]
-            weights = spread.T @ weights @ spread
-        paired = weights.reshape(copies, count, copies, count)
-        return namespace(self, weights).einsum("gije,gigj->ge", self.values, paired).ravel()
+    def sum_over_parameters(self, weights: Array) -> Array:
+        """Return sum_ij W_ij d2(psi) / dphi_i dphi_j for a matrix W, of shape (len(psi),)."""
+        group_count, parameter_count = self.values.shape[:2]
+        total_count = group_count * parameter_count
+        if len(self.free_positions) < total_count:
+            # Held parameters get weights of zero.
+            selection = np.eye(total_count, dtype=weights.dtype)[self.free_positions]
+            weights = selection.T @ weights @ selection
+        by_group = weights.reshape(group_count, parameter_count, group_count, parameter_count)
+        return namespace(self, weights).einsum("gije,gigj->ge", self.values, by_group).ravel()
 
 
 @pytree
-class ToPsi:
-    """From `phi` to the entries of the covariance, in multiples of `unit`.
+class StructureToPsi:
+    """The map from `phi` to `psi`, for one structure and any number of groups.
 
     Attributes:
-        copies: How many groups of subjects have their own parameters, and so their own entries.
-        held: If a group lacks a visit, and so has no use for some parameters, the place and a
-            harmless value of each. `phi` leaves them out.
+        unit: The variance that `psi` is measured in.
+        structure: The covariance structure that all the groups share.
+        group_count: How many groups of subjects have their own parameters, and so their own
+            entries.
+        held: A group that lacks a visit has no use for some parameters, and `phi` leaves them out.
+            For each, this gives its position among all the groups' parameters and a harmless value.
     """
 
     unit: Numbers
-    structure: Structure | BuiltIn = static()
-    copies: int = static(default=1)
+    structure: Structure | BuiltInStructure = static()
+    group_count: int = static(default=1)
     held: tuple[tuple[int, float], ...] = static(default=())
 
     def __call__(self, phi: Array) -> Array:
-        each = self._each(phi)
-        return (self.of_copy(each) if self._in_numpy(phi) else _values(self, each)).ravel()
+        """Return `psi`: the entries of each group's covariance in turn."""
+        parameters = self._parameters_by_group(phi)
+        if self._runs_in_numpy(phi):
+            return self.group_entries(parameters).ravel()
+        return _entries_in_jax(self, parameters).ravel()
 
-    def of_copy(self, phi: Array) -> Array:
-        """The entries of one copy."""
-        if isinstance(self.structure, BuiltIn):
-            return self.structure.entries(phi) / self.unit
-        matrix = jnp.asarray(self.structure(phi), phi.dtype)
-        return matrix[np.tril_indices(len(matrix))] / self.unit
+    def group_entries(self, parameters: Array) -> Array:
+        """Return one group's run of `psi`. A built-in structure also accepts leading axes."""
+        if isinstance(self.structure, BuiltInStructure):
+            return self.structure.entries(parameters) / self.unit
+        covariance = jnp.asarray(self.structure(parameters), parameters.dtype)
+        return covariance[np.tril_indices(len(covariance))] / self.unit
 
     def directions(self, phi: Array) -> Array:
-        """The derivative of `psi` in each parameter, one a row."""
-        each = self._each(phi)
-        if not self._in_numpy(phi):
-            return _side_by_side(_slopes(self, each))[self.free]
-        steps = TINY_STEP * np.where(each == 0, 1, np.abs(each)).astype(float)
-        moved = self.of_copy(each[:, None] + 1j * steps[..., None] * np.eye(each.shape[1]))
-        return _side_by_side(moved.imag / steps[..., None])[self.free].astype(phi.dtype)
+        """Return the derivative of `psi` in each parameter, of shape (len(phi), len(psi))."""
+        parameters = self._parameters_by_group(phi)
+        if not self._runs_in_numpy(phi):
+            return _block_diagonal(_jacobians_in_jax(self, parameters))[self.free_positions]
+        steps = TINY_STEP * np.where(parameters == 0, 1, np.abs(parameters)).astype(float)
+        points = parameters[:, None] + 1j * steps[..., None] * np.eye(parameters.shape[1])
+        jacobians = self.group_entries(points).imag / steps[..., None]
+        return _block_diagonal(jacobians)[self.free_positions].astype(phi.dtype)
 
-    def bends(self, phi: Array) -> Bends | None:
-        """None if the structure is linear, in these parameters or in SAS's."""
-        structure, each = self.structure, self._each(phi)
-        if isinstance(structure, BuiltIn) and structure.linear:
-            return None
-        if not (isinstance(structure, BuiltIn) and isinstance(each, np.ndarray)):
-            return Bends(_bends(self, each), self.free)
-        # Tracing would take longer than the whole fit, so complex steps stand in for autodiff.
-        found = [self._hessians(own, RADIUS / 2 * structure.scales(own)) for own in each]
-        return Bends(np.array(found, phi.dtype), self.free)
+    def hessians(self, phi: Array) -> PsiHessians | None:
+        """Return the second derivatives of `psi`.
+
+        They are None if the structure is linear, in these parameters or in SAS's.
+        """
+        structure = self.structure
+        parameters = self._parameters_by_group(phi)
+        if isinstance(structure, BuiltInStructure):
+            if structure.is_linear:
+                return None
+            if isinstance(parameters, np.ndarray):
+                by_group = [self._complex_step_hessians(structure, row) for row in parameters]
+                return PsiHessians(np.array(by_group, phi.dtype), self.free_positions)
+        return PsiHessians(_hessians_in_jax(self, parameters), self.free_positions)
 
     @property
-    def free(self) -> np.ndarray:
-        """The places of `phi` among all the copies' parameters."""
-        count = self.copies * len(self.structure.names)
-        return np.setdiff1d(np.arange(count), np.array([place for place, _ in self.held], int))
+    def free_positions(self) -> np.ndarray:
+        """The positions of `phi` among all the groups' parameters: all but those that are held."""
+        total_count = self.group_count * len(self.structure.names)
+        held_positions = np.array([position for position, _ in self.held], int)
+        return np.setdiff1d(np.arange(total_count), held_positions)
 
-    def _each(self, phi: Array) -> Array:
-        """All the parameters of each copy."""
+    def _parameters_by_group(self, phi: Array) -> Array:
+        """Put the held values among `phi`, and return an array of shape (groups, parameters)."""
         if self.held:
-            places, values = zip(*self.held, strict=True)
-            phi = namespace(phi).concatenate([phi, np.array(values, phi.dtype)])
-            phi = phi[np.argsort([*self.free, *places])]
-        return phi.reshape(self.copies, -1)
+            held_positions, held_values = zip(*self.held, strict=True)
+            phi = namespace(phi).concatenate([phi, np.array(held_values, phi.dtype)])
+            phi = phi[np.argsort([*self.free_positions, *held_positions])]
+        return phi.reshape(self.group_count, -1)
 
-    def _hessians(self, phi: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        steps, count = np.diag(radii), len(phi)
-        points = (diagonal_points(phi, step + steps) for step in steps)
-        terms = np.array([second_terms(self.of_copy(at)) for at in points])
-        own = terms[range(count), range(count)] / 4
-        return np.asarray((terms - own - own[:, None]) / np.outer(radii, radii)[..., None])
+    def _complex_step_hessians(
+        self, structure: BuiltInStructure, parameters: np.ndarray
+    ) -> np.ndarray:
+        """Return one group's second derivatives, of shape (parameters, parameters, entries).
 
-    def _in_numpy(self, phi: Array) -> bool:
-        return isinstance(self.structure, BuiltIn) and namespace(self, phi) is np
+        With s_i a step in parameter i, and q(s) = s'Hs / 2 the Taylor term along a step s,
+        s_i' H s_j = q(s_i + s_j) - q(s_i) - q(s_j).
+        """
+        lengths = RELATIVE_STEP / 2 * structure.smooth_ranges(parameters)
+        steps = np.diag(lengths)
+        points_by_row = (diagonal_points(parameters, step + steps) for step in steps)
+        pair_terms = np.array(
+            [second_order_terms(self.group_entries(points)) for points in points_by_row]
+        )
+        # The diagonal holds q(2 s_i), which is 4 q(s_i).
+        diagonal = range(len(parameters))
+        single_terms = pair_terms[diagonal, diagonal] / 4
+        mixed_terms = pair_terms - single_terms - single_terms[:, None]
+        return np.asarray(mixed_terms / np.outer(lengths, lengths)[..., None])
+
+    def _runs_in_numpy(self, phi: Array) -> bool:
+        return isinstance(self.structure, BuiltInStructure) and namespace(self, phi) is np
 
 
-def _side_by_side(blocks: Array) -> np.ndarray:
-    """The block-diagonal matrix of a stack."""
+def _block_diagonal(blocks: Array) -> np.ndarray:
+    """Return the block-diagonal matrix of a stack of shape (blocks, height, width); traceable."""
     count, height, width = blocks.shape
     spread = blocks[:, :, None, :] * np.eye(count, dtype=bool)[:, None, :, None]
     return spread.reshape(count * height, count * width)  # type: ignore[return-value]
 
 
 @jax_function
-def _values(to_psi: ToPsi, each: Array) -> Array:
-    return jnp.stack([to_psi.of_copy(phi) for phi in each])
+def _entries_in_jax(to_psi: StructureToPsi, parameters: Array) -> Array:
+    """Return the entries, of shape (groups, entries), from a row of parameters for each group."""
+    return jnp.stack([to_psi.group_entries(row) for row in parameters])
 
 
 @jax_function
-def _slopes(to_psi: ToPsi, each: Array) -> Array:
-    return jnp.stack([jax.jacfwd(to_psi.of_copy)(phi).T for phi in each])
+def _jacobians_in_jax(to_psi: StructureToPsi, parameters: Array) -> Array:
+    """Return the entries' first derivatives, of shape (groups, parameters, entries)."""
+    return jnp.stack([jax.jacfwd(to_psi.group_entries)(row).T for row in parameters])
 
 
 @jax_function
-def _bends(to_psi: ToPsi, each: Array) -> Array:
-    return jnp.stack([jax.jacfwd(jax.jacfwd(to_psi.of_copy))(phi).T for phi in each])
+def _hessians_in_jax(to_psi: StructureToPsi, parameters: Array) -> Array:
+    """Return the second derivatives, of shape (groups, parameters, parameters, entries)."""
+    return jnp.stack([jax.jacfwd(jax.jacfwd(to_psi.group_entries))(row).T for row in parameters])

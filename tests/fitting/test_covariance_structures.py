@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lsmjax as lsm
-from lsmjax.likelihood.derivatives import Surface
-from lsmjax.likelihood.repeated_derivatives import VisitSurface
+from lsmjax.likelihood.derivatives import AutomaticDerivatives
+from lsmjax.likelihood.repeated_derivatives import TraceDerivatives
 from tests.fits import notes, same_numbers
 from tests.fitting.dense import Dense, trial
 
@@ -126,11 +126,15 @@ def test_subjects_with_few_of_many_visits_match_dense_matrices():
 def test_the_traces_are_the_likelihoods_own_derivatives(method):
     variance = fit_trial("toeplitz", method=method)._fitted.variance
     point = variance.likelihood, 1.1 * variance.psi, variance.directions, variance.reml
-    quick, automatic = VisitSurface(*point), Surface(*point)
-    for found, expected in zip(quick.observed(), automatic.observed(), strict=True):
+    quick, automatic = TraceDerivatives(*point), AutomaticDerivatives(*point)
+    for found, expected in zip(quick.expansion(), automatic.expansion(), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
-    np.testing.assert_allclose(quick.expected(True), automatic.expected(True), rtol=1e-8)
-    np.testing.assert_allclose(quick.bend(np.eye(4)), automatic.bend(), rtol=1e-7, atol=1e-12)
+    np.testing.assert_allclose(
+        quick.expected_information(reml=True), automatic.expected_information(reml=True), rtol=1e-8
+    )
+    np.testing.assert_allclose(
+        quick.vcov_curvature(np.eye(4)), automatic.vcov_curvature(), rtol=1e-7, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("covariance", STRUCTURES)

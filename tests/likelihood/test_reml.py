@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import lsmjax as lsm
 from lsmjax.extend import RandomTerm, mixed_fit
-from lsmjax.likelihood.boundary import Cone
-from lsmjax.likelihood.derivatives import Surface
+from lsmjax.likelihood.boundary import CovarianceCone
+from lsmjax.likelihood.derivatives import AutomaticDerivatives
 
 
 class Problem:
@@ -116,8 +116,10 @@ def check(problem):
         df_of_coefficients(dense["vcov"], dense["slopes"], dense["w"]),
         rtol=1e-8,
     )
-    surface = Surface(variance.likelihood, variance.psi, variance.to_psi.matrix.T, reml=True)
-    observed = surface.observed().hessian
+    derivatives = AutomaticDerivatives(
+        variance.likelihood, variance.psi, variance.to_psi.matrix.T, reml=True
+    )
+    observed = derivatives.expansion().hessian
     np.testing.assert_allclose(observed, dense["observed"], rtol=1e-7, atol=1e-9)
     return variance
 
@@ -163,10 +165,12 @@ def test_crossed_effects_have_the_same_derivatives_compiled():
     problem = Crossed(0, 50, 30, 3)
     with lsm.options(compile="always"):
         variance = problem.fit().variance
-        surface = Surface(variance.likelihood, variance.psi, variance.to_psi.matrix.T, reml=True)
-        observed = surface.observed()
+        derivatives = AutomaticDerivatives(
+            variance.likelihood, variance.psi, variance.to_psi.matrix.T, reml=True
+        )
+        observed = derivatives.expansion()
     np.testing.assert_allclose(observed.hessian, problem.dense()["observed"], rtol=1e-8)
-    np.testing.assert_allclose(observed.slopes, problem.dense()["slopes"], rtol=1e-8)
+    np.testing.assert_allclose(observed.vcov_slopes, problem.dense()["slopes"], rtol=1e-8)
     # A negative variance is admitted for just as long as V stays positive definite.
     for share, definite in ((-0.02, True), (-3, False)):
         phi = problem.phi * [1, 1, 1, share, 0, 1, 1]
@@ -246,7 +250,9 @@ def test_the_shortfall_is_the_gain_that_scoring_achieves():
 
 @pytest.mark.parametrize(("slope", "gain"), [(3.0, 0.0), (-3.0, 4.5)])
 def test_a_variance_at_zero_falls_short_only_if_the_likelihood_rises_from_there(slope, gain):
-    found = Cone([1, 1]).shortfall(np.array([0.0, 1.0]), np.array([slope, 0]), np.eye(2), 1e-4)
+    found = CovarianceCone([1, 1]).shortfall(
+        np.array([0.0, 1.0]), np.array([slope, 0]), np.eye(2), 1e-4
+    )
     assert found == pytest.approx(gain, abs=1e-12)
 
 

@@ -1,1 +1,15 @@
-"""To be described."""
+"""Generalized least squares for repeated measures: the MMRM of clinical trials.
+
+In come a formula, data with a row for each subject and visit, and one or more covariance structures
+to try. Out comes a `GlsFit`, and from that a `Model` with the df method that the user asks for.
+
+Read `fit.py` first. The other files follow in the order in which a fit passes through them.
+
+    fit.py: `fit_gls`, which checks its arguments and tries each structure in turn.
+    visits.py: Reading each row's subject and visit from the data.
+    subjects.py: Arranging the rows by subject, as the likelihood takes them.
+    estimation.py: Maximizing the likelihood of one structure.
+    result.py: `GlsFit`, which the user gets.
+    adapter.py: From a fit to a `Model`, with the model's covariance or the empirical one.
+    df_methods.py: Satterthwaite's, Kenward and Roger's and the between-within df.
+"""

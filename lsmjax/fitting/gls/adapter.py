@@ -8,18 +8,18 @@ from lsmjax.engine.errors import choose
 from lsmjax.engine.options import DfMethod, current
 from lsmjax.fitting.gls.df_methods import RepeatedVariance
 from lsmjax.fitting.gls.estimation import RepeatedFit
-from lsmjax.fitting.gls.subjects import arrange
+from lsmjax.fitting.gls.subjects import arrange_subjects
 from lsmjax.fitting.gls.visits import Visits
 from lsmjax.formulas.design import Design
-from lsmjax.likelihood.covariance_structures import Spatial, Unstructured
-from lsmjax.likelihood.structure_derivatives import ToPsi
+from lsmjax.likelihood.covariance_structures import SpatialExponential, Unstructured
+from lsmjax.likelihood.structure_derivatives import StructureToPsi
 from lsmjax.model.model import Model
 from lsmjax.uncertainty.between_within import BetweenWithinDf
 from lsmjax.uncertainty.gaps import sandwich_gaps
 from lsmjax.uncertainty.wald import Wald
 
 
-def as_model(
+def build_gls_model(
     design: Design,
     fitted: RepeatedFit,
     visits: Visits,
@@ -27,46 +27,91 @@ def as_model(
     vcov: str | None,
     notes: list[str],
 ) -> Model:
-    """The model. A number as `df` is left for `Wald.with_df`, with the unadjusted covariance."""
-    variance, matrix = fitted.variance, design.matrix.to_numpy()
-    structure = cast(ToPsi, variance.to_psi).structure
+    """Return the `Model` of a repeated-measures fit.
+
+    Args:
+        design: The formula's terms, and the rows that were fitted.
+        fitted: The estimates.
+        visits: Each row's subject and visit.
+        df: A df method's name, or None for the default. A number gets the unadjusted covariance,
+            and is left for `Wald.with_df` to apply.
+        vcov: "empirical" for the sandwich covariance, or None for the model's own.
+        notes: Notes on the fit, for its tables to print.
+    """
+    variance = fitted.variance
+    matrix = design.matrix.to_numpy()
+    structure = cast(StructureToPsi, variance.to_psi).structure
     to_coef = np.asarray(variance.likelihood.to_coef)
-    strata = BetweenWithinDf.of(
-        matrix, to_coef, visits.subject, isinstance(structure, Unstructured)
-    )
-    default, sandwich, gaps = current().df, None, None
+    is_unstructured = isinstance(structure, Unstructured)
+    between_within = BetweenWithinDf.of(matrix, to_coef, visits.subject, is_unstructured)
+
+    empirical_vcov = None
+    gaps = None
     if vcov is not None:
         choose("covariance", vcov, ["empirical"])
-        if df is None and default.startswith("kenward-roger"):
-            notes = [*notes, f"The option df={default!r} does not hold for an empirical covariance"]
-        default = default if default == "asymptotic" else "between-within"
-        sandwich = _empirical(design, matrix, fitted, visits, isinstance(structure, Spatial))
+        empirical_vcov = _empirical_vcov(design, matrix, fitted, visits)
         gaps = sandwich_gaps(matrix, visits.subject, np.asarray(variance.rule.vcov))
-        notes = [
-            *notes,
-            f"Covariance: the empirical sandwich over {visits.subject.max() + 1} subjects",
-        ]
-    name = default if df is None else df if isinstance(df, str) else "asymptotic"
-    mixed = RepeatedVariance(variance, strata, sandwich, name)
-    covariance, rule = mixed.method(name)
+        notes = [*notes, *_empirical_notes(df, visits)]
+
+    df_method = _choose_df_method(df, is_empirical=vcov is not None)
+    mixed = RepeatedVariance(variance, between_within, empirical_vcov, df_method)
+    covariance, rule = mixed.method(df_method)
     wald = Wald(fitted.coef, np.asarray(covariance), rule, mixed, gaps=gaps)
     return design.model(wald, sigma=fitted.sigma, notes=notes)
 
 
-def _empirical(
-    design: Design, matrix: np.ndarray, fitted: RepeatedFit, visits: Visits, spatial: bool
+def _choose_df_method(df: float | DfMethod | None, is_empirical: bool) -> str:
+    """Name the df method that the keyword `df` asks for, or else the one that the options imply."""
+    if isinstance(df, str):
+        return df
+    if df is not None:
+        return "asymptotic"
+    default = current().df
+    if is_empirical and default != "asymptotic":
+        # The other methods hold only for the model's own covariance.
+        return "between-within"
+    return default
+
+
+def _empirical_notes(df: float | DfMethod | None, visits: Visits) -> list[str]:
+    """Say that the sandwich is used, and whether that sets aside the option `df`."""
+    notes = []
+    default = current().df
+    if df is None and default.startswith("kenward-roger"):
+        notes.append(f"The option df={default!r} does not hold for an empirical covariance")
+    notes.append(f"Covariance: the empirical sandwich over {visits.subject.max() + 1} subjects")
+    return notes
+
+
+def _empirical_vcov(
+    design: Design, matrix: np.ndarray, fitted: RepeatedFit, visits: Visits
 ) -> np.ndarray:
-    """The sum over subjects of the square of each one's influence, vcov X_i' V_i^-1 r_i."""
+    """Return the sandwich covariance of the p coefficients, of shape (p, p).
+
+    It is the sum over subjects of h_i h_i', where h_i = vcov X_i' V_i^-1 r_i is the influence of a
+    subject with design X_i, covariance V_i and residuals r_i.
+
+    Args:
+        design: The design, for its response and weights.
+        matrix: The design matrix X, of shape (rows, p).
+        fitted: The estimates.
+        visits: Each row's subject and visit.
+    """
     variance = fitted.variance
-    influence = matrix @ variance.rule.vcov / cast(ToPsi, variance.to_psi).unit
-    columns = np.column_stack([influence, design.response - matrix @ fitted.coef])
+    to_psi = cast(StructureToPsi, variance.to_psi)
+    # The likelihood's covariances are V_i / unit, and this division makes up for that.
+    design_by_vcov = matrix @ variance.rule.vcov / to_psi.unit
+    columns = np.column_stack([design_by_vcov, design.response - matrix @ fitted.coef])
     if design.rows.weights is not None:
         columns *= np.sqrt(design.rows.weights)[:, None]
-    coordinates = visits.coordinates if spatial else None
-    total = np.zeros(variance.rule.vcov.shape)
-    for block in arrange(visits.subject, visits.visit, visits.group, coordinates).blocks:
-        own = block.patterns(columns, reduced=False)
-        weighted = np.linalg.inv(own.covariances(variance.psi))[own.pattern] @ own.rows[..., -1:]
-        each = (own.rows[..., :-1] * weighted).sum(axis=1)
-        total += each.T @ each
-    return total
+
+    coordinates = visits.coordinates if isinstance(to_psi.structure, SpatialExponential) else None
+    layout = arrange_subjects(visits.subject, visits.visit, visits.group, coordinates)
+    sandwich = np.zeros(variance.rule.vcov.shape)
+    for block in layout.blocks:
+        subjects = block.patterns(columns, compress=False)
+        inverses = np.linalg.inv(subjects.covariances(variance.psi))
+        weighted_residuals = inverses[subjects.pattern] @ subjects.rows[..., -1:]
+        influences = (subjects.rows[..., :-1] * weighted_residuals).sum(axis=1)
+        sandwich += influences.T @ influences
+    return sandwich

@@ -1,4 +1,10 @@
-"""Fitting a model of repeated measures, for any covariance function of the visits."""
+"""Fitting a model of repeated measures, for any one covariance structure of the visits.
+
+`phi` is the structure's parameters, in the data's units. `psi` is the entries of the covariance
+that they give, as multiples of the OLS residual variance: its lower triangle or, for a spatial
+structure, its value at each distance. Each "group" of subjects, a level of `covariance_by=`, has
+its own run of both.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -8,44 +14,48 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.precision import float64
-from lsmjax.fitting.gls.subjects import Layout, arrange
+from lsmjax.fitting.gls.subjects import SubjectLayout, arrange_subjects
 from lsmjax.likelihood.covariance_structures import (
-    BuiltIn,
-    Named,
-    Spatial,
+    BuiltInStructure,
+    SpatialExponential,
     Structure,
+    VisitStructure,
     triangle_position,
 )
-from lsmjax.likelihood.data_reduction import Standardized, standardize
-from lsmjax.likelihood.information import expected_root
-from lsmjax.likelihood.optimiser import Optimizer, Point
+from lsmjax.likelihood.data_reduction import StandardizedRegression, standardize
+from lsmjax.likelihood.information import invert_expected_information
+from lsmjax.likelihood.optimiser import Iterate, LikelihoodOptimizer
 from lsmjax.likelihood.reml import Likelihood
-from lsmjax.likelihood.structure_derivatives import ToPsi
+from lsmjax.likelihood.structure_derivatives import StructureToPsi
 from lsmjax.likelihood.variance_parameters import RemlVariance
 from lsmjax.uncertainty.satterthwaite import SatterthwaiteDf
 from lsmjax.uncertainty.sigma import Sigma
 
 # A spatial covariance whose nearest rows correlate less than this has a range of zero.
-_UNCORRELATED = 1e-6
-# The condition of the weighted design above which it is made orthonormal again, and how often.
-_SKEWED, _MOST_REBASINGS = 100, 3
+_MIN_SPATIAL_CORRELATION = 1e-6
+# The condition number of the GLS-weighted design from which it is made orthonormal again.
+_MAX_CONDITION = 100
+# How often that may be done in one fit.
+_MAX_REBASINGS = 3
+# A visit whose residuals have no more than this share of the overall variance starts from that.
+_MIN_STARTING_VARIANCE = 1e-12
 
 
 class NoFitError(LsmjaxError):
     """These data cannot support this structure, though they may support another."""
 
     def __init__(self, cause: str, advice: str = "") -> None:
-        super().__init__(f"{cause} {advice}".rstrip())
-        self.cause = cause
+        super().__init__(f"{cause} {advice}".rstrip(), cause=cause)
 
 
 class RepeatedFit(NamedTuple):
-    """A converged fit.
+    """A converged fit of repeated measures.
 
     Attributes:
         coef: The GLS estimate; 0 for an aliased column.
-        variance: The variance parameters.
-        covariance: The covariance of the visits, with those of any groups one below another.
+        variance: The variance parameters, with their covariance and df methods.
+        covariance: The covariance of the visits, with those of any groups one below another, of
+            shape (groups * visits, visits). An entry that a group's data cannot determine is NaN.
             It is empty for a spatial structure.
         log_likelihood: The REML or ML log-likelihood.
         sigma: The SD of an observation, if the structure gives all visits the same.
@@ -70,136 +80,227 @@ def repeated_fit(
     """Maximize the REML likelihood of independent subjects, each seen at some of the visits.
 
     Args:
-        design: The design matrix; it may be rank-deficient.
-        response: The response.
+        design: The design matrix, of shape (rows, coefficients); it may be rank-deficient.
+        response: The response, of shape (rows,).
         subject: Each row's subject, as an integer from 0.
         visit: Each row's visit, as an integer from 0; no subject has one twice.
-        structure: The covariance of all the visits.
+        structure: The covariance of all the visits: a hashable JAX function of the parameters,
+            which also has their `names`, and a method `start(variances)` that gives starting
+            values from the variance of the OLS residuals at each visit.
     """
-    data, layout = standardize(design, response), arrange(subject, visit)
-    return maximize(data, layout, structure, structure.names, reml=True)
+    data = standardize(design, response)
+    layout = arrange_subjects(subject, visit)
+    return fit_structure(data, layout, structure, structure.names, reml=True)
 
 
-def maximize(
-    data: Standardized,
-    layout: Layout,
-    structure: Structure | BuiltIn,
+def fit_structure(
+    data: StandardizedRegression,
+    layout: SubjectLayout,
+    structure: Structure | BuiltInStructure,
     names: Sequence[str],
     reml: bool,
 ) -> RepeatedFit:
-    """Fit one structure. `names` are those of the parameters of all the layout's groups."""
-    to_psi, unknown = _without_idle(data, layout, structure)
-    names = [names[place] for place in to_psi.free]
+    """Fit one covariance structure, or raise `NoFitError` if the data cannot support it.
+
+    Args:
+        data: The design and the response, free of units.
+        layout: The rows, arranged by subject.
+        structure: The covariance structure.
+        names: The names of the parameters of all the layout's groups, for messages.
+        reml: Whether to maximize the REML likelihood, and not ML's.
+    """
+    to_psi, is_undetermined = _hold_unused_parameters(data, layout, structure)
+    free_names = [names[position] for position in to_psi.free_positions]
     with float64(), np.errstate(all="ignore"):
-        data, likelihood, point, root = _optimum(data, layout, to_psi, names, reml)
-    phi, psi, directions, _, expansion, observed_root = point
-    assert observed_root is not None
-    phi_vcov = observed_root.T @ observed_root
-    rule = SatterthwaiteDf(expansion.vcov, expansion.slopes, phi_vcov)
-    visits = np.arange(1 if isinstance(structure, Spatial) else layout.visit.max() + 1)
-    places = np.arange(len(psi)).reshape(to_psi.copies, -1)
-    places = places[:, triangle_position(visits[:, None], visits)]
-    diagonal = places[:, visits, visits].ravel()
-    covariance = np.where(unknown, np.nan, psi)[places.reshape(-1, len(visits))] * data.variance
+        data, likelihood, point, expected_root = _maximize(data, layout, to_psi, free_names, reml)
+
+    assert point.observed_root is not None
+    phi_vcov = point.observed_root.T @ point.observed_root
+    variance = RemlVariance(
+        likelihood=likelihood,
+        to_psi=to_psi,
+        phi=point.phi,
+        phi_vcov=phi_vcov,
+        psi=point.psi,
+        directions=point.directions,
+        rule=SatterthwaiteDf(point.expansion.vcov, point.expansion.vcov_slopes, phi_vcov),
+        expected_root=expected_root,
+        reml=reml,
+    )
+
+    if isinstance(structure, SpatialExponential):
+        # Only the variance is read: it is each group's first entry, at a distance of 0.
+        positions = _matrix_positions(len(point.psi), to_psi.group_count, visit_count=1)
+        covariance = np.zeros((0, 0))
+    else:
+        positions = _matrix_positions(len(point.psi), to_psi.group_count, layout.visit_count)
+        entries = np.where(is_undetermined, np.nan, point.psi)
+        covariance = entries[positions.reshape(-1, layout.visit_count)] * data.variance
+    variance_positions = positions.diagonal(axis1=1, axis2=2).ravel()
     return RepeatedFit(
-        data.ols + expansion.shift,
-        RemlVariance(likelihood, to_psi, phi, phi_vcov, psi, directions, rule, root, reml),
-        covariance[:0, :0] if isinstance(structure, Spatial) else covariance,
-        data.log_likelihood(expansion.loss, reml),
-        _sigma(psi[diagonal] * data.variance, directions[:, diagonal] / psi[diagonal], phi_vcov),
-        data.to_coef.shape[1],
+        coef=data.ols_coef + point.expansion.coef_shift,
+        variance=variance,
+        covariance=covariance,
+        log_likelihood=data.log_likelihood(point.expansion.loss, reml),
+        sigma=_common_sigma(variance, variance_positions, data.variance),
+        rank=data.rank,
     )
 
 
-def _without_idle(
-    data: Standardized, layout: Layout, structure: Structure | BuiltIn
-) -> tuple[ToPsi, np.ndarray]:
-    """Hold the parameters that move only visits which their group lacks; and mark those entries."""
-    to_psi = ToPsi(data.variance, structure, int(layout.group.max()) + 1)
-    if not isinstance(structure, Named):
+def _matrix_positions(psi_length: int, group_count: int, visit_count: int) -> np.ndarray:
+    """Locate each group's covariance matrix in `psi`, as an array (groups, visits, visits)."""
+    visits = np.arange(visit_count)
+    by_group = np.arange(psi_length).reshape(group_count, -1)
+    return by_group[:, triangle_position(visits[:, None], visits)]
+
+
+def _hold_unused_parameters(
+    data: StandardizedRegression, layout: SubjectLayout, structure: Structure | BuiltInStructure
+) -> tuple[StructureToPsi, np.ndarray]:
+    """Hold at their starting values the parameters that move only visits which their group lacks.
+
+    Returns:
+        The map from the other parameters to `psi`; and whether each entry of `psi` depends on a
+        held parameter, or a single False if none is held.
+    """
+    to_psi = StructureToPsi(data.variance, structure, layout.group_count)
+    if not isinstance(structure, VisitStructure):
         return to_psi, np.array(False)
-    seen = np.zeros((to_psi.copies, structure.size), bool)
-    seen[layout.group, layout.visit] = True
-    if seen.all():
+    has_visit = np.zeros((layout.group_count, structure.size), bool)
+    has_visit[layout.group, layout.visit] = True
+    if has_visit.all():
         return to_psi, np.array(False)
-    start, (rows, columns) = (
-        next(_starts(structure, _variances(data, layout))),
-        np.tril_indices(structure.size),
-    )
-    moves = np.asarray(to_psi.directions(start)) != 0
-    idle = np.flatnonzero(~moves[:, (seen[:, rows] & seen[:, columns]).ravel()].any(axis=1))
-    held = tuple(zip(idle.tolist(), start[idle].tolist(), strict=True))
-    return dataclasses.replace(to_psi, held=held), moves[idle].any(axis=0)
+
+    start = next(_starting_values(structure, _residual_variances(data, layout)))
+    moves_entry = np.asarray(to_psi.directions(start)) != 0
+    rows, columns = np.tril_indices(structure.size)
+    has_both_visits = (has_visit[:, rows] & has_visit[:, columns]).ravel()
+    unused = np.flatnonzero(~moves_entry[:, has_both_visits].any(axis=1))
+    held = tuple(zip(unused.tolist(), start[unused].tolist(), strict=True))
+    return dataclasses.replace(to_psi, held=held), moves_entry[unused].any(axis=0)
 
 
-def _variances(data: Standardized, layout: Layout) -> np.ndarray:
-    """Those of the OLS residuals, by group and visit."""
-    shape = layout.group.max() + 1, layout.visit.max() + 1
-    cell, size = layout.group * shape[1] + layout.visit, shape[0] * shape[1]
-    counts = np.bincount(cell, None, size).clip(1)
-    spread = np.bincount(cell, data.columns[:, -1] ** 2, size) / counts
-    return np.where(spread > 1e-12, spread, 1).reshape(shape) * data.variance
+def _residual_variances(data: StandardizedRegression, layout: SubjectLayout) -> np.ndarray:
+    """Return the OLS residuals' mean squares in the data's units, of shape (groups, visits)."""
+    shape = layout.group_count, layout.visit_count
+    cell = layout.group * shape[1] + layout.visit
+    cell_count = shape[0] * shape[1]
+    row_counts = np.bincount(cell, minlength=cell_count).clip(1)
+    squares = np.bincount(cell, weights=data.columns[:, -1] ** 2, minlength=cell_count)
+    mean_squares = squares / row_counts
+    mean_squares = np.where(mean_squares > _MIN_STARTING_VARIANCE, mean_squares, 1)
+    return mean_squares.reshape(shape) * data.variance
 
 
-def _starts(structure: Structure | BuiltIn, variances: np.ndarray) -> Iterator[np.ndarray]:
-    if isinstance(structure, BuiltIn):
-        return map(np.concatenate, zip(*map(structure.starts, variances), strict=True))
-    return iter([np.concatenate([structure.start(own) for own in variances])])
+def _starting_values(
+    structure: Structure | BuiltInStructure, variances: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield starts for all the groups' parameters, given variances of shape (groups, visits)."""
+    if not isinstance(structure, BuiltInStructure):
+        yield np.concatenate([structure.start(group_variances) for group_variances in variances])
+        return
+    starts_by_group = [structure.starts(group_variances) for group_variances in variances]
+    for group_starts in zip(*starts_by_group, strict=True):
+        yield np.concatenate(group_starts)
 
 
-def _optimum(
-    data: Standardized, layout: Layout, to_psi: ToPsi, names: Sequence[str], reml: bool
-) -> tuple[Standardized, Likelihood, Point, np.ndarray]:
-    """The data as they were last taken, the maximum, and its `expected_root`."""
+class _LikelihoodMaximum(NamedTuple):
+    """The end of a search that converged.
 
-    def optimizer_of(data: Standardized) -> Optimizer:
+    Attributes:
+        data: The regression, in the columns that the search last used.
+        likelihood: The likelihood of those columns.
+        point: The maximum, with the derivatives there.
+        expected_root: A matrix R whose R' R is the inverse of the expected information of `phi`.
+    """
+
+    data: StandardizedRegression
+    likelihood: Likelihood
+    point: Iterate
+    expected_root: np.ndarray
+
+
+def _maximize(
+    data: StandardizedRegression,
+    layout: SubjectLayout,
+    to_psi: StructureToPsi,
+    names: Sequence[str],
+    reml: bool,
+) -> _LikelihoodMaximum:
+    """Climb from the best starting value to the maximum, or raise `NoFitError`.
+
+    Args:
+        data: The design and the response, free of units.
+        layout: The rows, arranged by subject.
+        to_psi: The map from `phi` to `psi`.
+        names: The name of each entry of `phi`, for messages.
+        reml: Whether to maximize the REML likelihood, and not ML's.
+    """
+
+    def make_optimizer(data: StandardizedRegression) -> LikelihoodOptimizer:
         patterns = tuple(block.patterns(data.columns) for block in layout.blocks)
-        return Optimizer(Likelihood(patterns, data.to_coef), to_psi, reml)
+        return LikelihoodOptimizer(Likelihood(patterns, data.to_coef), to_psi, reml)
 
-    optimizer, starts = optimizer_of(data), _starts(to_psi.structure, _variances(data, layout))
-    point, converged = optimizer.climb(
-        _first_point(optimizer, (s[to_psi.free] for s in starts), names)
+    optimizer = make_optimizer(data)
+    starts = _starting_values(to_psi.structure, _residual_variances(data, layout))
+    free_starts = (start[to_psi.free_positions] for start in starts)
+    point, converged = optimizer.climb(_best_start(optimizer, free_starts, names))
+
+    # Where the visits' variances differ vastly, OLS's columns leave the optimum to rounding. The
+    # search then goes on in columns that are orthonormal under the covariance found so far.
+    for _ in range(_MAX_REBASINGS):
+        to_columns = np.asarray(point.derivatives.to_columns)
+        if np.linalg.cond(to_columns[:-1, :-1]) < _MAX_CONDITION:
+            break
+        rebased_data = data.rebased(to_columns)
+        rebased_optimizer = make_optimizer(rebased_data)
+        restart = rebased_optimizer.differentiate(point.phi)
+        if restart is None:
+            break
+        data = rebased_data
+        optimizer = rebased_optimizer
+        point, converged = optimizer.climb(restart)
+
+    if isinstance(to_psi.structure, SpatialExponential):
+        _check_positive_range(point.psi.reshape(to_psi.group_count, -1))
+    if converged:
+        expected_root = invert_expected_information(point.derivatives, names).root
+        if expected_root is not None:
+            return _LikelihoodMaximum(data, optimizer.likelihood, point, expected_root)
+    raise NoFitError(
+        f"The {'REML' if reml else 'ML'} fit did not converge: the likelihood has no maximum "
+        "at which the covariance is positive definite and its parameters are determined.",
+        "Usually too few subjects have the late visits, or one visit repeats another. Use a "
+        "simpler covariance, such as 'ar1' or 'compound-symmetry', or drop the sparse visits.",
     )
-    for _ in range(_MOST_REBASINGS):
-        # Where the visits' variances differ vastly, OLS's columns leave the optimum to rounding.
-        to_columns = np.asarray(point.surface.to_columns)
-        if np.linalg.cond(to_columns[:-1, :-1]) < _SKEWED:
-            break
-        rebased = optimizer_of(again := data.rebased(to_columns))
-        if (start := rebased.visit(point.phi)) is None:
-            break
-        data, optimizer, (point, converged) = again, rebased, rebased.climb(start)
-    if isinstance(to_psi.structure, Spatial):
-        _check_range(point.psi.reshape(to_psi.copies, -1))
-    root = expected_root(point.surface, names)[0] if converged else None
-    if root is None:
-        raise NoFitError(
-            f"The {'REML' if reml else 'ML'} fit did not converge: the likelihood has no maximum "
-            "at which the covariance is positive definite and its parameters are determined.",
-            "Usually too few subjects have the late visits, or one visit repeats another. Use a "
-            "simpler covariance, such as 'ar1' or 'compound-symmetry', or drop the sparse visits.",
-        )
-    return data, optimizer.likelihood, point, root
 
 
-def _first_point(optimizer: Optimizer, starts: Iterator[np.ndarray], names: Sequence[str]) -> Point:
-    """The best of the starts, if the data determine the parameters there."""
-    loss, phi = min(((optimizer.loss(phi), phi) for phi in starts), key=lambda pair: pair[0])
-    start = optimizer.visit(phi) if np.isfinite(loss) else None
+def _best_start(
+    optimizer: LikelihoodOptimizer, starts: Iterator[np.ndarray], names: Sequence[str]
+) -> Iterate:
+    """Return the start with the highest likelihood, if the data determine the parameters there."""
+    scored_starts = ((optimizer.loss(phi), phi) for phi in starts)
+    loss, phi = min(scored_starts, key=lambda scored: scored[0])
+    start = None
+    if np.isfinite(loss):
+        start = optimizer.differentiate(phi)
     if start is None:
         raise NoFitError(
             "At the starting values the covariance is not positive definite, or its derivatives "
             "are not finite.",
             "Pass another start=.",
         )
-    root, reason = expected_root(start.surface, names)
+    root, why_singular = invert_expected_information(start.derivatives, names)
     if root is None:
-        raise NoFitError(reason, "Use a simpler covariance, or fewer fixed effects.")
+        raise NoFitError(why_singular, "Use a simpler covariance, or fewer fixed effects.")
     return start
 
 
-def _check_range(entries: np.ndarray) -> None:
-    if (entries[:, 1] < _UNCORRELATED * entries[:, 0]).any():
+def _check_positive_range(entries: np.ndarray) -> None:
+    """Refuse a spatial fit with no correlation, given its entries of shape (groups, distances)."""
+    variances = entries[:, 0]
+    nearest_covariances = entries[:, 1]
+    if (nearest_covariances < _MIN_SPATIAL_CORRELATION * variances).any():
         raise NoFitError(
             "The range is estimated as zero: a subject's nearest rows are not positively "
             "correlated, which a spatial covariance requires.",
@@ -207,9 +308,28 @@ def _check_range(entries: np.ndarray) -> None:
         )
 
 
-def _sigma(variances: np.ndarray, relative: np.ndarray, phi_vcov: np.ndarray) -> Sigma | None:
-    """The SD, if the variances are equal and so are their relative changes in each parameter."""
-    if not all(np.allclose(v, v[..., :1], rtol=1e-10, atol=0) for v in (variances, relative)):
+def _common_sigma(fitted: RemlVariance, positions: np.ndarray, unit: float) -> Sigma | None:
+    """Return the SD of an observation, or None unless the structure gives all visits the same.
+
+    The variances must be equal at the estimate, and change alike in every parameter. With v that
+    variance, the SD's df are Satterthwaite's, 2 / var(log v).
+
+    Args:
+        fitted: The variance parameters.
+        positions: The position in `psi` of each group's variance at each visit.
+        unit: The variance that `psi` is measured in.
+    """
+    variances = fitted.psi[positions] * unit
+    log_gradients = fitted.directions[:, positions] / fitted.psi[positions]
+    if not (_is_constant(variances) and _is_constant(log_gradients)):
         return None
-    noise = relative[:, 0] @ phi_vcov @ relative[:, 0]
-    return Sigma(float(np.sqrt(variances[0])), float(2 / noise) if noise else np.inf)
+    sd = float(np.sqrt(variances[0]))
+    variance_of_log = log_gradients[:, 0] @ fitted.phi_vcov @ log_gradients[:, 0]
+    if variance_of_log == 0:
+        return Sigma(sd, np.inf)
+    return Sigma(sd, float(2 / variance_of_log))
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    """Tell whether values are the same all along their last axis, apart from rounding."""
+    return np.allclose(values, values[..., :1], rtol=1e-10, atol=0)

@@ -1,4 +1,8 @@
-"""`fit_gls`: the mixed model for repeated measures."""
+"""`fit_gls`: the mixed model for repeated measures.
+
+This file checks the user's arguments, and tries the "candidates" in turn: the covariance structures
+that `covariance=` lists, each a name or a function. `phi` is a structure's parameters.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,31 +12,40 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lsmjax.engine.eigen import scaled_eigenvalues
 from lsmjax.engine.errors import LsmjaxError, choose, suggests_keywords, warn
 from lsmjax.engine.options import check_entries
-from lsmjax.fitting.gls.estimation import NoFitError, RepeatedFit, maximize
+from lsmjax.fitting.gls.estimation import NoFitError, RepeatedFit, fit_structure
 from lsmjax.fitting.gls.result import GlsFit
-from lsmjax.fitting.gls.subjects import Layout, arrange
-from lsmjax.fitting.gls.visits import Visits, numbered, read_visits, unseen_pairs, with_groups
+from lsmjax.fitting.gls.subjects import SubjectLayout, arrange_subjects
+from lsmjax.fitting.gls.visits import (
+    Visits,
+    add_covariance_groups,
+    describe_unseen_pairs,
+    read_visits,
+    renumber_visits,
+)
 from lsmjax.formulas.build import design
 from lsmjax.formulas.design import Design, FormulaLike
 from lsmjax.likelihood.covariance_structures import (
-    OF_VISITS,
     SPATIAL,
-    BuiltIn,
-    Spatial,
+    VISIT_STRUCTURES,
+    BuiltInStructure,
+    SpatialExponential,
     Structure,
     StructureName,
 )
-from lsmjax.likelihood.custom_covariance import CovarianceFunction, custom
-from lsmjax.likelihood.data_reduction import Standardized, standardize
-from lsmjax.likelihood.structure_derivatives import ToPsi
+from lsmjax.likelihood.custom_covariance import CovarianceFunction, read_covariance_function
+from lsmjax.likelihood.data_reduction import StandardizedRegression, standardize
+from lsmjax.likelihood.structure_derivatives import StructureToPsi
 from lsmjax.model.rows import Table, TableLike
 
 Covariance: TypeAlias = StructureName | CovarianceFunction
 
-_SYMMETRIC = "compound-symmetry"
-_IN_SAS: dict[str, StructureName] = {
+# The one structure that needs no `time=`.
+_COMPOUND_SYMMETRY = "compound-symmetry"
+# Every built-in structure, under its TYPE= in PROC MIXED.
+_STRUCTURE_BY_SAS_TYPE: dict[str, StructureName] = {
     "UN": "unstructured",
     "CS": "compound-symmetry",
     "CSH": "compound-symmetry-heterogeneous",
@@ -97,30 +110,177 @@ def fit_gls(
         {'variance': 472.87, 'correlation': 0.63}
     """
     reml = choose("method", str(method).lower(), ("reml", "ml")) == "reml"
-    plan = _read_plan(covariance, start)
-    made = _read_design(formula, data, weights)
-    visits = _read_visits(Table(data), made.used, plan, groups, time, covariance_by)
-    # A mistake in a function is reported even if the plan never comes to it.
-    steps = [custom(step, visits.times, start) if callable(step) else step for step in plan]
-    assert made.response is not None
-    root = np.sqrt(made.by_row(1, "weights") if made.rows.weights is None else made.rows.weights)
-    standard = standardize(made.matrix.to_numpy() * root[:, None], made.response * root)
+    candidates = _read_candidates(covariance, start)
+    model_design = _read_design(formula, data, weights)
+    table = Table(data)
+    visits = _read_visits_for(candidates, table, model_design.used, groups, time)
+    if covariance_by is not None:
+        assert groups is not None
+        visits = add_covariance_groups(visits, table, model_design.used, covariance_by, groups)
+    # A mistake in a function is reported even if an earlier candidate converges.
+    checked_candidates = [_check_candidate(candidate, visits, start) for candidate in candidates]
+    formula_text = formula if isinstance(formula, str) else None
+    return _fit_first_that_converges(checked_candidates, model_design, visits, reml, formula_text)
+
+
+def _read_candidates(
+    covariance: Covariance | Sequence[Covariance], start: ArrayLike | None
+) -> list[Covariance]:
+    """Return `covariance=` as a list of functions and valid names, or refuse it."""
+    candidates = _as_list(covariance)
+    if not candidates:
+        raise LsmjaxError("covariance= is an empty list. Name at least one structure.")
+    for candidate in candidates:
+        if isinstance(candidate, str) and candidate.upper() in _STRUCTURE_BY_SAS_TYPE:
+            sas_type = candidate.upper()
+            name = _STRUCTURE_BY_SAS_TYPE[sas_type]
+            raise LsmjaxError(f"For SAS's TYPE={sas_type}, use covariance={name!r}.")
+    if start is not None and not any(map(callable, candidates)):
+        raise LsmjaxError(f"start= is for a covariance function. Leave it out for {covariance!r}.")
+    for position, candidate in enumerate(candidates):
+        if not callable(candidate):
+            candidates[position] = choose("covariance", candidate, _STRUCTURE_BY_SAS_TYPE.values())
+    return candidates
+
+
+def _as_list(one_or_several: Any) -> list[Any]:
+    if isinstance(one_or_several, list | tuple | np.ndarray | pd.Index):
+        return list(one_or_several)
+    return [one_or_several]
+
+
+def _check_candidate(
+    candidate: Covariance, visits: Visits, start: ArrayLike | None
+) -> StructureName | Structure:
+    """Check a user's function and wrap it as a structure. A name is returned as it is."""
+    if callable(candidate):
+        return read_covariance_function(candidate, visits.times, start)
+    return candidate
+
+
+def _read_design(formula: FormulaLike, data: TableLike, weights: str | ArrayLike | None) -> Design:
+    """Build the design, with one finite response and with positive weights if any are given."""
+    model_design = design(formula, data)
+    response = model_design.response
+    if response is None or response.ndim != 1 or not np.isfinite(response).all():
+        raise LsmjaxError(
+            "The formula needs one numeric response with finite values, as in 'y ~ arm * visit'."
+        )
+    if isinstance(formula, Design):
+        _check_columns_unchanged(formula, model_design)
+    if weights is None:
+        return model_design
+
+    rows = dataclasses.replace(model_design.rows, weights=model_design.by_row(weights, "weights"))
+    nonpositive_count = int((np.asarray(rows.weights) <= 0).sum())
+    if nonpositive_count:
+        raise LsmjaxError(
+            "A row's variance is divided by its weight, which must be positive; "
+            f"{nonpositive_count} are not. Drop those rows, or set their response to NaN."
+        )
+    return dataclasses.replace(model_design, rows=rows)
+
+
+def _check_columns_unchanged(user_design: Design, rebuilt_design: Design) -> None:
+    """Refuse data whose numeric columns differ from those that the user's design was made from.
+
+    A design keeps its own response, so one replaced in the data would be ignored.
+    """
+    for name in user_design.numeric.keys() & rebuilt_design.numeric.keys():
+        old_values = user_design.numeric[name][user_design.used]
+        new_values = rebuilt_design.numeric[name][rebuilt_design.used]
+        if not np.array_equal(old_values, new_values, equal_nan=True):
+            raise LsmjaxError(
+                f"The column {name!r} has changed since the design was made. Pass the formula's "
+                "text instead."
+            )
+
+
+def _read_visits_for(
+    candidates: list[Covariance],
+    table: Table,
+    used: np.ndarray,
+    subject_column: str | None,
+    time: str | Sequence[str] | None,
+) -> Visits:
+    """Read each row's subject and visit, with whatever any of the candidates needs of them.
+
+    Args:
+        candidates: The covariance structures that may be tried.
+        table: The user's data.
+        used: The rows of it that the fit uses.
+        subject_column: What the user gave as `groups=`.
+        time: What the user gave as `time=`.
+    """
+    time_columns = [] if time is None else _as_list(time)
+    needs_time = any(candidate != _COMPOUND_SYMMETRY for candidate in candidates)
+    if subject_column is None or (needs_time and not time_columns):
+        raise LsmjaxError(
+            "fit_gls needs groups=, the column that names the subject, and time=, the column that "
+            "names the visit."
+        )
+    needs_coordinates = SPATIAL in candidates
+    needs_visit_column = any(
+        candidate not in (SPATIAL, _COMPOUND_SYMMETRY) for candidate in candidates
+    )
+    if len(time_columns) > 1 and (needs_visit_column or not needs_coordinates):
+        raise LsmjaxError(
+            f"Several columns in time= are the coordinates of covariance={SPATIAL!r}. For other "
+            "covariances, give the one column that names the visit."
+        )
+    return read_visits(
+        table,
+        used,
+        subject_column,
+        time_columns,
+        needs_order=any(map(_depends_on_order, candidates)),
+        needs_coordinates=needs_coordinates,
+    )
+
+
+def _depends_on_order(candidate: Covariance) -> bool:
+    """Tell whether a structure needs the visits in order of time, as a user's function may."""
+    if callable(candidate):
+        return True
+    return candidate != SPATIAL and VISIT_STRUCTURES[candidate].depends_on_order
+
+
+def _fit_first_that_converges(
+    candidates: list[StructureName | Structure],
+    model_design: Design,
+    visits: Visits,
+    reml: bool,
+    formula_text: str | None,
+) -> GlsFit:
+    """Try each covariance structure in turn, and return the first fit that succeeds.
+
+    Args:
+        candidates: The built-in structures by name, and the users' functions as structures.
+        model_design: The design, with its response and weights.
+        visits: Each row's subject and visit.
+        reml: Whether to fit by REML, and not ML.
+        formula_text: The formula for the fit to print, if it was given as text.
+    """
+    data, log_jacobian = _standardize_weighted(model_design)
     rejected: list[tuple[str, str]] = []
-    for step in steps:
-        name = step if isinstance(step, str) else "user-defined"
-        # Coordinates may be as many as the rows, and compound symmetry has no use for them.
-        own = numbered(visits) if step == _SYMMETRIC and SPATIAL in plan else visits
+    for candidate in candidates:
+        name = candidate if isinstance(candidate, str) else "user-defined"
+        candidate_visits = visits
+        if candidate == _COMPOUND_SYMMETRY and SPATIAL in candidates:
+            # Coordinates may be as many as the rows, and compound symmetry has no use for them.
+            candidate_visits = renumber_visits(visits)
         try:
-            fitted, names = _attempt(step, standard, own, reml)
+            fitted, phi_names = _fit_candidate(candidate, data, candidate_visits, reml)
         except NoFitError as error:
-            if len(steps) == 1:
+            if len(candidates) == 1:
                 raise
             rejected.append((name, error.cause))
             continue
-        _check_definite(fitted.covariance)
-        fitted = fitted._replace(log_likelihood=fitted.log_likelihood + float(np.log(root).sum()))
-        title = formula if isinstance(formula, str) else None
-        return GlsFit(made, fitted, own, names, name, title, tuple(rejected))
+        _warn_if_indefinite(fitted.covariance)
+        fitted = fitted._replace(log_likelihood=fitted.log_likelihood + log_jacobian)
+        return GlsFit(
+            model_design, fitted, candidate_visits, phi_names, name, formula_text, tuple(rejected)
+        )
     causes = "".join(f"\n- {name}: {cause}" for name, cause in rejected)
     raise LsmjaxError(
         "None of the covariances could be fitted. Add a simpler one, such as 'compound-symmetry', "
@@ -128,125 +288,100 @@ def fit_gls(
     )
 
 
-def _read_plan(
-    covariance: Covariance | Sequence[Covariance], start: ArrayLike | None
-) -> list[Covariance]:
-    plan = _listed(covariance)
-    if not plan:
-        raise LsmjaxError("covariance= is an empty list. Name at least one structure.")
-    for step in plan:
-        if isinstance(step, str) and (ours := _IN_SAS.get(step.upper())):
-            raise LsmjaxError(f"For SAS's TYPE={step.upper()}, use covariance={ours!r}.")
-    if start is not None and not any(map(callable, plan)):
-        raise LsmjaxError(f"start= is for a covariance function. Leave it out for {covariance!r}.")
-    return [s if callable(s) else choose("covariance", s, _IN_SAS.values()) for s in plan]
+def _standardize_weighted(model_design: Design) -> tuple[StandardizedRegression, float]:
+    """Multiply each row by the square root of its weight, and free the result of its units.
 
-
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple | np.ndarray | pd.Index) else [given]
-
-
-def _read_design(formula: FormulaLike, data: TableLike, weights: str | ArrayLike | None) -> Design:
-    made = design(formula, data)
-    if made.response is None or made.response.ndim != 1 or not np.isfinite(made.response).all():
-        raise LsmjaxError(
-            "The formula needs one numeric response with finite values, as in 'y ~ arm * visit'."
-        )
-    if isinstance(formula, Design):
-        _check_same_numbers(formula, made)
+    Returns:
+        The standardized regression; and the log-Jacobian of the weighting, which turns the
+        log-likelihood of the weighted rows into that of the data.
+    """
+    assert model_design.response is not None
+    weights = model_design.rows.weights
     if weights is None:
-        return made
-    rows = dataclasses.replace(made.rows, weights=made.by_row(weights, "weights"))
-    if bad := int((np.asarray(rows.weights) <= 0).sum()):
-        raise LsmjaxError(
-            f"A row's variance is divided by its weight, which must be positive; {bad} are not. "
-            "Drop those rows, or set their response to NaN."
-        )
-    return dataclasses.replace(made, rows=rows)
+        weights = model_design.by_row(1, "weights")
+    root_weights = np.sqrt(weights)
+    data = standardize(
+        model_design.matrix.to_numpy() * root_weights[:, None], model_design.response * root_weights
+    )
+    return data, float(np.log(root_weights).sum())
 
 
-def _check_same_numbers(given: Design, made: Design) -> None:
-    """A design keeps its own response, so one replaced in the data would be ignored."""
-    for name in given.numeric.keys() & made.numeric.keys():
-        old, new = given.numeric[name][given.used], made.numeric[name][made.used]
-        if not np.array_equal(old, new, equal_nan=True):
-            raise LsmjaxError(
-                f"The column {name!r} has changed since the design was made. Pass the formula's "
-                "text instead."
-            )
-
-
-def _read_visits(
-    table: Table,
-    used: np.ndarray,
-    plan: list[Covariance],
-    groups: str | None,
-    time: str | Sequence[str] | None,
-    by: str | None,
-) -> Visits:
-    names = [] if time is None else _listed(time)
-    if groups is None or (not names and any(step != _SYMMETRIC for step in plan)):
-        raise LsmjaxError(
-            "fit_gls needs groups=, the column that names the subject, and time=, the column that "
-            "names the visit."
-        )
-    if len(names) > 1 and (
-        SPATIAL not in plan or any(s not in (SPATIAL, _SYMMETRIC) for s in plan)
-    ):
-        raise LsmjaxError(
-            f"Several columns in time= are the coordinates of covariance={SPATIAL!r}. For other "
-            "covariances, give the one column that names the visit."
-        )
-    ordered = any(callable(s) or (s != SPATIAL and OF_VISITS[s].ordered) for s in plan)
-    visits = read_visits(table, used, groups, names, ordered, SPATIAL in plan)
-    return visits if by is None else with_groups(visits, table, used, by, groups)
-
-
-def _attempt(
-    step: StructureName | Structure, data: Standardized, visits: Visits, reml: bool
+def _fit_candidate(
+    candidate: StructureName | Structure, data: StandardizedRegression, visits: Visits, reml: bool
 ) -> tuple[RepeatedFit, list[str]]:
-    """The fit of one structure, and the names of its parameters."""
-    coordinates = visits.coordinates if step == SPATIAL else None
-    layout = arrange(visits.subject, visits.visit, visits.group, coordinates)
-    structure = _structure(step, visits, layout)
-    prefixes = [""] if visits.groups is None else [f"{label}: " for label in visits.groups]
-    names = [prefix + name for prefix in prefixes for name in structure.names]
-    what = f"The information of {len(names):,} covariance parameters"
-    check_entries(16 * len(names) ** 2, what, "Use a simpler covariance")
-    fitted = maximize(data, layout, structure, names, reml)
-    return fitted, [names[place] for place in cast(ToPsi, fitted.variance.to_psi).free]
+    """Fit one covariance structure, or raise `NoFitError` if the data cannot support it.
+
+    Args:
+        candidate: A built-in structure's name, or a user's structure.
+        data: The weighted design and response, free of units.
+        visits: Each row's subject and visit.
+        reml: Whether to fit by REML, and not ML.
+
+    Returns:
+        The fit, and the name of each entry of its `phi`.
+    """
+    coordinates = visits.coordinates if candidate == SPATIAL else None
+    layout = arrange_subjects(visits.subject, visits.visit, visits.group, coordinates)
+    structure = _make_structure(candidate, visits, layout)
+    names = _parameter_names(structure.names, visits.groups)
+    description = f"The information of {len(names):,} covariance parameters"
+    check_entries(16 * len(names) ** 2, description, "Use a simpler covariance")
+    fitted = fit_structure(data, layout, structure, names, reml)
+    # A group that lacks a visit leaves some of its parameters out of `phi`.
+    free_positions = cast(StructureToPsi, fitted.variance.to_psi).free_positions
+    return fitted, [names[position] for position in free_positions]
 
 
-def _structure(
-    step: StructureName | Structure, visits: Visits, layout: Layout
-) -> Structure | BuiltIn:
-    count = len(visits.labels)
-    correlated = isinstance(step, str) and step not in ("unstructured", "diagonal")
-    if correlated and np.bincount(visits.subject).max() == 1:
+def _parameter_names(structure_names: Sequence[str], groups: pd.Index | None) -> list[str]:
+    """Name a structure's parameters, once for each level of `covariance_by=` if it was given."""
+    if groups is None:
+        return list(structure_names)
+    return [f"{group}: {name}" for group in groups for name in structure_names]
+
+
+def _make_structure(
+    candidate: StructureName | Structure, visits: Visits, layout: SubjectLayout
+) -> Structure | BuiltInStructure:
+    """Make a candidate's structure for these visits, or raise `NoFitError` if it lacks data."""
+    # An unstructured covariance gets a more exact message below.
+    needs_repeats = isinstance(candidate, str) and candidate not in ("unstructured", "diagonal")
+    if needs_repeats and np.bincount(visits.subject).max() == 1:
         raise NoFitError(
             "No subject has two rows, so no correlation can be estimated.",
             "Check that groups= names the subject.",
         )
     if layout.distances is not None:
-        return Spatial(layout.distances)
-    check_entries(8 * count**2, f"The covariance of {count:,} visits", "Use fewer distinct visits")
-    if not isinstance(step, str):
-        return step
-    if step == "unstructured" and (unseen := unseen_pairs(visits)):
-        raise NoFitError(
-            f"{unseen}, so an unstructured covariance cannot be estimated.",
-            "Merge or drop a visit, or use covariance='ar1' or 'compound-symmetry'.",
-        )
-    return OF_VISITS[step](count, tuple(map(str, visits.labels)))
+        return SpatialExponential(layout.distances)
+
+    visit_count = len(visits.labels)
+    description = f"The covariance of {visit_count:,} visits"
+    check_entries(8 * visit_count**2, description, "Use fewer distinct visits")
+    if not isinstance(candidate, str):
+        return candidate
+    if candidate == "unstructured":
+        unseen_pairs = describe_unseen_pairs(visits)
+        if unseen_pairs is not None:
+            raise NoFitError(
+                f"{unseen_pairs}, so an unstructured covariance cannot be estimated.",
+                "Merge or drop a visit, or use covariance='ar1' or 'compound-symmetry'.",
+            )
+    return VISIT_STRUCTURES[candidate](visit_count, tuple(map(str, visits.labels)))
 
 
-def _check_definite(covariances: np.ndarray) -> None:
-    size = covariances.shape[1]
-    for covariance in covariances.reshape(-1, size, size) if size else ():
-        sd = np.sqrt(np.diag(covariance))
-        is_whole = np.isfinite(covariance).all()
-        if is_whole and np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] <= 0:
-            return warn(
+def _warn_if_indefinite(covariances: np.ndarray) -> None:
+    """Warn if some group's covariance of all the visits is not positive definite.
+
+    Args:
+        covariances: Of shape (groups * visits, visits), or empty for a spatial structure. A matrix
+            with undetermined entries is passed over.
+    """
+    visit_count = covariances.shape[1]
+    if visit_count == 0:
+        return
+    for covariance in covariances.reshape(-1, visit_count, visit_count):
+        if np.isfinite(covariance).all() and scaled_eigenvalues(covariance)[0] <= 0:
+            warn(
                 "The estimated covariance is positive definite for the visits of each subject, but "
                 "not for all the visits, which no subject has. Consider a simpler covariance."
             )
+            return

@@ -1,4 +1,7 @@
-"""What `fit_gls` returns."""
+"""`GlsFit`, which `fit_gls` returns: its estimates as pandas objects, and how it prints.
+
+`phi` is the parameters of the covariance structure, in the data's units.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,39 +10,48 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.options import DfMethod, check_entries
-from lsmjax.fitting.gls.adapter import as_model
+from lsmjax.fitting.gls.adapter import build_gls_model
 from lsmjax.fitting.gls.estimation import RepeatedFit
 from lsmjax.fitting.gls.visits import Visits
 from lsmjax.formulas.design import Design
-from lsmjax.likelihood.covariance_structures import SPATIAL, Spatial
+from lsmjax.likelihood.covariance_structures import SPATIAL, SpatialExponential
 from lsmjax.model.model import Model
 from lsmjax.model.registry import register_adapter
 
-_MOST_SHOWN = 12
+# A printed covariance is abridged beyond this many visits, or left out if it is spatial.
+_MAX_PRINTED_VISITS = 12
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class GlsFit:
-    """A repeated-measures model fitted by `fit_gls`. Every attribute is a fresh copy."""
+    """A repeated-measures model fitted by `fit_gls`.
 
-    _design: Design
-    _fitted: RepeatedFit
-    _visits: Visits
-    _names: Sequence[str]
-    _structure: str
-    _formula: str | None
-    _rejected: tuple[tuple[str, str], ...] = ()
+    Print it for a summary, or pass it to `lsmeans`. Each property returns a fresh copy, so changing
+    what it returns does not change the fit.
+    """
+
+    # Pickles hold the fields under these names.
+    _design: Design  # The terms, the rows used, and their response and weights.
+    _fitted: RepeatedFit  # The estimates.
+    _visits: Visits  # Each row's subject and visit.
+    _names: Sequence[str]  # The name of each entry of `phi`.
+    _structure: str  # The name of the covariance structure.
+    _formula: str | None  # The formula, if it was given as text.
+    _rejected: tuple[tuple[str, str], ...] = ()  # Each structure that failed, and the cause.
 
     @property
     def params(self) -> pd.Series:
         """The coefficients. One that the others make redundant is NaN."""
-        return pd.Series(self._fitted.coef * self._unless_aliased(), list(self._design.terms.names))
+        coef = self._fitted.coef * self._nan_where_aliased()
+        return pd.Series(coef, index=list(self._design.terms.names))
 
     @property
     def vcov(self) -> pd.DataFrame:
         """The coefficients' covariance, inv(X' V^-1 X), without Kenward-Roger's adjustment."""
-        names, mask = list(self._design.terms.names), self._unless_aliased()
-        return pd.DataFrame(self._fitted.variance.rule.vcov * np.outer(mask, mask), names, names)
+        names = list(self._design.terms.names)
+        mask = self._nan_where_aliased()
+        vcov = self._fitted.variance.rule.vcov * np.outer(mask, mask)
+        return pd.DataFrame(vcov, index=names, columns=names)
 
     @property
     def structure(self) -> str:
@@ -48,12 +60,12 @@ class GlsFit:
 
     @property
     def rejected(self) -> dict[str, str]:
-        """The covariances that were tried before it, and why each could not be fitted."""
+        """The covariances that were tried and could not be fitted, each with the reason."""
         return dict(self._rejected)
 
     @property
     def method(self) -> str:
-        """`"reml"` or `"ml"`."""
+        """The likelihood that was maximized: `"reml"` or `"ml"`."""
         return "reml" if self._fitted.variance.reml else "ml"
 
     @property
@@ -62,30 +74,40 @@ class GlsFit:
 
         With `covariance_by`, the groups' matrices are stacked, and `.loc[group]` selects one.
         """
-        labels, groups = self._visits.labels.copy(), self._visits.groups
-        values = self._spatial() if self._structure == SPATIAL else self._fitted.covariance.copy()
+        labels = self._visits.labels.copy()
+        groups = self._visits.groups
+        if self._structure == SPATIAL:
+            values = self._spatial_covariance()
+        else:
+            values = self._fitted.covariance.copy()
         if groups is None:
-            return pd.DataFrame(values, labels, labels.copy())
-        each = [pd.DataFrame(own, labels, labels) for own in np.split(values, len(groups))]
-        return pd.concat(each, keys=groups, names=[groups.name, *labels.names])
+            return pd.DataFrame(values, index=labels, columns=labels.copy())
+        by_group = [
+            pd.DataFrame(matrix, index=labels, columns=labels)
+            for matrix in np.split(values, len(groups))
+        ]
+        return pd.concat(by_group, keys=groups, names=[groups.name, *labels.names])
 
     @property
     def correlation(self) -> pd.DataFrame:
-        """The same as correlations."""
+        """The estimated correlations of the visits, laid out like `covariance`."""
         covariance = self.covariance
-        each = covariance.to_numpy().reshape(-1, *[covariance.shape[1]] * 2)
-        sd = np.sqrt(each.diagonal(axis1=1, axis2=2))
+        visit_count = covariance.shape[1]
+        by_group = covariance.to_numpy().reshape(-1, visit_count, visit_count)
+        sd = np.sqrt(by_group.diagonal(axis1=1, axis2=2))
         return covariance / (sd[:, :, None] * sd[:, None, :]).reshape(covariance.shape)
 
     @property
     def phi(self) -> pd.Series:
-        """The parameters of that covariance, by name."""
-        return pd.Series(self._fitted.variance.estimate[0], self._names)
+        """The estimated parameters of the covariance structure, by name."""
+        phi, _ = self._fitted.variance.estimate
+        return pd.Series(phi, index=self._names)
 
     @property
     def phi_vcov(self) -> pd.DataFrame:
         """The covariance of `phi`: the inverse of the observed information."""
-        return pd.DataFrame(self._fitted.variance.estimate[1], self._names, self._names)
+        _, phi_vcov = self._fitted.variance.estimate
+        return pd.DataFrame(phi_vcov, index=self._names, columns=self._names)
 
     @property
     def log_likelihood(self) -> float:
@@ -100,8 +122,8 @@ class GlsFit:
     @property
     def bic(self) -> float:
         """Schwarz's criterion as in nlme: on the rows, less the rank of the design under REML."""
-        count = self._fitted.rank + len(self._names)
-        return float(count * np.log(self._informative_rows) - 2 * self.log_likelihood)
+        parameter_count = self._fitted.rank + len(self._names)
+        return float(parameter_count * np.log(self._informative_rows) - 2 * self.log_likelihood)
 
     @property
     def sas_criteria(self) -> pd.Series:
@@ -110,15 +132,18 @@ class GlsFit:
         Under REML they count `phi` alone. BIC counts the subjects in the data, even those that
         have no complete row.
         """
-        count = len(self._names) + (self.method == "ml") * self._fitted.rank
-        rows, subjects = max(self._informative_rows, count + 2), self._visits.enrolled
-        each = {
+        parameter_count = len(self._names)
+        if self.method == "ml":
+            parameter_count += self._fitted.rank
+        row_count = max(self._informative_rows, parameter_count + 2)
+        subject_count = self._visits.enrolled or self.subjects
+        penalty_per_parameter = {
             "-2 log-likelihood": 0,
             "AIC": 2,
-            "AICC": 2 * rows / (rows - count - 1),
-            "BIC": np.log(subjects or self.subjects),
+            "AICC": 2 * row_count / (row_count - parameter_count - 1),
+            "BIC": np.log(subject_count),
         }
-        return pd.Series(each) * count - 2 * self.log_likelihood
+        return pd.Series(penalty_per_parameter) * parameter_count - 2 * self.log_likelihood
 
     @property
     def nobs(self) -> int:
@@ -127,7 +152,7 @@ class GlsFit:
 
     @property
     def subjects(self) -> int:
-        """The number of subjects in those rows."""
+        """The number of subjects in the rows used."""
         return int(self._visits.subject.max()) + 1
 
     @property
@@ -137,48 +162,88 @@ class GlsFit:
 
     @property
     def _informative_rows(self) -> int:
-        return self.nobs - (self.method == "reml") * self._fitted.rank
+        """The sample size in the criteria: the rows used, less the design's rank under REML."""
+        if self.method == "reml":
+            return self.nobs - self._fitted.rank
+        return self.nobs
 
-    def _unless_aliased(self) -> np.ndarray:
+    def _nan_where_aliased(self) -> np.ndarray:
+        """Return NaN for each coefficient that the others make redundant, and 1 for the rest."""
         return np.where(np.diag(self._fitted.variance.rule.vcov) == 0, np.nan, 1)
 
-    def _spatial(self) -> np.ndarray:
-        points, phi = self._visits.coordinates, self._fitted.variance.phi.reshape(-1, 2)
+    def _spatial_covariance(self) -> np.ndarray:
+        """Compute the covariance of all distinct points, of shape (groups * points, points)."""
+        points = self._visits.coordinates
         assert points is not None
-        what = f"The covariance of {len(points):,} distinct points"
-        check_entries(len(phi) * len(points) ** 2, what, "Read the variance and range from .phi")
+        phi_by_group = self._fitted.variance.phi.reshape(-1, 2)
+        check_entries(
+            len(phi_by_group) * len(points) ** 2,
+            f"The covariance of {len(points):,} distinct points",
+            "Read the variance and range from .phi",
+        )
         distances = np.linalg.norm(points[:, None] - points, axis=-1)
-        return np.asarray(Spatial(distances.ravel()).entries(phi)).reshape(-1, len(points))
+        covariances = SpatialExponential(distances.ravel()).entries(phi_by_group)
+        return np.asarray(covariances).reshape(-1, len(points))
 
     def __repr__(self) -> str:
         coefficients = pd.DataFrame({"estimate": self.params, "se": np.sqrt(np.diag(self.vcov))})
-        count, groups = len(self._visits.labels), self._visits.groups
-        spatial = self._structure == SPATIAL
-        title = f"Generalized least squares by {self.method.upper()}"
         lines = [
-            title + (f": {self._formula}" if self._formula else ""),
-            f"{self.nobs} {'weighted ' * (self._design.rows.weights is not None)}observations of "
-            f"{self.subjects} subjects at {count} {'points' if spatial else 'visits'}",
-            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}",
+            *self._heading_lines(),
             "",
-            *(f"Rejected {name}. {cause}" for name, cause in self._rejected),
-            f"Covariance ({self._structure}{'' if groups is None else f', by {groups.name}'})",
+            *self._covariance_lines(),
+            "",
+            "Coefficients",
+            _format_table(coefficients),
         ]
-        if self._structure not in ("unstructured", "diagonal"):
+        return "\n".join(lines)
+
+    def _heading_lines(self) -> list[str]:
+        """Describe the model, the size of the data, and the fit's criteria."""
+        title = f"Generalized least squares by {self.method.upper()}"
+        if self._formula:
+            title += f": {self._formula}"
+        observations = "observations"
+        if self._design.rows.weights is not None:
+            observations = "weighted observations"
+        occasions = "points" if self._structure == SPATIAL else "visits"
+        return [
+            title,
+            f"{self.nobs} {observations} of {self.subjects} subjects at "
+            f"{len(self._visits.labels)} {occasions}",
+            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}",
+        ]
+
+    def _covariance_lines(self) -> list[str]:
+        """Describe the structures that failed, and the parameters and matrix of the one fitted."""
+        lines = [f"Rejected {name}. {cause}" for name, cause in self._rejected]
+        description = self._structure
+        if self._visits.groups is not None:
+            description += f", by {self._visits.groups.name}"
+        lines.append(f"Covariance ({description})")
+        matrix_shows_phi = self._structure in ("unstructured", "diagonal")
+        if not matrix_shows_phi:
             lines.append(", ".join(f"{name} {value:.5g}" for name, value in self.phi.items()))
-        if not spatial or count <= _MOST_SHOWN:
-            lines.append(_text(self.covariance, _MOST_SHOWN))
-        return "\n".join([*lines, "", "Coefficients", _text(coefficients)])
+        if self._structure != SPATIAL or len(self._visits.labels) <= _MAX_PRINTED_VISITS:
+            lines.append(_format_table(self.covariance, _MAX_PRINTED_VISITS))
+        return lines
 
 
-def _text(table: pd.DataFrame, most: int | None = None) -> str:
-    shown = table.rename_axis(index=[None] * table.index.nlevels)
-    rows = None if most is None or table.shape[1] <= most else most
-    return shown.to_string(float_format="{:.5g}".format, max_rows=rows, max_cols=most)
+def _format_table(table: pd.DataFrame, max_columns: int | None = None) -> str:
+    """Print a table to five digits. One wider than `max_columns` is abridged in its rows too."""
+    unnamed_rows = table.rename_axis(index=[None] * table.index.nlevels)
+    max_rows = None
+    if max_columns is not None and table.shape[1] > max_columns:
+        max_rows = max_columns
+    return unnamed_rows.to_string(
+        float_format="{:.5g}".format, max_rows=max_rows, max_cols=max_columns
+    )
 
 
 @register_adapter(GlsFit)
 def _adapt(fit: GlsFit, df: float | DfMethod | None = None, vcov: str | None = None) -> Model:
-    failed = " and ".join(name for name, _ in fit._rejected)
-    notes = [f"The covariance is {fit.structure}, as {failed} could not be fitted"] * bool(failed)
-    return as_model(fit._design, fit._fitted, fit._visits, df, vcov, notes)
+    """Return the fit's `Model`, with a note if its covariance was not the user's first choice."""
+    notes = []
+    if fit._rejected:
+        failed = " and ".join(name for name, _ in fit._rejected)
+        notes.append(f"The covariance is {fit.structure}, as {failed} could not be fitted")
+    return build_gls_model(fit._design, fit._fitted, fit._visits, df, vcov, notes)

@@ -1,4 +1,11 @@
-"""Arranging the rows by subject, and finding each subject's covariance among the entries."""
+"""Arranging the rows by subject, and finding each subject's covariance among the entries of `psi`.
+
+`psi` lists the distinct covariances, standardized: one for each pair of visits or, in a spatial
+structure, for each distance. Each "group" of subjects, a level of `covariance_by=`, has its own run
+of them. Subjects share a "pattern" if they have the same visits, and so the same covariance.
+
+Subjects are stacked in "blocks", within which each has the same number m of places for its rows.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,98 +14,176 @@ import numpy as np
 
 from lsmjax.engine.options import check_entries
 from lsmjax.likelihood.covariance_structures import triangle_position
-from lsmjax.likelihood.cross_products import places
-from lsmjax.likelihood.data_reduction import compress, find_patterns
-from lsmjax.likelihood.reml import VisitPatterns
+from lsmjax.likelihood.data_reduction import compress_groups, find_patterns, number_within_groups
+from lsmjax.likelihood.patterns import VisitPatterns
 
 # Up to this many visits, each has its own place in every subject, however few attend it.
-_FEW_VISITS = 12
+_MAX_ALWAYS_ALIGNED_VISITS = 12
+# Subjects with up to this many rows share a block. Above it, each doubling starts another.
+_SMALLEST_BLOCK_SIZE = 4
 
 
-class Block(NamedTuple):
+class SubjectBlock(NamedTuple):
     """Subjects of one group and of similar size.
 
     Attributes:
-        rows: The data's row in each place of each subject; -1 where there is none.
-        pattern: Each subject's pattern.
-        entries: As in `VisitPatterns`.
+        rows: The data's row in each place of each subject, or -1 for none, of shape (subjects, m).
+        pattern: Each subject's pattern, of shape (subjects,).
+        entries: The position in `psi` of each entry of each pattern's covariance, or -1 for an
+            empty place, of shape (patterns, m, m).
     """
 
     rows: np.ndarray
     pattern: np.ndarray
     entries: np.ndarray
 
-    def patterns(self, columns: np.ndarray, reduced: bool = True) -> VisitPatterns:
-        """With the data's columns; unless they are reduced, the subjects keep their own rows."""
+    def patterns(self, columns: np.ndarray, compress: bool = True) -> VisitPatterns:
+        """Fill the subjects' places with data, in the form that the likelihood takes.
+
+        Args:
+            columns: The data of all the rows, of shape (rows, columns).
+            compress: Whether to replace the subjects of a common pattern by a few with the same
+                cross-products. Otherwise each subject keeps its own rows.
+        """
         rows = np.where(self.rows[..., None] < 0, 0, columns[self.rows])
-        kept = compress(rows, self.pattern) if reduced else (rows, self.pattern)
-        return VisitPatterns(np.bincount(self.pattern).astype(float), *kept, self.entries)
+        pattern = self.pattern
+        if compress:
+            rows, pattern = compress_groups(rows, pattern)
+        counts = np.bincount(self.pattern).astype(float)
+        return VisitPatterns(counts, rows, pattern, self.entries)
 
 
-class Layout(NamedTuple):
-    """All the subjects.
+class SubjectLayout(NamedTuple):
+    """All the subjects of a fit, arranged in blocks.
 
     Attributes:
+        blocks: The subjects.
         visit: Each row's visit, from 0.
-        group: Each row's group, from 0. Each group has its own run of the entries.
-        distances: What the entries stand for, if it is not each pair of visits.
+        group: Each row's group, from 0.
+        distances: For a spatial structure, the distance that each of a group's entries of `psi`
+            stands for. None if the entries stand for pairs of visits.
     """
 
-    blocks: list[Block]
+    blocks: list[SubjectBlock]
     visit: np.ndarray
     group: np.ndarray
     distances: np.ndarray | None
 
+    @property
+    def visit_count(self) -> int:
+        """The number of distinct visits."""
+        return int(self.visit.max()) + 1
 
-def arrange(
+    @property
+    def group_count(self) -> int:
+        """The number of groups that have their own covariance."""
+        return int(self.group.max()) + 1
+
+
+class _BlockVisits(NamedTuple):
+    """A block of subjects whose covariances have yet to be found in `psi`.
+
+    Attributes:
+        group: The subjects' group.
+        rows: The data's row in each place of each subject, or -1 for none, of shape (subjects, m).
+        pattern: Each subject's pattern, of shape (subjects,).
+        visits: The visit in each place of each pattern, or -1 for none, of shape (patterns, m).
+    """
+
+    group: int
+    rows: np.ndarray
+    pattern: np.ndarray
+    visits: np.ndarray
+
+    def has_empty_place(self) -> np.ndarray:
+        """Tell for each pair of places whether either is empty, of shape (patterns, m, m)."""
+        is_empty = self.visits < 0
+        return is_empty[:, :, None] | is_empty[:, None, :]
+
+    def triangle_positions(self) -> np.ndarray:
+        """Locate each pair of places in the lower triangle of all visits, as (patterns, m, m)."""
+        return triangle_position(self.visits[:, :, None], self.visits[:, None, :])
+
+    def distances(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the distance between each pair of places, or 0 if either is empty."""
+        squares = (
+            (axis[self.visits[:, :, None]] - axis[self.visits[:, None, :]]) ** 2
+            for axis in coordinates.T
+        )
+        return np.where(self.has_empty_place(), 0, np.sqrt(sum(squares)))
+
+
+def arrange_subjects(
     subject: np.ndarray,
     visit: np.ndarray,
     group: np.ndarray | None = None,
     coordinates: np.ndarray | None = None,
-) -> Layout:
-    """The layout for a covariance of the visits or, given their coordinates, of distance."""
-    group, count = np.zeros_like(subject) if group is None else group, int(visit.max()) + 1
-    aligned = coordinates is None and count <= max(_FEW_VISITS, 2 * np.bincount(subject).mean())
-    found = []
-    for own, rows in _by_subject(subject, visit, group, aligned):
-        visits = np.where(rows < 0, -1, visit[rows])
-        first, pattern, _ = find_patterns(visits)
-        size = len(rows) * rows.shape[1] ** 2
-        check_entries(size, "The subjects' covariances", "Use fewer visits")
-        found.append((own, rows, pattern, visits[first, :, None], visits[first, None, :]))
-    pairs = [(one, other) for *_, one, other in found]
+) -> SubjectLayout:
+    """Arrange the rows for a covariance of the visits or, given their coordinates, of distance.
+
+    Args:
+        subject: Each row's subject, from 0.
+        visit: Each row's visit, from 0.
+        group: Each row's group, from 0. None puts all in one.
+        coordinates: For a spatial structure, each visit's position, of shape (visits, dimensions).
+    """
+    if group is None:
+        group = np.zeros_like(subject)
+    visit_count = int(visit.max()) + 1
+    # Giving each visit a fixed place is quicker, unless most of many places would be empty.
+    max_aligned_visits = max(_MAX_ALWAYS_ALIGNED_VISITS, 2 * np.bincount(subject).mean())
+    align_visits = coordinates is None and visit_count <= max_aligned_visits
+    block_visits = list(_split_into_blocks(subject, visit, group, align_visits))
+
     if coordinates is None:
-        distances, each = None, count * (count + 1) // 2
-        positions = [triangle_position(*pair) for pair in pairs]
+        distances = None
+        entries_per_group = visit_count * (visit_count + 1) // 2
+        positions = [block.triangle_positions() for block in block_visits]
     else:
-        gaps = [_distances(coordinates, *pair) for pair in pairs]
-        distances = np.unique(np.concatenate([gap.ravel() for gap in gaps]))
-        positions, each = [distances.searchsorted(gap) for gap in gaps], len(distances)
-    blocks = [
-        Block(rows, pattern, np.where((one < 0) | (other < 0), -1, own * each + position))
-        for (own, rows, pattern, one, other), position in zip(found, positions, strict=True)
-    ]
-    return Layout(blocks, visit, group, distances)
+        pair_distances = [block.distances(coordinates) for block in block_visits]
+        distances = np.unique(np.concatenate([pairs.ravel() for pairs in pair_distances]))
+        entries_per_group = len(distances)
+        positions = [distances.searchsorted(pairs) for pairs in pair_distances]
+
+    blocks = []
+    for block, position in zip(block_visits, positions, strict=True):
+        entries = np.where(block.has_empty_place(), -1, block.group * entries_per_group + position)
+        blocks.append(SubjectBlock(block.rows, block.pattern, entries))
+    return SubjectLayout(blocks, visit, group, distances)
 
 
-def _by_subject(
-    subject: np.ndarray, visit: np.ndarray, group: np.ndarray, aligned: bool
-) -> Iterator[tuple[int, np.ndarray]]:
-    """The group and the rows of each block."""
-    order, counts = np.lexsort([visit, subject]), np.bincount(subject)
-    place, size_class = visit, np.zeros_like(subject)
-    if not aligned:
+def _split_into_blocks(
+    subject: np.ndarray, visit: np.ndarray, group: np.ndarray, align_visits: bool
+) -> Iterator[_BlockVisits]:
+    """Yield the subjects block by block, with their patterns of visits.
+
+    Args:
+        subject: Each row's subject, from 0.
+        visit: Each row's visit, from 0.
+        group: Each row's group, from 0.
+        align_visits: Whether each visit has the same place in every subject, with one block for
+            each group. Otherwise a subject's rows fill its first places, in order of visit, and
+            subjects of very different sizes go in different blocks.
+    """
+    if align_visits:
+        place = visit
+        size_class = np.zeros_like(subject)
+    else:
+        order = np.lexsort([visit, subject])
         place = np.empty_like(order)
-        place[order] = places(subject[order])[1]
-        size_class = np.ceil(np.log2(np.maximum(counts[subject], 4))).astype(int)
-    kind = group * (size_class.max() + 1) + size_class
-    for own in (np.flatnonzero(kind == label) for label in np.unique(kind)):
-        member = np.unique(subject[own], return_inverse=True)[1]
-        rows = np.full((member.max() + 1, place[own].max() + 1), -1)
-        rows[member, place[own]] = own
-        yield int(group[own[0]]), rows
+        _, place[order] = number_within_groups(subject[order])
+        subject_size = np.bincount(subject)[subject]
+        size_class = np.ceil(np.log2(np.maximum(subject_size, _SMALLEST_BLOCK_SIZE))).astype(int)
 
+    block_of_row = group * (size_class.max() + 1) + size_class
+    for block in np.unique(block_of_row):
+        block_rows = np.flatnonzero(block_of_row == block)
+        _, block_subject = np.unique(subject[block_rows], return_inverse=True)
+        rows = np.full((block_subject.max() + 1, place[block_rows].max() + 1), -1)
+        rows[block_subject, place[block_rows]] = block_rows
 
-def _distances(coordinates: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    squares = ((axis[one] - axis[other]) ** 2 for axis in coordinates.T)
-    return np.where((one < 0) | (other < 0), 0, np.sqrt(sum(squares)))
+        subject_visits = np.where(rows < 0, -1, visit[rows])
+        examples, pattern, _ = find_patterns(subject_visits)
+        subject_count, size = rows.shape
+        check_entries(subject_count * size**2, "The subjects' covariances", "Use fewer visits")
+        yield _BlockVisits(int(group[block_rows[0]]), rows, pattern, subject_visits[examples])

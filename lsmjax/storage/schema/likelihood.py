@@ -1,4 +1,8 @@
-"""The stored form of REML likelihoods, covariance structures and `fit_gls` fits."""
+"""The stored form of REML likelihoods, covariance structures and `fit_gls` fits.
+
+Each record gives a tag, the class's present home, and its stored fields. A field is written
+`stored=attribute` where the class has another name for it. Tags and stored names never change.
+"""
 
 from lsmjax.storage.record import Record
 
@@ -16,16 +20,20 @@ RECORDS = (
         "obstacle_cause",
     ),
     Record("likelihood", "lsmjax.likelihood.reml:Likelihood", "patterns to_coef"),
-    Record("sum-patterns", "lsmjax.likelihood.reml:SumPatterns", "counts rows pattern basis"),
-    Record("visit-patterns", "lsmjax.likelihood.reml:VisitPatterns", "counts rows pattern entries"),
+    Record("sum-patterns", "lsmjax.likelihood.patterns:SumPatterns", "counts rows pattern basis"),
+    Record(
+        "visit-patterns", "lsmjax.likelihood.patterns:VisitPatterns", "counts rows pattern entries"
+    ),
     Record(
         "crossed-likelihood",
         "lsmjax.likelihood.crossed:CrossedLikelihood",
-        "patterns to_coef links within bands residual",
+        "patterns to_coef links within bands residual=residual_position",
     ),
-    Record("dense-links", "lsmjax.likelihood.crossed:DenseLinks", "rows pattern effects"),
+    Record(
+        "dense-links", "lsmjax.likelihood.crossed:DenseLinks", "rows pattern effects=effect_count"
+    ),
     Record("sparse-links", "lsmjax.likelihood.crossed:SparseLinks", "values target source shape"),
-    Record("linear-to-psi", "lsmjax.likelihood.random_effects:_LinearMap", "matrix"),
+    Record("linear-to-psi", "lsmjax.likelihood.random_effects:_LinearToPsi", "matrix"),
     Record(
         "mixed-fit",
         "lsmjax.likelihood.random_effects:MixedFit",
@@ -43,8 +51,8 @@ RECORDS = (
     ),
     Record(
         "structure-to-psi",
-        "lsmjax.likelihood.structure_derivatives:ToPsi",
-        "unit structure copies held",
+        "lsmjax.likelihood.structure_derivatives:StructureToPsi",
+        "unit structure copies=group_count held",
     ),
     Record("unstructured", "lsmjax.likelihood.covariance_structures:Unstructured", "size labels"),
     Record("diagonal", "lsmjax.likelihood.covariance_structures:Diagonal", "size labels"),
@@ -63,15 +71,19 @@ RECORDS = (
     Record(
         "ante-dependence", "lsmjax.likelihood.covariance_structures:AnteDependence", "size labels"
     ),
-    Record("spatial-exponential", "lsmjax.likelihood.covariance_structures:Spatial", "distances"),
+    Record(
+        "spatial-exponential",
+        "lsmjax.likelihood.covariance_structures:SpatialExponential",
+        "distances",
+    ),
     Record(
         "repeated-variance",
         "lsmjax.fitting.gls.df_methods:RepeatedVariance",
-        "fitted strata sandwich chosen",
+        "fitted strata=between_within sandwich=empirical_vcov chosen=df_method",
     ),
     Record(
         "user-covariance",
-        "lsmjax.likelihood.custom_covariance:Custom",
+        "lsmjax.likelihood.custom_covariance:CustomStructure",
         "function times initial",
         code="your own covariance function",
     ),
