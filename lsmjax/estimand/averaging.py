@@ -1,14 +1,28 @@
-"""From a model and a mixture of cells to a base map: term by term if linear, else cell by cell."""
+"""Building the function from a model's parameters to its marginal means (their *base map*).
+
+A *mixture* says which cells each mean averages, and with what weights. It is held as a product of
+independent *margins*, each a small weighted table of a few variables' values. A model's term is a
+product of *pieces*, each a factor's coding or a function of covariates.
+
+Linear means are averaged term by term, over only the margins that hold the term's variables, so the
+whole grid is never built. Any others are averaged cell by cell.
+"""
 
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.options import check_entries
-from lsmjax.estimand.cells import Average, Cells, DesignPrediction, FunctionPrediction
+from lsmjax.estimand.cell_average import (
+    CellAverage,
+    CellTable,
+    DesignPrediction,
+    FunctionPrediction,
+)
 from lsmjax.estimand.chain import Linear
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.trend import Trend
@@ -19,180 +33,305 @@ from lsmjax.model.rows import Columns
 from lsmjax.model.terms import Coding, Term, Terms
 from lsmjax.transforms.bias import Functions
 
-_FEWER_CELLS = "Fix some variables with at=, or average on the linear scale"
-_STEP = 1e-3
+_FEWER_CELLS_HINT = "Fix some variables with at=, or average on the linear scale"
+# The step, in standard deviations of a covariate, over which the data must inform a slope.
+_SLOPE_STEP_SDS = 1e-3
 
 
-def base_map(
+def build_base_map(
     model: Model, mixture: Mixture, functions: Functions, trend: Trend | None
-) -> Linear | Average:
-    """The means of `functions(prediction)`, or of its trend, over the mixture."""
+) -> Linear | CellAverage:
+    """Return the map from the model's parameters to the means.
+
+    Args:
+        model: The model that predicts.
+        mixture: The cells that each mean averages, with their weights.
+        functions: Transformations that are applied to each prediction before it is averaged.
+        trend: If given, the slope of each transformed prediction is averaged, and not its value.
+    """
     if trend is not None:
-        mixture = trend.reweighted(mixture)
+        mixture = trend.reweight(mixture)
     predictor = model.predictor
     if isinstance(predictor, LinearPredictor) and predictor.head is None and not functions:
-        return _term_by_term(model, predictor, mixture, trend)
-    return _cell_by_cell(model, mixture, functions, trend)
+        return _average_term_by_term(model, predictor, mixture, trend)
+    return _average_cell_by_cell(model, mixture, functions, trend)
 
 
-def base_estimability(model: Model, base: Linear | Average, void: np.ndarray) -> Estimability:
-    """A nonlinear mean is estimable only if every cell that it weighs is."""
-    space = model.null_space
-    if isinstance(base, Linear):
-        return Estimability.of(np.asarray(base.matrix), space, void)
-    if space is not None and space.nullity and isinstance(base.prediction, DesignPrediction):
-        weights, loadings = base.cells.weights, base.prediction.loadings
-        no_void = np.zeros(weights.size, dtype=bool)
-        for design in (base.cells.inputs, base.cells.tangent, *base.cells.higher):
-            if not isinstance(design, np.ndarray):
-                continue
-            flat = design.reshape(weights.size, -1)
-            for rows in [flat] if loadings is None else (flat @ loading for loading in loadings):
-                estimable = Estimability.of(rows, space, no_void).estimable()
-                void = void | (~estimable.reshape(weights.shape) & (weights != 0)).any(axis=1)
-    return Estimability(void, space=space)
-
-
-def with_support(
-    model: Model, base: Linear | Average
-) -> tuple[Linear | Average, np.ndarray, tuple[str, ...]]:
-    """The means that weigh a cell which a function model's data do not inform, and remarks.
-
-    Those means lose their weights in the base map, as such a cell may have no value at all.
-    """
-    support = model.predictor.support if isinstance(model.predictor, FunctionPredictor) else None
-    if support is None or isinstance(base, Linear):
-        return base, np.zeros(base.size, dtype=bool), ()
-    cells, weighed = base.cells, np.asarray(base.cells.weights != 0)
-    assert isinstance(cells.inputs, Mapping)
-    columns = {name: values[weighed] for name, values in cells.inputs.items()}
-    # A slope is informed if the values on either side of a small step are.
-    ahead = {
-        name: columns[name] + _STEP * model.rows.predictors[name].values.std()
-        for name in (cells.tangent if isinstance(cells.tangent, Mapping) else ())
-    }
-    masks = np.zeros((2, *weighed.shape), dtype=bool)
-    for points in (columns, columns | ahead)[: 1 + bool(ahead)]:
-        masks[:, weighed] |= support(points)
-    void, pooled = np.asarray(masks.any(axis=2))
-    remarks = [
-        f"Some {kind} cells without data, {why}"
-        for rows, kind, why in (
-            (void, "results need", "about which the data say nothing; they are not estimable"),
-            (pooled & ~void, "results include", "which rest on partial pooling with the others"),
-        )
-        if rows.any()
-    ]
-    cells = dataclasses.replace(cells, weights=cells.weights * ~void[:, None])
-    return dataclasses.replace(base, cells=cells), void, tuple(remarks)
-
-
-def _term_by_term(
+def _average_term_by_term(
     model: Model, predictor: LinearPredictor, mixture: Mixture, trend: Trend | None
 ) -> Linear:
-    count = mixture.count
-    terms = predictor.terms if trend is None else trend.terms(predictor.terms)
+    """Return linear means as the averages of their cells' design rows, plus any constants.
+
+    Args:
+        model: The model that predicts.
+        predictor: The model's predictor.
+        mixture: The cells that each mean averages, already reweighted for any trend.
+        trend: The trend, if the means are of slopes.
+    """
+    terms = predictor.terms
+    if trend is not None:
+        terms = trend.terms(terms)
     if model.outcomes:
-        terms = _by_outcome(terms, model)
-    check_entries(count * len(terms.names), "The linear functions")
-    products = [_term_average(term, mixture) for term in terms.terms]
-    matrix = terms.assemble(products, count, namespace(*products))
+        terms = _cross_with_outcomes(terms, model)
+    check_entries(mixture.count * len(terms.names), "The linear functions")
+    averages = [_average_term(term, mixture) for term in terms.terms]
+    matrix = terms.assemble(averages, mixture.count, namespace(*averages))
     if predictor.loadings is not None:
         matrix = matrix @ predictor.loadings.reshape(len(terms.names), -1)
-    shift = np.zeros(count)
-    if trend is None:
-        if predictor.constants is not None:
-            shift = shift + _outcome_average(model, mixture, predictor.constants, offset=False)
-        if OFFSET in mixture.home:
-            shift = shift + _outcome_average(model, mixture, predictor.offset_weights, offset=True)
+
+    shift = np.zeros(mixture.count)
+    if trend is not None:
+        # Constants and offsets have no slope.
+        return Linear(matrix, shift)
+    if predictor.constants is not None:
+        shift = shift + _average_over_outcomes(
+            model, mixture, predictor.constants, times_offset=False
+        )
+    if OFFSET in mixture.home:
+        shift = shift + _average_over_outcomes(
+            model, mixture, predictor.offset_weights, times_offset=True
+        )
     return Linear(matrix, shift)
 
 
-def _term_average(term: Term, mixture: Mixture) -> Array:
-    """Pieces on independent margins average separately, and their averages multiply."""
+def _average_term(term: Term, mixture: Mixture) -> Array:
+    """Return the average of a term's columns, with an axis of means and one for each piece.
+
+    Pieces on independent margins are averaged separately, and their averages multiply.
+    """
     product: Array | None = None
-    for which in _clusters(term, mixture):
-        margin = mixture.joint(name for i in which for name in term.parts[i].variables)
-        average = margin.average(term.product(which, margin.points))
+    for pieces in _independent_piece_sets(term, mixture):
+        margin = mixture.joint(name for piece in pieces for name in term.parts[piece].variables)
+        average = margin.average(term.product(pieces, margin.points))
         product = average if product is None else product * average
-    return np.ones(()) if product is None else product
+    if product is None:
+        # The intercept has no pieces.
+        return np.ones(())
+    return product
 
 
-def _clusters(term: Term, mixture: Mixture) -> list[list[int]]:
-    """The term's pieces, in sets that share no margin."""
+def _independent_piece_sets(term: Term, mixture: Mixture) -> list[list[int]]:
+    """Partition the positions of a term's pieces into sets that have no margin in common."""
     if len(term.parts) == 1:
         return [[0]]
+    # Each cluster holds the numbers of some margins, and the positions of the pieces on them.
     clusters: list[tuple[set[int], list[int]]] = []
-    for i, piece in enumerate(term.parts):
-        homes = {mixture.home[name] for name in piece.variables}
-        touching = [cluster for cluster in clusters if cluster[0] & homes]
-        clusters = [cluster for cluster in clusters if not cluster[0] & homes]
-        pieces = [j for _, others in touching for j in others]
-        clusters.append((homes.union(*(margins for margins, _ in touching)), [*pieces, i]))
-    return [which for _, which in clusters]
+    for position, piece in enumerate(term.parts):
+        merged_margins = {mixture.home[name] for name in piece.variables}
+        merged_pieces: list[int] = []
+        separate_clusters = []
+        for margins, pieces in clusters:
+            if margins & merged_margins:
+                merged_margins |= margins
+                merged_pieces += pieces
+            else:
+                separate_clusters.append((margins, pieces))
+        clusters = [*separate_clusters, (merged_margins, [*merged_pieces, position])]
+    return [pieces for _, pieces in clusters]
 
 
-def _by_outcome(terms: Terms, model: Model) -> Terms:
+def _cross_with_outcomes(terms: Terms, model: Model) -> Terms:
     """Cross every term with the outcome factors, which gives each outcome its own columns."""
     sizes = [len(levels) for levels in model.outcomes.values()]
-    pieces = [Coding((n,), np.eye(size)) for n, size in zip(model.outcomes, sizes, strict=True)]
-    start = len(terms.names) * np.arange(math.prod(sizes)).reshape(sizes, order="F")
-    crossed = []
+    outcome_count = math.prod(sizes)
+    indicators = [
+        Coding((name,), np.eye(size)) for name, size in zip(model.outcomes, sizes, strict=True)
+    ]
+    first_columns = len(terms.names) * np.arange(outcome_count).reshape(sizes, order="F")
+    crossed_terms = []
     for term in terms.terms:
         positions = term.positions.reshape(term.positions.shape + (1,) * len(sizes))
-        crossed.append(Term((*term.parts, *pieces), np.where(positions < 0, -1, positions + start)))
-    return Terms(tuple(crossed), terms.names * math.prod(sizes))
+        # -1 marks a column that the design leaves out.
+        positions = np.where(positions < 0, -1, positions + first_columns)
+        crossed_terms.append(Term((*term.parts, *indicators), positions))
+    return Terms(tuple(crossed_terms), terms.names * outcome_count)
 
 
-def _outcome(model: Model, points: Columns) -> np.ndarray:
+def _outcome_numbers(model: Model, points: Columns) -> np.ndarray:
+    """Return which outcome each point predicts, with the first outcome factor varying fastest."""
     sizes = [len(levels) for levels in model.outcomes.values()]
-    flat = np.ravel_multi_index([points[name] for name in model.outcomes], sizes, order="F")
-    return np.asarray(flat, dtype=np.int32)
+    numbers = np.ravel_multi_index([points[name] for name in model.outcomes], sizes, order="F")
+    return np.asarray(numbers, dtype=np.int32)
 
 
-def _outcome_average(
-    model: Model, mixture: Mixture, by_outcome: np.ndarray | None, offset: bool
+def _average_over_outcomes(
+    model: Model, mixture: Mixture, per_outcome: np.ndarray | None, times_offset: bool
 ) -> Array:
-    """The mean of a number for each outcome, or of that multiple of the offset."""
-    margin = mixture.joint([*model.outcomes, *([OFFSET] if offset else [])])
-    values = margin.points[OFFSET] if offset else np.ones(len(margin.weights))
-    if by_outcome is not None:
-        values = values * by_outcome[_outcome(model, margin.points) if model.outcomes else 0]
-    return margin.average(values)
+    """Return, for each mean, the average of a number that depends on the outcome.
+
+    Args:
+        model: The model, which may have just one outcome.
+        mixture: The cells that each mean averages.
+        per_outcome: The number for each outcome. None stands for ones.
+        times_offset: Whether to multiply the number by each cell's offset.
+    """
+    if times_offset:
+        margin = mixture.joint([*model.outcomes, OFFSET])
+        values = margin.points[OFFSET]
+    else:
+        margin = mixture.joint(model.outcomes)
+        values = np.ones(len(margin.weights))
+    if per_outcome is None:
+        return margin.average(values)
+    if not model.outcomes:
+        return margin.average(values * per_outcome[0])
+    return margin.average(values * per_outcome[_outcome_numbers(model, margin.points)])
 
 
-def _cell_by_cell(
+def _average_cell_by_cell(
     model: Model, mixture: Mixture, functions: Functions, trend: Trend | None
-) -> Average:
-    predictor = model.predictor
-    is_function = isinstance(predictor, FunctionPredictor)
-    width = len(mixture.home) + (0 if is_function else len(predictor.terms.names))  # type: ignore[union-attr]
-    per_row = math.prod(int(margin.sizes.max()) for margin in mixture.margins)
-    check_entries(mixture.count * per_row * width, "The cells to average", _FEWER_CELLS)
+) -> CellAverage:
+    """Return nonlinear means as a list of every mean's cells, and a way to predict in them.
+
+    Args:
+        model: The model that predicts.
+        mixture: The cells that each mean averages, already reweighted for any trend.
+        functions: Transformations that are applied to each prediction.
+        trend: The trend, if the means are of slopes.
+    """
+    _check_cell_count(model, mixture)
     margin = mixture.joint(mixture.home)
-    index, weights = margin.rectangle(mixture.count)
-    points = {name: values[index] for name, values in margin.points.items()}
+    point_of_cell, weights = margin.rectangle(mixture.count)
+    shape = point_of_cell.shape
+    points = {name: values[point_of_cell] for name, values in margin.points.items()}
     columns = {name: points[name] for name in model.rows.predictors}
-    derivative = trend if trend is not None and trend.delta is None else None
-    outcome = _outcome(model, points) if model.outcomes else None
+    offset = points.get(OFFSET)
+    outcome = _outcome_numbers(model, points) if model.outcomes else None
+    if trend is not None and trend.delta is not None:
+        # A difference quotient is all in the mixture's points and weights.
+        trend = None
+
+    predictor = model.predictor
+    derivatives: list[Array | Columns] = []
     if isinstance(predictor, FunctionPredictor):
         # The function learns the number of rows from its columns, so it needs at least one.
-        inputs = columns or {OFFSET: np.zeros(index.shape)}
-        slopes = []
-        if derivative is not None:
-            name = derivative.variable
-            slopes = [{name: own} for own in derivative.path(columns[name])]
-        cells = Cells.of(inputs, slopes, points.get(OFFSET), outcome, weights)
+        inputs = columns or {OFFSET: np.zeros(shape)}
+        if trend is not None:
+            covariate_derivatives = trend.covariate_derivatives(columns[trend.variable])
+            derivatives = [{trend.variable: derivative} for derivative in covariate_derivatives]
+        cells = CellTable.from_derivatives(inputs, derivatives, offset, outcome, weights)
         prediction = FunctionPrediction(predictor.function, len(model.parameters.names))
-        return Average(cells, prediction, functions)
+        return CellAverage(cells, prediction, functions)
 
-    def design(terms: Terms) -> Array:
-        flat = {name: values.reshape(-1) for name, values in columns.items()}
-        return terms.matrix(flat, index.size).reshape(*index.shape, -1)
+    design = _design_rows(predictor.terms, columns, shape)
+    if trend is not None:
+        derivatives = [
+            _design_rows(terms, columns, shape) for terms in trend.derivatives(predictor.terms)
+        ]
+    cells = CellTable.from_derivatives(design, derivatives, offset, outcome, weights)
+    return CellAverage(cells, _design_prediction(predictor), functions)
 
-    tangents = [] if derivative is None else map(design, derivative.derivatives(predictor.terms))
-    cells = Cells.of(design(predictor.terms), list(tangents), points.get(OFFSET), outcome, weights)
+
+def _check_cell_count(model: Model, mixture: Mixture) -> None:
+    """Refuse means whose cells, with their design rows, would be too many to hold."""
+    entries_per_cell = len(mixture.home)
+    if isinstance(model.predictor, LinearPredictor):
+        entries_per_cell += len(model.predictor.terms.names)
+    cells_per_mean = math.prod(int(margin.sizes.max()) for margin in mixture.margins)
+    entries = mixture.count * cells_per_mean * entries_per_cell
+    check_entries(entries, "The cells to average", _FEWER_CELLS_HINT)
+
+
+def _design_rows(terms: Terms, columns: Columns, shape: tuple[int, ...]) -> Array:
+    """Return the design row of each cell, given columns of `shape` (means, cells per mean)."""
+    flat_columns = {name: values.reshape(-1) for name, values in columns.items()}
+    return terms.matrix(flat_columns, math.prod(shape)).reshape(*shape, -1)
+
+
+def _design_prediction(predictor: LinearPredictor) -> DesignPrediction:
     constants = np.zeros(1) if predictor.constants is None else predictor.constants
-    multiples = np.ones(1) if predictor.offset_weights is None else predictor.offset_weights
-    linear = DesignPrediction(predictor.loadings, constants, multiples, predictor.head)
-    return Average(cells, linear, functions)
+    offset_weights = np.ones(1) if predictor.offset_weights is None else predictor.offset_weights
+    return DesignPrediction(predictor.loadings, constants, offset_weights, predictor.head)
+
+
+def base_estimability(
+    model: Model, base: Linear | CellAverage, is_unknown: np.ndarray
+) -> Estimability:
+    """Return the estimability of means. A nonlinear one needs all its weighted cells estimable.
+
+    Args:
+        model: The model, with the null space of its design.
+        base: The map from the parameters to the means.
+        is_unknown: A mask of the means that are already known to have no value.
+    """
+    space = model.null_space
+    if isinstance(base, Linear):
+        return Estimability.of(np.asarray(base.matrix), space, is_unknown)
+    if space is None or not space.nullity or not isinstance(base.prediction, DesignPrediction):
+        return Estimability(is_unknown, space=space)
+
+    cells = base.cells
+    loadings = base.prediction.loadings
+    no_cell_unknown = np.zeros(cells.weights.size, dtype=bool)
+
+    def weighs_nonestimable_cell(linear_functions: np.ndarray) -> np.ndarray:
+        is_estimable = Estimability.of(linear_functions, space, no_cell_unknown).estimable()
+        return (~is_estimable.reshape(cells.weights.shape) & (cells.weights != 0)).any(axis=1)
+
+    for design in (cells.inputs, cells.tangent, *cells.higher_derivatives):
+        if not isinstance(design, np.ndarray):
+            continue
+        design_rows = design.reshape(cells.weights.size, -1)
+        if loadings is None:
+            is_unknown = is_unknown | weighs_nonestimable_cell(design_rows)
+        else:
+            for loading in loadings:
+                is_unknown = is_unknown | weighs_nonestimable_cell(design_rows @ loading)
+    return Estimability(is_unknown, space=space)
+
+
+class SupportedMeans(NamedTuple):
+    """Means of a model, checked for cells that have no data.
+
+    Attributes:
+        base: The map from the parameters to the means. The uninformed ones have lost their weights,
+            as a cell without data may have no value at all.
+        is_uninformed: A mask of the means that weigh a cell about which the data say nothing.
+        remarks: Sentences on those means, and on any that rest on partial pooling.
+    """
+
+    base: Linear | CellAverage
+    is_uninformed: np.ndarray
+    remarks: tuple[str, ...]
+
+
+def check_support(model: Model, base: Linear | CellAverage) -> SupportedMeans:
+    """Find the means that need cells without data, in a model that is a function.
+
+    Such a model has no design whose null space would show them, so its `support` is asked.
+    """
+    predictor = model.predictor
+    support = None
+    if isinstance(predictor, FunctionPredictor):
+        support = predictor.support
+    if support is None or isinstance(base, Linear):
+        return SupportedMeans(base, np.zeros(base.size, dtype=bool), ())
+
+    cells = base.cells
+    assert isinstance(cells.inputs, Mapping)
+    has_weight = np.asarray(cells.weights != 0)
+    columns = {name: values[has_weight] for name, values in cells.inputs.items()}
+    # One mask of the cells that the data do not inform, and one of those that only pooling does.
+    cell_masks = np.zeros((2, *has_weight.shape), dtype=bool)
+    cell_masks[:, has_weight] |= support(columns)
+    if isinstance(cells.tangent, Mapping):
+        # A slope is informed if the values on either side of a small step are.
+        stepped_columns = {
+            name: columns[name] + _SLOPE_STEP_SDS * model.rows.predictors[name].values.std()
+            for name in cells.tangent
+        }
+        cell_masks[:, has_weight] |= support(columns | stepped_columns)
+    is_uninformed, is_pooled = np.asarray(cell_masks.any(axis=2))
+
+    remarks = []
+    if is_uninformed.any():
+        remarks.append(
+            "Some results need cells without data, about which the data say nothing; they are not "
+            "estimable"
+        )
+    if (is_pooled & ~is_uninformed).any():
+        remarks.append(
+            "Some results include cells without data, which rest on partial pooling with the others"
+        )
+    cells = dataclasses.replace(cells, weights=cells.weights * ~is_uninformed[:, None])
+    return SupportedMeans(dataclasses.replace(base, cells=cells), is_uninformed, tuple(remarks))

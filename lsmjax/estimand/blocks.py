@@ -1,4 +1,9 @@
-"""A long chain cut into blocks of rows, to bound its memory and to share it out."""
+"""A long estimand's function cut into blocks of rows, to bound memory and to use several devices.
+
+That function of the parameters theta is a `Chain`. A *block* is the chain restricted to some whole
+by-groups. All the blocks have one shape, so one compiled function evaluates them in turn.
+Throughout, `width` is the number of parameters.
+"""
 
 from collections.abc import Callable
 
@@ -16,15 +21,18 @@ from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.uncertainty.functions import Variance
 
+_BYTES_PER_FLOAT = 8
+
 
 @pytree
 class BlockedChain:
-    """Chains of one shape, which each device evaluates one at a time.
+    """A stand-in for a `Chain`, whose blocks of rows each device evaluates one at a time.
 
     Attributes:
-        chains: The chains, with each of their arrays stacked along a new leading axis.
-        position: Where each row lies among all the blocks' values.
+        chains: The blocks' chains, with each of their arrays stacked along a new leading axis.
+        position: Where each row of the estimand lies among all the blocks' values, end to end.
         work: About how many floats the evaluation of one block holds at once.
+        is_linear: Whether the values are linear in the parameters, but for a constant.
     """
 
     chains: Chain
@@ -34,56 +42,90 @@ class BlockedChain:
 
     @property
     def size(self) -> int:
-        """The number of values."""
+        """Return the number of rows, over all the blocks."""
         return len(self.position)
 
     def linearizing(self, width: int) -> int:
-        """About how many floats `linearize` makes for one block, at most."""
+        """Return about how many floats `linearize` makes for one block, at most."""
         return 2 * self.work * width
 
     def __call__(self, theta: Array) -> Array:
-        return split_last(self._each(lambda theta, chain: chain(theta), theta))
+        """Return the value of every row at the parameters `theta`."""
+        return split_last(self._map_over_blocks(lambda theta, chain: chain(theta), theta))
 
     def expansion(self, theta: Array) -> tuple[Array, Array]:
-        """The values and the dense Jacobian."""
-        return self._each(lambda theta, chain: chain.expansion(theta), theta)
+        """Return the values at `theta` and their whole Jacobian, of shape (rows, parameters)."""
+        return self._map_over_blocks(lambda theta, chain: chain.expansion(theta), theta)
 
     def linearize(self, theta: Array) -> tuple[Array, Variance]:
-        """The values and their variances. No more than one block's Jacobian is ever held."""
+        """Apply the delta method at `theta`, never holding more than one block's Jacobian.
 
-        def variance(theta: Array, vcov: Array, chain: Chain) -> Array:
-            return chain.linearize(theta)[1](vcov)
+        Returns:
+            The values, and a function from the parameters' covariance matrix to their variances.
+        """
 
-        return self(theta), lambda vcov: split_last(self._each(variance, theta, vcov))
+        def block_variance(theta: Array, vcov: Array, chain: Chain) -> Array:
+            _, chain_variance = chain.linearize(theta)
+            return chain_variance(vcov)
+
+        def variance(vcov: Array) -> Array:
+            return split_last(self._map_over_blocks(block_variance, theta, vcov))
+
+        return self(theta), variance
 
     def padded(self, width: int) -> "BlockedChain":
-        """Itself: so long a job is worth a compilation of its own."""
+        """Return the chain as it is: so long a job is worth a compilation for its own shape."""
         return self
 
-    def _each(self, function: Callable[..., Tree], *shared: Array) -> Tree:
-        outputs = map_over_devices(Partial(function, *shared), self.chains)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[self.position], outputs)
+    def _map_over_blocks(self, function: Callable[..., Tree], *arguments: Array) -> Tree:
+        """Call `function(*arguments, block)` on each block, and put the outputs in row order."""
+
+        def in_row_order(output: Array) -> Array:
+            return output.reshape(-1, *output.shape[2:])[self.position]
+
+        outputs = map_over_devices(Partial(function, *arguments), self.chains)
+        return jax.tree.map(in_row_order, outputs)
 
 
 def blocked(estimand: Estimand, width: int, dtype: np.dtype, share: bool) -> Chain | BlockedChain:
-    """The estimand's chain for `width` parameters, cut between by-groups if that is called for.
+    """Return the estimand's chain, cut between by-groups if memory or devices call for that.
 
     Args:
-        share: Whether the blocks are spread over the chosen devices.
+        estimand: The estimand. Without by-groups it is never cut.
+        width: The number of parameters.
+        dtype: The floating-point type in which the chain will be evaluated.
+        share: Whether to spread the blocks over the devices that the user chose.
     """
-    chain, devices = narrowed(estimand.chain, dtype), len(chosen_devices()) if share else 0
-    numbers = chain.linearizing(width)
-    if not estimand.by or (devices < 2 and 8 * numbers <= current().memory):
+    chain = narrowed(estimand.chain, dtype)
+    device_count = len(chosen_devices()) if share else 0
+    float_count = chain.linearizing(width)
+    if not estimand.by:
         return chain
-    group = estimand.labels.groups(estimand.by)
-    ends = np.bincount(group).cumsum()
-    length = block_length(-(-len(ends) // max(devices, 1)), numbers // len(ends))
-    rows = np.split(np.argsort(group, kind="stable"), ends[length - 1 : -1 : length])
-    blocks = [chain.restrict(own) for own in rows]
+    if device_count < 2 and _BYTES_PER_FLOAT * float_count <= current().memory:
+        return chain
+
+    rows_by_block = _rows_by_block(estimand, float_count, max(device_count, 1))
+    blocks = [chain.restrict(rows) for rows in rows_by_block]
+    # Only pytrees of one structure can be stacked.
     if len(blocks) == 1 or len(set(map(jax.tree.structure, blocks))) > 1:
         return chain
-    position, longest = np.empty(chain.size, dtype=np.int32), max(map(len, rows))
-    for i, own in enumerate(rows):
-        position[own] = i * longest + np.arange(len(own))
-    chains = jax.tree.map(spread, stacked(blocks)) if share else stacked(blocks)
+
+    longest_block = max(map(len, rows_by_block))
+    position = np.empty(chain.size, dtype=np.int32)
+    for block_number, rows in enumerate(rows_by_block):
+        position[rows] = block_number * longest_block + np.arange(len(rows))
+    chains = stacked(blocks)
+    if share:
+        chains = jax.tree.map(spread, chains)
     return BlockedChain(chains, position, max(block.work for block in blocks), chain.is_linear)
+
+
+def _rows_by_block(estimand: Estimand, float_count: int, device_count: int) -> list[np.ndarray]:
+    """Cut the rows into blocks of whole by-groups, given the floats that all the rows need."""
+    group = estimand.labels.groups(estimand.by)
+    group_ends = np.bincount(group).cumsum()
+    group_count = len(group_ends)
+    groups_per_device = -(-group_count // device_count)
+    groups_per_block = block_length(groups_per_device, float_count // group_count)
+    cuts = group_ends[groups_per_block - 1 : -1 : groups_per_block]
+    return np.split(np.argsort(group, kind="stable"), cuts)

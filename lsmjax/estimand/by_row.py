@@ -1,4 +1,12 @@
-"""Counterfactual means taken apart by the rows of the data, and put together under new weights."""
+"""Counterfactual means taken apart by the rows of the data, and put together under new weights.
+
+A counterfactual mean averages the predictions for all the rows of the data, with the variables of
+the table set to the mean's own values. Under `covariates="random"` those rows are a sample too. A
+fit then needs each row's influence on the mean, and draws need the mean over a resample of rows.
+
+A *mixture* holds the cells that each mean averages, as a product of independent *margins*, each a
+weighted table of a few variables. Here one margin is the rows of the data.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,8 +16,8 @@ import numpy as np
 from lsmjax.engine.arrays import Array, namespace, pytree, static
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.runs import in_runs, row_product
-from lsmjax.estimand.averaging import base_map, with_support
-from lsmjax.estimand.chain import Base, Linear
+from lsmjax.estimand.averaging import build_base_map, check_support
+from lsmjax.estimand.chain import BaseMap, Linear
 from lsmjax.estimand.marginal import Predictions
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.crossing import cross
@@ -23,45 +31,66 @@ from lsmjax.uncertainty.resampling import Resampling
 
 @pytree
 class ByRow:
-    """What each row of the data adds to each mean.
+    """The prediction that each row of the data contributes to each counterfactual mean.
 
     Attributes:
-        each: The map to those predictions; the rows of the data vary fastest.
-        weights: Each row's share of a mean.
-        functions: Applied to each value of a linear map, where that is all there is to do.
+        predictions: The map from the parameters to one value for each pair of a mean and a row of
+            the data. The rows vary fastest.
+        weights: Each row's share of a mean, of shape (data rows,).
+        functions: Transformations still to be applied to each of those values, such as an inverse
+            link. They are kept apart where that lets `predictions` be linear.
     """
 
-    each: Base
+    predictions: BaseMap
     weights: Array
     functions: Functions = static(default=())
 
     def __call__(self, draws: Array) -> Array:
-        """The predictions, of shape (draws, means, rows), from (draws, parameters)."""
-        if isinstance(each := self.each, Linear):
-            values = row_product(draws[:, : each.matrix.shape[1]], each.matrix.T) + each.shift
+        """Return the predictions, of shape (draws, means, data rows), from (draws, parameters)."""
+        predictions = self.predictions
+        if isinstance(predictions, Linear):
+            coefficients = draws[:, : predictions.matrix.shape[1]]
+            values = row_product(coefficients, predictions.matrix.T) + predictions.shift
         else:
-            values = each(draws.T).T
+            values = predictions(draws.T).T
         return applied(self.functions, values).reshape(len(draws), -1, len(self.weights))
 
     def deviations(self, theta: np.ndarray) -> np.ndarray:
-        """Each weighted prediction less its mean, of shape (means, rows)."""
-        count = len(self.weights)
-        if isinstance(self.each, Linear) and not self.functions:
-            # What the rows share cancels exactly, so equal deviations cancel in a contrast too.
-            matrix = np.asarray(self.each.matrix).reshape(-1, count, self.each.matrix.shape[1])
-            shift = np.asarray(self.each.shift).reshape(-1, count)
-            values = np.einsum("knp,p->kn", matrix - matrix[:, :1], theta[: matrix.shape[2]])
-            values += shift - shift[:, :1]
-        else:
-            values = np.asarray(self(theta[None])[0])
-            values = values - values[:, :1]
+        """Return each row's influence on each mean, of shape (means, data rows).
+
+        It is `weight * (prediction - mean)` at the parameters `theta`, or 0 if that is not finite.
+        """
+        values = self._differences_from_first_row(theta)
         centred = values - (values * self.weights).sum(axis=1, keepdims=True)
         return np.asarray(np.where(np.isfinite(centred), centred, 0) * self.weights)
 
+    def _differences_from_first_row(self, theta: np.ndarray) -> np.ndarray:
+        """Return each prediction less that for the first row, of shape (means, data rows)."""
+        predictions = self.predictions
+        if not isinstance(predictions, Linear) or self.functions:
+            values = np.asarray(self(theta[None])[0])
+            return values - values[:, :1]
+        # What the rows share cancels exactly, so equal deviations cancel in a contrast too.
+        row_count = len(self.weights)
+        width = predictions.matrix.shape[1]
+        matrix = np.asarray(predictions.matrix).reshape(-1, row_count, width)
+        shift = np.asarray(predictions.shift).reshape(-1, row_count)
+        differences = np.einsum("knp,p->kn", matrix - matrix[:, :1], theta[:width])
+        differences += shift - shift[:, :1]
+        return np.asarray(differences)
+
 
 @pytree
-class Reweighted(Base):
-    """The means over a resample of the rows. Its number is the parameter at `position`."""
+class Reweighted(BaseMap):
+    """The map from a draw of the parameters to counterfactual means over a resample of the rows.
+
+    Each draw carries the number of its resample as one more parameter.
+
+    Attributes:
+        by_row: The prediction that each row of the data contributes to each mean.
+        resampling: Gives the weight of each row in a resample, from the resample's number.
+        position: The position of that number among the parameters.
+    """
 
     by_row: ByRow
     resampling: Resampling
@@ -69,66 +98,105 @@ class Reweighted(Base):
 
     @property
     def size(self) -> int:
-        return self.by_row.each.size // len(self.by_row.weights)
+        """Return the number of means."""
+        return self.by_row.predictions.size // len(self.by_row.weights)
 
     @property
     def work(self) -> int:
-        return self.by_row.each.work + self.by_row.each.size + self.resampling.work
+        """Return about how many floats one draw's predictions and resample hold."""
+        predictions = self.by_row.predictions
+        return predictions.work + predictions.size + self.resampling.work
 
     def __call__(self, theta: Array) -> Array:
-        draws, each = theta.reshape(len(theta), -1).T, self.by_row.each
-        if isinstance(each, Linear):
-            means = in_runs(namespace(self, theta), self._means, draws, each.size, len(theta))
+        """Return the means, of shape (means,) or, if `theta` has draws, (means, draws)."""
+        draws = theta.reshape(len(theta), -1).T
+        predictions = self.by_row.predictions
+        if isinstance(predictions, Linear):
+            # A few draws at a time keep their predictions in the cache.
+            xp = namespace(self, theta)
+            means = in_runs(xp, self._means, draws, predictions.size, len(theta))
         else:
             means = self._means(draws)
         return means.T.reshape(-1, *theta.shape[1:])
 
     def _means(self, draws: Array) -> Array:
+        """Return the means, of shape (draws, means), from draws of shape (draws, parameters)."""
         weights = self.resampling(draws[:, self.position]) * self.by_row.weights
         sums = namespace(self, draws).einsum("dkn,dn->dk", self.by_row(draws), weights)
         return sums / weights.sum(axis=1, keepdims=True)
 
     def restrict(self, rows: np.ndarray) -> "Reweighted":
-        count = len(self.by_row.weights)
-        each = self.by_row.each.restrict((rows[:, None] * count + np.arange(count)).ravel())
-        return dataclasses.replace(self, by_row=dataclasses.replace(self.by_row, each=each))
+        """Return the map for the means at the positions `rows`, over all the rows of the data."""
+        data_row_count = len(self.by_row.weights)
+        positions = (rows[:, None] * data_row_count + np.arange(data_row_count)).ravel()
+        predictions = self.by_row.predictions.restrict(positions)
+        by_row = dataclasses.replace(self.by_row, predictions=predictions)
+        return dataclasses.replace(self, by_row=by_row)
 
     def padded(self, width: int) -> "Reweighted":
+        """Return the map as it is: its shapes follow the data, and are not padded."""
         return self
 
 
 def taken_apart(
     predictions: Predictions, specs: Sequence[str], by: Sequence[str], trend: Trend | None
 ) -> ByRow | None:
-    """Counterfactual means row by row; None if every row has the same predictions."""
-    model, grid = predictions.model, showing(predictions.grid, [*specs, *by])
-    crossing, rows = cross(grid, specs, by), grid.rows
-    mixture = predictions._with_offset(weigh(grid, crossing, "counterfactual"))
-    own = [name for name in rows.predictors if name not in (*crossing.positions, *grid.fixed)]
-    own += [OFFSET] * (rows.offset is not None and predictions.offset is None)
-    if not own:
+    """Return counterfactual means row by row, or None if all rows have the same predictions.
+
+    Args:
+        predictions: The model's predictions over its grid, on the scale of the means.
+        specs: The variables whose combinations are the means of each by-group.
+        by: The by-variables.
+        trend: The trend, if the means are of slopes.
+    """
+    model = predictions.model
+    grid = showing(predictions.grid, [*specs, *by])
+    rows = grid.rows
+    crossing = cross(grid, specs, by)
+    mixture = predictions.add_offset(weigh(grid, crossing, "counterfactual"))
+
+    set_variables = {*crossing.positions, *grid.fixed}
+    row_variables = [name for name in rows.predictors if name not in set_variables]
+    if rows.offset is not None and predictions.offset is None:
+        row_variables.append(OFFSET)
+    if not row_variables:
         return None
-    data = mixture.joint(own)
-    if data.key is not None or len(data.weights) != rows.count:
+    data_margin = mixture.joint(row_variables)
+    if data_margin.key is not None or len(data_margin.weights) != rows.count:
         raise LsmjaxError(
             "Here at= sets a factor that is nested in one which each row keeps, so the means are "
             "not averages over the rows. Set its parent too, or pass nesting=False."
         )
-    # Each pair of a mean and a row becomes a mean of its own.
-    margins = [
-        margin
-        if margin.key is None
-        else dataclasses.replace(margin, key=margin.key.repeat(rows.count))
-        for margin in mixture.margins
-    ]
-    key = np.tile(np.arange(rows.count), mixture.count)
-    alone = Margin(data.points, np.ones(rows.count), np.ones(rows.count, dtype=int), key)
-    apart = Mixture(tuple(margins), len(key)).replaced(alone)
-    # With nothing left to average, our own links need no tracing, and NumPy takes few passes.
-    single = trend is None and all(margin.sizes.max() == 1 for margin in apart.margins)
-    last = single and all(isinstance(f, Composition) for f in predictions.functions)
-    inside, after = ((), predictions.functions) if last else (predictions.functions, ())
-    each = with_support(model, base_map(model, apart, inside, trend))[0]
-    if isinstance(each, Linear):
-        each = Linear(np.asfortranarray(each.matrix), each.shift)
-    return ByRow(each, data.weights, after)
+    row_mixture = _one_mean_per_data_row(mixture, data_margin)
+
+    # With nothing left to average, the functions can come last. The built-in links then need no
+    # tracing, and NumPy takes few passes.
+    inner_functions = predictions.functions
+    final_functions: Functions = ()
+    if (
+        trend is None
+        and all(margin.sizes.max() == 1 for margin in row_mixture.margins)
+        and all(isinstance(function, Composition) for function in inner_functions)
+    ):
+        final_functions = inner_functions
+        inner_functions = ()
+    base = check_support(model, build_base_map(model, row_mixture, inner_functions, trend)).base
+    if isinstance(base, Linear):
+        # Draws are multiplied by the transpose, which is then contiguous.
+        base = Linear(np.asfortranarray(base.matrix), base.shift)
+    return ByRow(base, data_margin.weights, final_functions)
+
+
+def _one_mean_per_data_row(mixture: Mixture, data_margin: Margin) -> Mixture:
+    """Make each pair of a mean and a row of the data a mean of its own, with the rows fastest."""
+    row_count = len(data_margin.weights)
+    margins = []
+    for margin in mixture.margins:
+        # A margin's key says which of its sets of points each mean uses.
+        if margin.key is not None:
+            margin = dataclasses.replace(margin, key=margin.key.repeat(row_count))
+        margins.append(margin)
+    data_row = np.tile(np.arange(row_count), mixture.count)
+    sizes = np.ones(row_count, dtype=int)
+    single_rows = Margin(data_margin.points, np.ones(row_count), sizes, data_row)
+    return Mixture(tuple(margins), len(data_row)).replaced(single_rows)

@@ -1,4 +1,4 @@
-"""Rows that no parameter moves, such as an interaction contrast of an additive model."""
+"""Finding the rows that depend on no parameter, as an additive model's interaction contrasts do."""
 
 from collections.abc import Callable
 
@@ -7,28 +7,57 @@ import numpy as np
 from lsmjax.estimand.chain import Chain, Linear
 from lsmjax.estimand.maps import LinearMap
 
-# Beyond this many entries of a nonlinear Jacobian, every row is taken to move.
-_LARGEST = 2**22
-_CANCELLED = 1e-14
+# Beyond this many entries of a nonlinear Jacobian, every row is taken to depend on the parameters.
+_MAX_JACOBIAN_ENTRIES = 2**22
+# A derivative this small, relative to the size of its terms, has cancelled.
+_CANCELLATION_TOLERANCE = 1e-14
 
 
 def constant_rows(chain: Chain, width: int, jacobian: Callable[[Chain], np.ndarray]) -> np.ndarray:
-    """A mask of them. Two directions are followed through the last linear maps, not all."""
-    maps = [stage for stage in chain.stages if isinstance(stage, LinearMap)]
-    while tuple(maps) != chain.stages[len(chain.stages) - len(maps) :]:
-        del maps[0]
-    inner = Chain(chain.base, chain.stages[: len(chain.stages) - len(maps)])
-    if isinstance(inner.base, Linear) and not inner.stages:
-        matrix = np.asarray(inner.base.matrix)
-    elif inner.size * width <= _LARGEST:
-        matrix = jacobian(inner)
+    """Return a mask of the rows of an estimand whose gradient in the parameters is zero.
+
+    The gradients of the final contrasts are not formed. Instead, the derivatives in two arbitrary
+    directions are followed through them, and a row is constant if both cancel.
+
+    Args:
+        chain: The estimand's function of the parameters.
+        width: The number of parameters.
+        jacobian: Computes the Jacobian of a nonlinear chain, of shape (rows, parameters).
+    """
+    inner_chain, linear_maps = _split_off_final_linear_maps(chain)
+    if isinstance(inner_chain.base, Linear) and not inner_chain.stages:
+        gradients = np.asarray(inner_chain.base.matrix)
+    elif inner_chain.size * width <= _MAX_JACOBIAN_ENTRIES:
+        gradients = jacobian(inner_chain)
     else:
         return np.zeros(chain.size, dtype=bool)
-    magnitude = np.abs(matrix)
-    largest = np.fmax.reduce(magnitude, axis=0)
-    phase = np.arange(1.0, len(largest) + 1)[:, None] ** 2 * np.sqrt([2.0, 3.0])
-    directions = (2 + np.sin(phase)) / np.where(largest > 0, largest, 1)[:, None]
-    moved, size = matrix @ directions, magnitude @ directions
-    for stage in maps:
-        moved, size = stage.apply(moved), stage.apply(size, absolute=True)
-    return np.asarray((np.abs(moved) <= _CANCELLED * size).all(axis=1))
+
+    absolute_gradients = np.abs(gradients)
+    directions = _arbitrary_directions(np.fmax.reduce(absolute_gradients, axis=0))
+    derivatives = gradients @ directions
+    magnitudes = absolute_gradients @ directions
+    for linear_map in linear_maps:
+        derivatives = linear_map.apply(derivatives)
+        magnitudes = linear_map.apply(magnitudes, absolute=True)
+    has_cancelled = np.abs(derivatives) <= _CANCELLATION_TOLERANCE * magnitudes
+    return np.asarray(has_cancelled.all(axis=1))
+
+
+def _split_off_final_linear_maps(chain: Chain) -> tuple[Chain, list[LinearMap]]:
+    """Return the chain up to its last nonlinear stage, and the linear maps that follow it."""
+    linear_maps: list[LinearMap] = []
+    for stage in reversed(chain.stages):
+        if not isinstance(stage, LinearMap):
+            break
+        linear_maps.insert(0, stage)
+    inner_stage_count = len(chain.stages) - len(linear_maps)
+    return Chain(chain.base, chain.stages[:inner_stage_count]), linear_maps
+
+
+def _arbitrary_directions(column_sizes: np.ndarray) -> np.ndarray:
+    """Return two fixed directions with positive, unrelated entries, of shape (parameters, 2).
+
+    Each parameter's entries are divided by the size of its column, so that units drop out.
+    """
+    phase = np.arange(1.0, len(column_sizes) + 1)[:, None] ** 2 * np.sqrt([2.0, 3.0])
+    return (2 + np.sin(phase)) / np.where(column_sizes > 0, column_sizes, 1)[:, None]

@@ -1,242 +1,390 @@
-"""Applying a family of contrasts within each by-group."""
+"""Taking a family of contrasts within each by-group of an estimand.
+
+The family makes a *set* of contrasts from a by-group's levels. Groups with the same levels share
+one set, and usually all do. The sets become a linear *stage*: one more step at the end of the
+estimand's function of the parameters.
+"""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.engine.options import check_entries, check_rows
-from lsmjax.estimand.estimand import Contrasted, Estimand
-from lsmjax.estimand.families import Contrasts, Family, Levels
+from lsmjax.estimand.contrast_coefficients import ContrastSet, GroupLevels
+from lsmjax.estimand.estimand import ContrastOrigin, Estimand
+from lsmjax.estimand.families import ContrastFamily
 from lsmjax.estimand.labels import Column, Labels
 from lsmjax.estimand.maps import Combinations, Differences, LinearMap
 from lsmjax.estimand.remarks import covariate_hint
 from lsmjax.grid.keys import expand, firsts, group, members
 from lsmjax.grid.reference import unused_name
 
-_OPERATOR = re.compile(r"[-+*/]")
+# A level that holds one of these is put in parentheses inside a contrast's name.
+_ARITHMETIC_OPERATOR = re.compile(r"[-+*/]")
+# Coefficients sum to zero if their sum is this small, relative to that of their absolute values.
+_ZERO_SUM_TOLERANCE = 1e-8
+
+
+class _GroupContrasts(NamedTuple):
+    """The contrasts of all the by-groups.
+
+    Attributes:
+        members: The positions of each group's rows, of shape (groups, largest group). Those that
+            take part come first.
+        set_of_group: For each group, the position of its contrasts in `sets`.
+        sets: The distinct sets of contrasts.
+    """
+
+    members: np.ndarray
+    set_of_group: np.ndarray
+    sets: list[ContrastSet]
+
+
+class _ContrastRows(NamedTuple):
+    """Where each row of the table of contrasts comes from. Each array has one entry for each row.
+
+    Attributes:
+        group: The row's by-group.
+        place_in_group: Which of that group's contrasts it is.
+        place_in_sets: Its position among the contrasts of all the sets, laid end to end.
+    """
+
+    group: np.ndarray
+    place_in_group: np.ndarray
+    place_in_sets: np.ndarray
 
 
 def contrasted(
     estimand: Estimand,
-    family: Family,
+    family: ContrastFamily,
     by: tuple[str, ...],
     offset: Any = None,
     column: str = "contrast",
     scale: Any = None,
     kept: np.ndarray | None = None,
 ) -> Estimand:
-    """The family's contrasts in each by-group, in a new label column.
+    """Return the family's contrasts in each by-group, each as `scale * contrast + offset`.
 
     Args:
+        estimand: The rows to compare.
+        family: The rule that makes a by-group's contrasts from its levels.
+        by: The label columns that define the by-groups.
+        offset: The user's number to add, or one for each of a group's contrasts.
+        column: The name of the new label column, which holds the contrasts' names.
+        scale: The user's number to multiply by, or one for each of a group's contrasts.
         kept: A mask of the rows that take part, if not all do.
     """
     labels = estimand.labels
-    rows, pattern, built = _in_each_group(estimand, family, by, kept)
-    counts = np.array([len(contrasts.names) for contrasts in built])
-    if not (most := int(counts.max(initial=0))):
-        raise LsmjaxError(
-            "There is nothing to contrast: no by-group has two rows to compare. Name a factor in "
-            "specs, or pass by=[] to compare across the groups." + _covariate_hint(labels)
-            if kept is None
-            else "exclude= or include= leaves no by-group two rows to compare."
-        )
-    check_rows(int(counts[pattern].sum()))
-    owner, which = expand(counts[pattern])
-    position = (np.cumsum(counts) - counts)[pattern[owner]] + which
-    shift = (np.zeros(most) + _for_each("offset", offset, 0, most))[which]
-    factors = _for_each("scale", scale, 1, most) * min(c.unit for c in built)
-    if factors.ndim:
-        stage = _stage(built, rows, pattern, owner, which, position, 0 * shift)
-        stages = [stage, _times(factors[which], shift)]
+    contrasts = _build_group_contrasts(estimand, family, by, kept)
+    set_sizes = np.array([len(contrast_set.names) for contrast_set in contrasts.sets])
+    largest_set = int(set_sizes.max(initial=0))
+    if not largest_set:
+        raise _nothing_to_contrast(labels, has_exclusions=kept is not None)
+    rows = _lay_out_rows(contrasts.set_of_group, set_sizes)
+
+    offsets = np.zeros(largest_set) + _read_number_per_contrast("offset", offset, 0, largest_set)
+    shift = offsets[rows.place_in_group]
+    multipliers = _read_number_per_contrast("scale", scale, 1, largest_set)
+    multipliers = multipliers * min(contrast_set.multiplier for contrast_set in contrasts.sets)
+    stages = []
+    if multipliers.ndim:
+        stages.append(_contrast_stage(contrasts, rows, 0 * shift))
+        stages.append(_scaling_stage(multipliers[rows.place_in_group], shift))
     else:
-        # One factor goes first, so that many differences keep their cheap variances.
-        stages = [] if factors == 1 else [_times(np.full(labels.count, factors))]
-        stages.append(_stage(built, rows, pattern, owner, which, position, shift))
-    columns = {unused_name(column, by): _names(built, position)}
-    columns |= labels.take(rows[owner, 0], by).columns
-    remarks = [contrasts.remark for contrasts in built if contrasts.remark]
-    if scale is not None:
-        shown = (f"{factor:.6g}" for factor in np.array(scale, dtype=float).flat)
-        remarks.append(f"Contrasts are multiplied by {', '.join(shown)}")
-    return functools.reduce(Estimand.then, stages[:-1], estimand).then(
+        if multipliers != 1:
+            # A common multiplier goes first, so that many differences keep their cheap variances.
+            no_shift = np.zeros(labels.count)
+            stages.append(_scaling_stage(np.full(labels.count, multipliers), no_shift))
+        stages.append(_contrast_stage(contrasts, rows, shift))
+
+    row_count = len(rows.group)
+    columns = {unused_name(column, by): _name_column(contrasts.sets, rows.place_in_sets)}
+    columns |= labels.take(contrasts.members[rows.group, 0], by).columns
+    remarks = (*estimand.remarks, *_contrast_remarks(contrasts.sets, scale))
+    for stage in stages[:-1]:
+        estimand = estimand.then(stage)
+    return estimand.then(
         stages[-1],
-        labels=Labels(columns, len(owner)),
+        labels=Labels(columns, row_count),
         by=by,
-        scale=estimand.scale.contrasted(all(map(_sums_to_zero, built))),
+        scale=estimand.scale.contrasted(sums_to_zero=all(map(_sums_to_zero, contrasts.sets))),
         weights=None,
-        remarks=tuple(dict.fromkeys((*estimand.remarks, *remarks))),
-        contrasted=Contrasted(labels, tuple(stages), np.arange(len(owner))),
+        remarks=tuple(dict.fromkeys(remarks)),
+        contrasted=ContrastOrigin(labels, tuple(stages), np.arange(row_count)),
     )
-
-
-def _in_each_group(
-    estimand: Estimand, family: Family, by: tuple[str, ...], kept: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, list[Contrasts]]:
-    """Each group's rows, those kept first; its set of contrasts, by number; and those sets."""
-    labels = estimand.labels
-    everyone, totals = members(labels.groups(by))
-    rows, sizes, masks = everyone, totals, None
-    if kept is not None:
-        masks = kept[everyone] & (np.arange(everyone.shape[1]) < totals[:, None])
-        rows = np.take_along_axis(everyone, np.argsort(~masks, axis=1, kind="stable"), axis=1)
-        sizes = masks.sum(axis=1)
-    if family.name in ("pairwise", "revpairwise"):
-        check_rows(int((sizes * (sizes - 1) // 2).sum()))
-    # Groups with the same levels share one set of contrasts; usually all do.
-    within = varying(labels, [name for name in labels.columns if name not in by])
-    level, frequency = labels.groups(within), None
-    traits = [level[everyone], *([] if masks is None else [masks])]
-    if family.weighting is not None:
-        frequency = _frequencies(estimand, level, family.weighting)
-        traits.append(frequency[everyone])
-    pattern = np.zeros(len(rows), dtype=int)
-    if totals.min() < totals.max() or any((trait != trait[0]).any() for trait in traits):
-        pattern = group([totals, *(place for trait in traits for place in trait.T)], len(rows))
-    as_ratios = estimand.scale.contrasted(True).gives_ratios
-    ratios = as_ratios("response") or as_ratios("unlink")
-
-    def build(g: int) -> Contrasts:
-        if len(own := rows[g, : sizes[g]]) < family.smallest_group:
-            return Contrasts([])
-        levels = _levels(labels.take(own, within), ratios)
-        if masks is not None:
-            levels = dataclasses.replace(levels, kept=masks[g, : totals[g]])
-        if frequency is not None:
-            levels = dataclasses.replace(levels, frequencies=frequency[own])
-        return family.build(levels)
-
-    return rows, pattern, list(map(build, firsts(pattern)))
 
 
 def interacted(
     estimand: Estimand,
-    families: Mapping[str, Family],
+    families: Mapping[str, ContrastFamily],
     by: tuple[str, ...],
     offset: Any = None,
     scale: Any = None,
     kept: np.ndarray | None = None,
 ) -> Estimand:
-    """Contrasts of contrasts, with one family for each variable named."""
+    """Return interaction contrasts: contrasts of one variable, of contrasts of the next, and so on.
+
+    Args:
+        estimand: The rows to compare.
+        families: The family for each variable that is contrasted, by the variable's name.
+        by: The by-variables of the result.
+        offset: The user's `offset=`, which applies to the contrasts that are taken last.
+        scale: The user's `scale=`, which also applies to those.
+        kept: A mask of the estimand's rows that take part, if not all do.
+    """
     result = estimand
     maps: list[LinearMap] = []
     # The last contrast taken varies fastest, so the first variable goes last.
-    for step, (name, family) in enumerate(reversed(list(families.items()))):
-        others = [other for other in result.labels.columns if other != name]
-        shift, times = (offset, scale) if step == len(families) - 1 else (None, None)
+    names = list(families)[::-1]
+    for name in names:
+        family = families[name]
+        held_columns = tuple(column for column in result.labels.columns if column != name)
         column = f"{name}_{family.name}"
-        result = contrasted(result, family, tuple(others), shift, column, times, kept)
+        if name == names[-1]:
+            result = contrasted(result, family, held_columns, offset, column, scale, kept)
+        else:
+            result = contrasted(result, family, held_columns, column=column, kept=kept)
+        # The mask is of the original rows, which the first contrasts have replaced.
         kept = None
-        maps += result.contrasted.maps if result.contrasted else ()
-    origin = Contrasted(estimand.labels, tuple(maps), np.arange(result.labels.count))
-    return result.changed(contrasted=origin).grouped_by(by)[0]
+        assert result.contrasted is not None
+        maps += result.contrasted.maps
+    origin = ContrastOrigin(estimand.labels, tuple(maps), np.arange(result.labels.count))
+    result, _ = result.changed(contrasted=origin).grouped_by(by)
+    return result
 
 
 def varying(labels: Labels, names: list[str]) -> list[str]:
-    """A column with one value throughout would only lengthen the contrasts' names."""
+    """Return those of the named columns that have several values, or all of them if none has.
+
+    A column with one value throughout would only lengthen the contrasts' names.
+    """
     if len(names) < 2:
         return names
     return [name for name in names if np.ptp(labels.columns[name].codes)] or names
 
 
-def _levels(labels: Labels, ratios: bool) -> Levels:
-    def enclosed(texts: list[str]) -> list[str]:
-        return [f"({text})" if _OPERATOR.search(text) else text for text in texts]
+def _build_group_contrasts(
+    estimand: Estimand, family: ContrastFamily, by: tuple[str, ...], is_included: np.ndarray | None
+) -> _GroupContrasts:
+    """Have the family make contrasts once for each distinct kind of by-group.
 
-    texts = labels.texts()
-    columns = list(labels.columns.values())
-    values = [columns[0].values[code] for code in columns[0].codes] if len(columns) == 1 else texts
-    ratio_names = enclosed(labels.texts(ratios=True)) if ratios else []
-    variable, every = " * ".join(labels.columns), columns[0].values if len(columns) == 1 else texts
-    return Levels(variable, values, enclosed(texts), ratio_names, control_row(labels), every)
+    Args:
+        estimand: The rows to compare.
+        family: The rule that makes a by-group's contrasts from its levels.
+        by: The label columns that define the by-groups.
+        is_included: A mask of the rows that take part, if not all do.
+    """
+    labels = estimand.labels
+    # In this rectangle of shape (groups, largest group), a short group repeats its last row.
+    all_members, full_sizes = members(labels.groups(by))
+    group_members = all_members
+    group_sizes = full_sizes
+    member_is_included = None
+    if is_included is not None:
+        is_true_member = np.arange(all_members.shape[1]) < full_sizes[:, None]
+        member_is_included = is_included[all_members] & is_true_member
+        included_first = np.argsort(~member_is_included, axis=1, kind="stable")
+        group_members = np.take_along_axis(all_members, included_first, axis=1)
+        group_sizes = member_is_included.sum(axis=1)
+    if family.name in ("pairwise", "revpairwise"):
+        # Too many pairs are refused before their names are made.
+        check_rows(int((group_sizes * (group_sizes - 1) // 2).sum()))
+
+    compared_columns = varying(labels, [name for name in labels.columns if name not in by])
+    level_of_row = labels.groups(compared_columns)
+    member_traits = [level_of_row[all_members]]
+    if member_is_included is not None:
+        member_traits.append(member_is_included)
+    frequencies = None
+    if family.weighting is not None:
+        frequencies = _row_frequencies(estimand, level_of_row, family.weighting)
+        member_traits.append(frequencies[all_members])
+    set_of_group = _number_distinct_groups(full_sizes, member_traits)
+
+    contrast_scale = estimand.scale.contrasted(sums_to_zero=True)
+    may_be_ratios = contrast_scale.gives_ratios("response") or contrast_scale.gives_ratios("unlink")
+    sets = []
+    for group_number in firsts(set_of_group):
+        rows = group_members[group_number, : group_sizes[group_number]]
+        if len(rows) < family.smallest_group:
+            sets.append(ContrastSet([]))
+            continue
+        levels = _group_levels(labels.take(rows, compared_columns), may_be_ratios)
+        if member_is_included is not None:
+            mask = member_is_included[group_number, : full_sizes[group_number]]
+            levels = dataclasses.replace(levels, is_included=mask)
+        if frequencies is not None:
+            levels = dataclasses.replace(levels, frequencies=frequencies[rows])
+        sets.append(family.build(levels))
+    return _GroupContrasts(group_members, set_of_group, sets)
 
 
-def _frequencies(estimand: Estimand, level: np.ndarray, weighting: str) -> np.ndarray:
+def _number_distinct_groups(sizes: np.ndarray, member_traits: list[np.ndarray]) -> np.ndarray:
+    """Give one number to the by-groups that are alike, counting in order of first appearance.
+
+    Args:
+        sizes: The number of rows in each group.
+        member_traits: What else must agree, as arrays of shape (groups, largest group).
+    """
+    if sizes.min() < sizes.max() or any((trait != trait[0]).any() for trait in member_traits):
+        trait_columns = [column for trait in member_traits for column in trait.T]
+        return group([sizes, *trait_columns], len(sizes))
+    return np.zeros(len(sizes), dtype=int)
+
+
+def _row_frequencies(estimand: Estimand, level_of_row: np.ndarray, weighting: str) -> np.ndarray:
+    """Return the weight of each row's data ("cells"), or of its level's over all the by-groups."""
     if not estimand.has_counts:
         raise LsmjaxError(
             f"weights={weighting!r} needs the data behind each row, which are known only for the "
             "means of a model. Give a number for each level."
         )
-    own = estimand.row_weights
-    return own if weighting == "cells" else np.bincount(level, own)[level]
+    row_weights = estimand.row_weights
+    if weighting == "cells":
+        return row_weights
+    return np.bincount(level_of_row, row_weights)[level_of_row]
 
 
-def control_row(labels: Labels) -> int:
-    """The row at each factor's declared reference, or else at its first level."""
-    columns = labels.columns.values()
-    if all(column.control is None for column in columns):
-        return 0
-    found = (c.codes == (c.control if c.control in c.codes else c.codes[0]) for c in columns)
-    return int(np.logical_and.reduce(list(found)).argmax())
+def _group_levels(labels: Labels, may_be_ratios: bool) -> GroupLevels:
+    """Describe one by-group to a family, from its rows' labels in the columns that are compared."""
+    texts = labels.texts()
+    values: Sequence[Any] = texts
+    all_values: Sequence[Any] = texts
+    if len(labels.columns) == 1:
+        (column,) = labels.columns.values()
+        values = [column.values[code] for code in column.codes]
+        all_values = column.values
+    ratio_names = []
+    if may_be_ratios:
+        ratio_names = _parenthesize(labels.texts(ratios=True))
+    return GroupLevels(
+        variable=" * ".join(labels.columns),
+        values=values,
+        names=_parenthesize(texts),
+        ratio_names=ratio_names,
+        control=labels.control_row(),
+        all_values=all_values,
+    )
 
 
-def _covariate_hint(labels: Labels) -> str:
-    held = (name for name, c in labels.columns.items() if c.numeric and len(c.values) == 1)
-    return "".join(f" {covariate_hint(name)}." for name in held)
+def _parenthesize(texts: list[str]) -> list[str]:
+    return [f"({text})" if _ARITHMETIC_OPERATOR.search(text) else text for text in texts]
 
 
-def _sums_to_zero(contrasts: Contrasts) -> bool:
-    coefs = contrasts.coefs
-    return coefs is None or bool((abs(coefs.sum(axis=1)) <= 1e-8 * abs(coefs).sum(axis=1)).all())
+def _nothing_to_contrast(labels: Labels, has_exclusions: bool) -> LsmjaxError:
+    """Return the error for a table in which no by-group has a contrast."""
+    if has_exclusions:
+        return LsmjaxError("exclude= or include= leaves no by-group two rows to compare.")
+    message = (
+        "There is nothing to contrast: no by-group has two rows to compare. Name a factor in "
+        "specs, or pass by=[] to compare across the groups."
+    )
+    for name, column in labels.columns.items():
+        if column.numeric and len(column.values) == 1:
+            message += f" {covariate_hint(name)}."
+    return LsmjaxError(message)
 
 
-def _names(built: Sequence[Contrasts], position: np.ndarray) -> Column:
-    names = [name for contrasts in built for name in contrasts.names]
-    ratios = None
-    if any(contrasts.ratio_names for contrasts in built):
-        ratios = [name for contrasts in built for name in contrasts.ratio_names or contrasts.names]
-    if len(set(names)) == len(names):
-        return Column(names, position, as_ratios=ratios)
-    column = Column.of(names)
-    ratios = ratios and [ratios[i] for i in firsts(column.codes)]
-    return Column(column.values, column.codes[position], as_ratios=ratios)
+def _lay_out_rows(set_of_group: np.ndarray, set_sizes: np.ndarray) -> _ContrastRows:
+    """List the contrasts group by group, given each group's set and each set's size."""
+    group_sizes = set_sizes[set_of_group]
+    check_rows(int(group_sizes.sum()))
+    group_of_row, place_in_group = expand(group_sizes)
+    set_starts = np.cumsum(set_sizes) - set_sizes
+    place_in_sets = set_starts[set_of_group[group_of_row]] + place_in_group
+    return _ContrastRows(group_of_row, place_in_group, place_in_sets)
 
 
-def _for_each(name: str, given: Any, default: float, count: int) -> np.ndarray:
-    if given is None:
+def _read_number_per_contrast(
+    option: str, user_value: Any, default: float, contrast_count: int
+) -> np.ndarray:
+    """Read `offset=` or `scale=` as an array of shape () or (contrast_count,).
+
+    Args:
+        option: The option's name, for the error.
+        user_value: What the user passed.
+        default: The number that None stands for.
+        contrast_count: The number of contrasts in the by-group that has the most.
+    """
+    if user_value is None:
         return np.array(default, dtype=float)
     try:
-        values = np.array(given, dtype=float)
+        values = np.array(user_value, dtype=float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if values.shape not in ((), (count,)) or not np.isfinite(values).all():
+    if values.shape not in ((), (contrast_count,)) or not np.isfinite(values).all():
         raise LsmjaxError(
-            f"{name} must be a number, or one for each of a group's {count} contrasts; got "
-            f"{listing([given])}."
+            f"{option} must be a number, or one for each of a group's {contrast_count} contrasts; "
+            f"got {listing([user_value])}."
         )
     return values
 
 
-def _times(factors: np.ndarray, shift: np.ndarray | None = None) -> Combinations:
-    """Each row times its factor."""
-    each = np.arange(len(factors), dtype=np.int32)
-    shift = np.zeros(len(each)) if shift is None else shift
-    return Combinations(each[:, None], factors[:, None, None], each, 0 * each, shift)
+def _scaling_stage(multipliers: np.ndarray, shift: np.ndarray) -> Combinations:
+    """Return the stage whose row i is `multipliers[i] * values[i] + shift[i]`."""
+    positions = np.arange(len(multipliers), dtype=np.int32)
+    return Combinations.one_per_group(positions[:, None], multipliers[:, None], shift)
 
 
-def _stage(
-    built: Sequence[Contrasts],
-    rows: np.ndarray,
-    pattern: np.ndarray,
-    owner: np.ndarray,
-    which: np.ndarray,
-    position: np.ndarray,
-    shift: np.ndarray,
+def _contrast_stage(
+    contrasts: _GroupContrasts, rows: _ContrastRows, shift: np.ndarray
 ) -> LinearMap:
-    rows, owner = rows.astype(np.int32), owner.astype(np.int32)
-    if all(contrasts.coefs is None for contrasts in built):
-        ends = np.concatenate([c.pairs for c in built if c.pairs is not None], axis=1)
-        first, second = ends.astype(np.int32)[:, position]
-        return Differences(rows, owner, first, second, shift)
-    shape = int(which.max()) + 1, rows.shape[1]
-    check_entries((len(rows) if len(built) > 1 else 1) * shape[0] * shape[1], "The coefficients")
-    coefs = np.zeros((len(built), *shape))
-    for table, contrasts in zip(coefs, built, strict=True):
-        if contrasts.coefs is not None:
-            table[: len(contrasts.names), : contrasts.coefs.shape[1]] = contrasts.coefs
-    shared = coefs if len(built) == 1 else coefs[pattern]
-    return Combinations(rows, shared, owner, which.astype(np.int32), shift)
+    """Return the stage that takes the contrasts, and adds `shift` to them."""
+    sets = contrasts.sets
+    group_members = contrasts.members.astype(np.int32)
+    group_of_row = rows.group.astype(np.int32)
+    if all(contrast_set.coefs is None for contrast_set in sets):
+        pairs = [contrast_set.pairs for contrast_set in sets if contrast_set.pairs is not None]
+        first, second = np.concatenate(pairs, axis=1).astype(np.int32)[:, rows.place_in_sets]
+        return Differences(group_members, group_of_row, first, second, shift)
+
+    group_count, largest_group = group_members.shape
+    largest_set = int(rows.place_in_group.max()) + 1
+    groups_differ = len(sets) > 1
+    table_count = group_count if groups_differ else 1
+    check_entries(table_count * largest_set * largest_group, "The coefficients")
+    coefs = np.zeros((len(sets), largest_set, largest_group))
+    for table, contrast_set in zip(coefs, sets, strict=True):
+        if contrast_set.coefs is not None:
+            table[: len(contrast_set.names), : contrast_set.coefs.shape[1]] = contrast_set.coefs
+    if groups_differ:
+        coefs = coefs[contrasts.set_of_group]
+    combination = rows.place_in_group.astype(np.int32)
+    return Combinations(group_members, coefs, group_of_row, combination, shift)
+
+
+def _name_column(sets: Sequence[ContrastSet], place_in_sets: np.ndarray) -> Column:
+    """Return the label column of the contrasts at some positions in the sets, laid end to end."""
+    names = [name for contrast_set in sets for name in contrast_set.names]
+    ratio_names: list[str] | None = None
+    if any(contrast_set.ratio_names for contrast_set in sets):
+        ratio_names = []
+        for contrast_set in sets:
+            ratio_names += contrast_set.ratio_names or contrast_set.names
+    if len(set(names)) == len(names):
+        return Column(names, place_in_sets, ratio_names=ratio_names)
+    # Several sets have a contrast of the same name, and a column holds each label once.
+    distinct = Column.of(names)
+    if ratio_names:
+        ratio_names = [ratio_names[position] for position in firsts(distinct.codes)]
+    return Column(distinct.values, distinct.codes[place_in_sets], ratio_names=ratio_names)
+
+
+def _contrast_remarks(sets: Sequence[ContrastSet], scale: Any) -> list[str]:
+    """Return the family's own remarks, and one on the user's `scale=` if there is any."""
+    remarks = [contrast_set.remark for contrast_set in sets if contrast_set.remark]
+    if scale is not None:
+        multipliers = (f"{multiplier:.6g}" for multiplier in np.array(scale, dtype=float).flat)
+        remarks.append(f"Contrasts are multiplied by {', '.join(multipliers)}")
+    return remarks
+
+
+def _sums_to_zero(contrast_set: ContrastSet) -> bool:
+    coefs = contrast_set.coefs
+    if coefs is None:
+        return True
+    return bool((abs(coefs.sum(axis=1)) <= _ZERO_SUM_TOLERANCE * abs(coefs).sum(axis=1)).all())

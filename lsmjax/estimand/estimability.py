@@ -1,4 +1,12 @@
-"""Which rows the design determines, carried along as rows are combined."""
+"""Which rows of an estimand the design determines, carried along as rows are combined.
+
+A row can fail to be estimable in three ways, and a later contrast may cancel each of them:
+
+- It is a linear function l'b with a part in the null space of the design. With N an orthonormal
+  basis of that space, it is estimable when ||N'l|| <= tol ||l||.
+- Its value is unknown outright, as is a mean that has no cell to average.
+- It compares strata whose own levels the fit does not estimate, such as a Cox model's baselines.
+"""
 
 import dataclasses
 
@@ -8,99 +16,146 @@ from lsmjax.engine.options import current
 from lsmjax.estimand.maps import LinearMap
 from lsmjax.model.nullspace import NullSpace
 
-# A larger null space is followed in this many fixed random directions, to bound the memory.
-_DIRECTIONS = 8
-_CANCELLED = 1e-12
+# A larger null space, and any unknown values, are followed in this many fixed random directions, to
+# bound the memory.
+_DIRECTION_COUNT = 8
+# Unknown values have cancelled if their sum is this small, relative to the size of its terms.
+_UNKNOWN_TOLERANCE = 1e-12
+# The same limit for the levels of strata.
+_STRATA_TOLERANCE = 1e-9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimability:
-    """Each row's part in the null space, which later contrasts may cancel.
+    """The part of each row that the data do not determine, which later contrasts may cancel.
 
     Attributes:
-        void: Rows whose values are unknown: those without cells, nonlinear functions of a row
-            that is not estimable, and combinations in which such rows do not cancel.
-        leak: Coordinates in the null space, of shape (rows, directions); None at full rank.
-        size: The length against which a row's leak is judged.
-        blanks: Each row's multiples of the unknown values, in fixed random directions, and last
-            the size against which they are judged. None while each void row is its own unknown.
-        strata: For a stratified model, each row's total coefficient, and then its combination of
-            a few stand-ins for the strata's unknown levels.
+        void: A mask of the rows whose values are unknown: those without cells, nonlinear functions
+            of a row that is not estimable, and combinations in which such rows do not cancel.
+        null_coordinates: Each row's coordinates N'l in the null space, of shape (rows, directions).
+            None at full rank.
+        lengths: The length ||l|| against which each row's coordinates are judged. For a combination
+            it is the sum of its terms' lengths. None at full rank.
+        space: The null space of the design, if one is known.
+        blanks: Each row's multiples of the unknown values, of shape (rows, directions + 1). The
+            last column is the size against which the others are judged. None while each row in
+            `void` is an unknown of its own.
+        strata: For a stratified model, of shape (rows, 1 + stand-ins): the sum of each row's
+            coefficients, and then its combination of a few arbitrary stand-ins for the strata's
+            unknown levels. None for other models.
     """
 
     void: np.ndarray
-    leak: np.ndarray | None = None
-    size: np.ndarray | None = None
+    null_coordinates: np.ndarray | None = None
+    lengths: np.ndarray | None = None
     space: NullSpace | None = None
     blanks: np.ndarray | None = None
     strata: np.ndarray | None = None
 
     @classmethod
-    def of(cls, matrix: np.ndarray, space: NullSpace | None, void: np.ndarray) -> "Estimability":
-        """The estimability of linear functions of the parameters."""
+    def of(
+        cls, matrix: np.ndarray, space: NullSpace | None, is_unknown: np.ndarray
+    ) -> "Estimability":
+        """Return the estimability of linear functions of the parameters.
+
+        Args:
+            matrix: The linear functions, of shape (rows, parameters).
+            space: The null space of the design, if one is known.
+            is_unknown: A mask of the rows whose values are unknown for another reason.
+        """
         if space is None or not space.nullity:
-            return cls(void)
-        leak, size = space.components(matrix)
-        if leak.shape[1] > _DIRECTIONS:
-            directions = np.random.default_rng(0).normal(size=(leak.shape[1], _DIRECTIONS))
-            leak = leak @ directions / np.sqrt(_DIRECTIONS)
-        return cls(void, leak, size, space)
+            return cls(is_unknown)
+        coordinates, lengths = space.components(matrix)
+        nullity = coordinates.shape[1]
+        if nullity > _DIRECTION_COUNT:
+            directions = np.random.default_rng(0).normal(size=(nullity, _DIRECTION_COUNT))
+            coordinates = coordinates @ directions / np.sqrt(_DIRECTION_COUNT)
+        return cls(is_unknown, coordinates, lengths, space)
 
     def estimable(self, tolerance: float | None = None) -> np.ndarray:
-        """Whether each row is estimable."""
-        void = self.void if self.strata is None else self.void | self.across_strata
-        if self.leak is None or self.size is None or self.space is None:
-            return ~void
+        """Return a mask of the estimable rows. The default tolerance is `estimability_tol`."""
+        is_unknown = self.void
+        if self.strata is not None:
+            is_unknown = is_unknown | self.across_strata
+        if self.null_coordinates is None or self.lengths is None or self.space is None:
+            return ~is_unknown
         tolerance = self.space.tolerance(tolerance or current().estimability_tol)
-        return ~void & (np.linalg.norm(self.leak, axis=1) <= tolerance * self.size)
+        is_in_row_space = np.linalg.norm(self.null_coordinates, axis=1) <= tolerance * self.lengths
+        return ~is_unknown & is_in_row_space
 
     @property
     def across_strata(self) -> np.ndarray:
-        """The contrasts in which the strata's levels do not cancel. A mean is relative to them."""
+        """Return a mask of the contrasts in which the strata's unknown levels do not cancel.
+
+        A mean is never among them: it is reported relative to those levels.
+        """
         if self.strata is None:
             return np.zeros_like(self.void)
-        return (self.strata[:, 0] == 0) & self.strata.any(axis=1)
+        is_contrast = self.strata[:, 0] == 0
+        return is_contrast & self.strata.any(axis=1)
 
     def mapped(self, stage: LinearMap) -> "Estimability":
-        """After a linear map."""
-        void, blanks = np.zeros(stage.size, dtype=bool), None
+        """Return the estimability of the linear combinations that `stage` makes of these rows."""
+        is_unknown = np.zeros(stage.size, dtype=bool)
+        unknown_parts = None
         if self.void.any():
-            before = self._blanks()
-            unknown, size = stage.apply(before[:, :-1]), stage.apply(before[:, -1:], absolute=True)
-            blanks = np.hstack([unknown, size])
-            void = np.abs(blanks[:, :-1]).max(axis=1) > _CANCELLED * blanks[:, -1]
+            old_parts = self._unknown_parts()
+            multiples = stage.apply(old_parts[:, :-1])
+            magnitude = stage.apply(old_parts[:, -1:], absolute=True)
+            unknown_parts = np.hstack([multiples, magnitude])
+            largest_multiple = np.abs(unknown_parts[:, :-1]).max(axis=1)
+            is_unknown = largest_multiple > _UNKNOWN_TOLERANCE * unknown_parts[:, -1]
+
         strata = None
         if self.strata is not None:
             strata = np.asarray(stage.apply(self.strata))
-            strata = strata * (abs(strata) > 1e-9 * stage.apply(abs(self.strata), absolute=True))
-        if self.leak is None or self.size is None:
-            return Estimability(void, space=self.space, blanks=blanks, strata=strata)
-        size = np.asarray(stage.apply(self.size[:, None], absolute=True))[:, 0]
-        return Estimability(
-            void, np.asarray(stage.apply(self.leak)), size, self.space, blanks, strata
-        )
+            magnitude = stage.apply(abs(self.strata), absolute=True)
+            strata = strata * (abs(strata) > _STRATA_TOLERANCE * magnitude)
 
-    def _blanks(self) -> np.ndarray:
+        coordinates = None
+        lengths = None
+        if self.null_coordinates is not None and self.lengths is not None:
+            lengths = np.asarray(stage.apply(self.lengths[:, None], absolute=True))[:, 0]
+            coordinates = np.asarray(stage.apply(self.null_coordinates))
+        return Estimability(is_unknown, coordinates, lengths, self.space, unknown_parts, strata)
+
+    def _unknown_parts(self) -> np.ndarray:
+        """Return `blanks`. If it is None, give each unknown row random multiples of its own."""
         if self.blanks is not None:
             return self.blanks
-        blanks = np.zeros((len(self.void), _DIRECTIONS + 1))
-        blanks[self.void] = 1
-        blanks[self.void, :-1] = np.random.default_rng(0).normal(
-            size=(self.void.sum(), _DIRECTIONS)
-        )
-        return blanks
+        parts = np.zeros((len(self.void), _DIRECTION_COUNT + 1))
+        parts[self.void] = 1
+        shape = (self.void.sum(), _DIRECTION_COUNT)
+        parts[self.void, :-1] = np.random.default_rng(0).normal(size=shape)
+        return parts
 
     def settled(self) -> "Estimability":
-        """After a nonlinear map, each row that is not estimable is an unknown of its own."""
+        """Return the estimability after a nonlinear function of each row.
+
+        Parts in the null space can then no longer cancel, so each row that is not estimable
+        becomes an unknown of its own.
+        """
         return Estimability(~self.estimable(), space=self.space, strata=self.strata)
 
-    def without(self, rows: np.ndarray) -> "Estimability":
-        """With the rows of a mask made void."""
-        return dataclasses.replace(self, void=self.void | rows, blanks=None) if rows.any() else self
+    def with_unknown_rows(self, is_unknown: np.ndarray) -> "Estimability":
+        """Return the estimability with the rows of a mask marked as unknown too."""
+        if not is_unknown.any():
+            return self
+        return dataclasses.replace(self, void=self.void | is_unknown, blanks=None)
 
     def take(self, rows: np.ndarray) -> "Estimability":
-        """For some of the rows."""
-        leak, size, blanks, strata = (
-            a if a is None else a[rows] for a in (self.leak, self.size, self.blanks, self.strata)
+        """Return the estimability of the rows at some positions."""
+        return Estimability(
+            self.void[rows],
+            _take_rows(self.null_coordinates, rows),
+            _take_rows(self.lengths, rows),
+            self.space,
+            _take_rows(self.blanks, rows),
+            _take_rows(self.strata, rows),
         )
-        return Estimability(self.void[rows], leak, size, self.space, blanks, strata)
+
+
+def _take_rows(array: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    if array is None:
+        return None
+    return array[rows]

@@ -1,4 +1,8 @@
-"""Row labels plus a pure JAX function from parameters to values."""
+"""The `Estimand`: row labels, plus a pure JAX function from the parameters to the rows' values.
+
+That function is a *chain*: a first map of the parameters, such as the marginal means, followed by
+*stages*, such as contrasts or a change of scale.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -14,20 +18,27 @@ from lsmjax.estimand.labels import Labels
 from lsmjax.estimand.maps import (
     Combinations,
     Differences,
+    DivisionByParameter,
     Elementwise,
     LinearMap,
-    PerParameter,
     Stage,
 )
 from lsmjax.estimand.scale import Scale
 
-# Rebuilds a chain with some covariates at other values, which may be tracers.
+# Rebuilds a chain with some covariates at other values, which are given by name and may be tracers.
 Recipe = Callable[[Mapping[str, Array]], Chain]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Contrasted:
-    """How contrasts were formed: from rows with `labels`, by `maps`, of which `rows` remain."""
+class ContrastOrigin:
+    """How an estimand's contrasts were formed, from which their coefficients can be shown.
+
+    Attributes:
+        labels: The labels of the rows that were contrasted.
+        maps: The linear maps that led from those rows to the contrasts, in order.
+        rows: For each row of the estimand, its position among the last map's rows. Rows may have
+            been selected or reordered since.
+    """
 
     labels: Labels
     maps: tuple[LinearMap, ...]
@@ -36,20 +47,27 @@ class Contrasted:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimand(Record):
-    """What is estimated, whatever the uncertainty.
+    """The quantities that a table estimates, whether from a fit or from posterior draws.
 
     Attributes:
-        by: The columns that split the rows into families.
-        weights: The total prior weight of the data behind each row, or a function that gives it.
-        averaged: The variables averaged over.
-        remarks: Further sentences on what the rows are.
-        nesting: The parents of each nested label column.
+        labels: The label columns of the rows.
+        chain: The function from the parameters to one value for each row.
+        estimability: Which rows the design determines.
+        scale: The scale that the values are on.
+        by: The label columns that split the rows into by-groups.
+        weights: The total prior weight of the data behind each row, or a function that computes it
+            when it is needed. None where it has no meaning, as for contrasts.
+        averaged: The variables that were averaged over.
+        remarks: Further sentences on what the rows are, to print under the table.
+        nesting: For each nested label column, the columns that it is nested in.
         interactions: The variables of each interaction in the model, for a later average's note.
-        recipe: For `function(over=)`; None if the rows do not come from a model's grid.
-        contrasted: The coefficients, if the rows are contrasts.
-        frozen_df: Each row's df, if `regrid(df="containment")` fixed them.
-        counts: For means, two rows: the number of data rows behind each, and a key that is the
-            same for those with the same data (NaN if unknown). Or a function that gives them.
+        recipe: Rebuilds the chain at other values of covariates, for `function(over=)`. None if
+            the rows do not come from a model's grid.
+        contrasted: How the rows were formed, if they are contrasts.
+        frozen_df: Each row's degrees of freedom, if `regrid(df="containment")` fixed them.
+        counts: For means, an array of shape (2, rows), or a function that computes it. First comes
+            the number of data rows behind each mean, and then a key that is the same for means
+            with the same data (NaN if that is unknown).
     """
 
     labels: Labels
@@ -63,79 +81,113 @@ class Estimand(Record):
     nesting: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     interactions: tuple[frozenset[str], ...] = ()
     recipe: Recipe | None = None
-    contrasted: Contrasted | None = None
+    contrasted: ContrastOrigin | None = None
     frozen_df: np.ndarray | None = None
     counts: np.ndarray | Callable[[], np.ndarray] | None = None
 
     @property
     def row_weights(self) -> np.ndarray:
-        """The total prior weight of the data behind each row; 1 where that has no meaning."""
-        weights = self.weights() if callable(self.weights) else self.weights
-        return np.ones(self.labels.count) if weights is None else weights
+        """Return the total prior weight of the data behind each row; 1 where it has no meaning."""
+        if self.weights is None:
+            return np.ones(self.labels.count)
+        if callable(self.weights):
+            return self.weights()
+        return self.weights
 
     @property
     def row_counts(self) -> np.ndarray:
-        """`counts`, with NaN where they have no meaning."""
-        counts = self.counts() if callable(self.counts) else self.counts
-        return np.full((2, self.labels.count), np.nan) if counts is None else counts
+        """Return `counts` as an array of shape (2, rows), with NaN where it has no meaning."""
+        if self.counts is None:
+            return np.full((2, self.labels.count), np.nan)
+        if callable(self.counts):
+            return self.counts()
+        return self.counts
 
     @property
     def has_counts(self) -> bool:
-        """Whether any row has a known number of data rows behind it."""
+        """Say whether any row has a known number of data rows behind it."""
         return not np.isnan(self.row_counts[0]).all()
 
     @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """If the rows are differences or multiples of them, the two values that each compares."""
-        maps = [] if self.contrasted is None else list(self.contrasted.maps)
-        maps = [stage for stage in maps if not _only_multiplies(stage)]
-        if self.contrasted is None or len(maps) != 1 or not isinstance(maps[0], Differences):
+        """Return the two values that each row compares, as positions among those contrasted.
+
+        Returns:
+            The position of the value that each row adds, and of the one that it subtracts. None
+            unless the rows are differences, or multiples of differences.
+        """
+        origin = self.contrasted
+        if origin is None:
             return None
-        first, second = map(np.asarray, maps[0].ends)
-        return first[self.contrasted.rows], second[self.contrasted.rows]
+        maps = [linear_map for linear_map in origin.maps if not _only_rescales_rows(linear_map)]
+        if len(maps) != 1 or not isinstance(maps[0], Differences):
+            return None
+        first, second = map(np.asarray, maps[0].compared_inputs)
+        return first[origin.rows], second[origin.rows]
 
     def then(self, stage: Stage, **changes: Any) -> "Estimand":
-        """The estimand after one more stage, with the bookkeeping that follows from it."""
+        """Return the estimand with one more stage at the end of its chain.
+
+        After a linear map, estimability is carried through it, and each row's frozen df is the
+        smallest among the rows that it combines. Counts survive only a stage that treats each row
+        alone.
+
+        Args:
+            stage: The new stage.
+            **changes: New values of other fields. They take precedence over those rules.
+        """
         if isinstance(stage, LinearMap):
-            df = None if self.frozen_df is None else stage.least(self.frozen_df)
-            changes = {"estimability": self.estimability.mapped(stage), "frozen_df": df, **changes}
-        if not isinstance(stage, Elementwise | PerParameter):
-            changes = {"counts": None, **changes}
-        return self._rebuilt(lambda chain: chain.then(stage), **changes)
+            if self.frozen_df is not None:
+                changes.setdefault("frozen_df", stage.smallest_input(self.frozen_df))
+            changes.setdefault("estimability", self.estimability.mapped(stage))
+        if not isinstance(stage, Elementwise | DivisionByParameter):
+            changes.setdefault("counts", None)
+        return self._edit_chain(lambda chain: chain.then(stage), **changes)
 
     def take(self, rows: np.ndarray) -> "Estimand":
-        """Some of the rows, in the order given."""
-        contrasted = self.contrasted
-        if contrasted is not None:
-            contrasted = dataclasses.replace(contrasted, rows=contrasted.rows[rows])
-        return self._rebuilt(
+        """Return the estimand of the rows at some positions, in the order given."""
+        origin = self.contrasted
+        if origin is not None:
+            origin = dataclasses.replace(origin, rows=origin.rows[rows])
+        frozen_df = self.frozen_df
+        if frozen_df is not None:
+            frozen_df = frozen_df[rows]
+        return self._edit_chain(
             lambda chain: chain.restrict(rows),
             labels=self.labels.take(rows),
             estimability=self.estimability.take(rows),
             weights=lambda: self.row_weights[rows],
             counts=None if self.counts is None else lambda: self.row_counts[:, rows],
-            contrasted=contrasted,
-            frozen_df=None if self.frozen_df is None else self.frozen_df[rows],
+            contrasted=origin,
+            frozen_df=frozen_df,
         )
 
-    def _rebuilt(self, step: Callable[[Chain], Chain], **changes: Any) -> "Estimand":
-        earlier = self.recipe
-        recipe = None if earlier is None else lambda values: step(earlier(values))
-        return self.changed(chain=step(self.chain), recipe=recipe, **changes)
+    def _edit_chain(self, edit: Callable[[Chain], Chain], **changes: Any) -> "Estimand":
+        """Apply `edit` to the chain, and to any that `recipe` will rebuild; change other fields."""
+        old_recipe = self.recipe
+        if old_recipe is not None:
+            changes["recipe"] = lambda covariates: edit(old_recipe(covariates))
+        return self.changed(chain=edit(self.chain), **changes)
 
     def grouped_by(self, by: tuple[str, ...]) -> tuple["Estimand", np.ndarray]:
-        """With other by-groups and the rows of each together; and the order that puts them so."""
-        key = self.labels.groups(by)
-        if (key[1:] >= key[:-1]).all():
-            return self.changed(by=by), np.arange(len(key))
-        order = np.argsort(key, kind="stable")
+        """Set the by-variables, and bring the rows of each by-group together.
+
+        Returns:
+            The new estimand, and the old position of each of its rows.
+        """
+        group = self.labels.groups(by)
+        is_in_order = (group[1:] >= group[:-1]).all()
+        if is_in_order:
+            return self.changed(by=by), np.arange(len(group))
+        order = np.argsort(group, kind="stable")
         return self.take(order).changed(by=by), order
 
 
-def _only_multiplies(stage: LinearMap) -> bool:
+def _only_rescales_rows(linear_map: LinearMap) -> bool:
+    """Say whether row i of the map is just a nonzero multiple of input i, plus a constant."""
     return (
-        isinstance(stage, Combinations)
-        and np.array_equal(stage.members, np.arange(stage.size)[:, None])
-        and np.array_equal(stage.group, np.arange(stage.size))
-        and bool(stage.coefs.all())
+        isinstance(linear_map, Combinations)
+        and np.array_equal(linear_map.members, np.arange(linear_map.size)[:, None])
+        and np.array_equal(linear_map.group, np.arange(linear_map.size))
+        and bool(linear_map.coefs.all())
     )

@@ -1,4 +1,4 @@
-"""`exclude=` and `include=`: which rows take part in contrasts."""
+"""Reading `exclude=` and `include=`, which say what rows take part in contrasts."""
 
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
@@ -9,56 +9,85 @@ from lsmjax.engine.errors import LsmjaxError, listing, unknown
 from lsmjax.estimand.labels import Column, Labels
 from lsmjax.grid.levels import as_list, find_levels
 
-# One label or several, or a dict of them by variable.
+# What `exclude=` and `include=` take: one label or several, or a dict of them by variable.
 Chosen: TypeAlias = object
 
 
 def kept_rows(
     labels: Labels, by: Collection[str], exclude: Chosen, include: Chosen
 ) -> np.ndarray | None:
-    """A mask of the rows, or None for all."""
+    """Return a mask of the rows that take part in contrasts, or None if neither option is given.
+
+    Args:
+        labels: The labels of the rows.
+        by: The by-variables. A label is looked up in them only if a dict names them.
+        exclude: The levels to leave out. A row is left out if it is at any of them.
+        include: The levels to keep. A row is kept if each variable mentioned is at one of them.
+    """
     if exclude is None and include is None:
         return None
     if exclude is not None and include is not None:
         raise LsmjaxError("Give exclude= or include=, not both.")
-    given = include if exclude is None else exclude
-    if isinstance(given, Mapping):
-        masks = [_at(labels.columns[n], n, as_list(given[n])) for n in labels.check(given)]
-    else:
-        compared = [name for name in labels.columns if name not in by]
-        masks = _by_variable(labels.take(np.arange(labels.count), compared), as_list(given))
-    # Levels of several variables narrow one another.
-    kept = np.full(labels.count, exclude is not None or bool(masks))
-    for mask in masks:
-        kept &= mask if exclude is None else ~mask
-    return kept
+    if include is None:
+        is_included = np.ones(labels.count, dtype=bool)
+        for is_at_level in _masks_by_variable(labels, by, exclude):
+            is_included &= ~is_at_level
+        return is_included
+    masks = _masks_by_variable(labels, by, include)
+    if not masks:
+        return np.zeros(labels.count, dtype=bool)
+    return np.asarray(np.all(masks, axis=0))
 
 
-def _at(column: Column, name: str, wanted: list[object]) -> np.ndarray:
-    return np.isin(column.codes, find_levels(name, wanted, column.values))
+def _masks_by_variable(labels: Labels, by: Collection[str], selection: Chosen) -> list[np.ndarray]:
+    """Return, for each variable that the selection mentions, a mask of the rows at its levels."""
+    if isinstance(selection, Mapping):
+        return [
+            _is_at_levels(labels.columns[name], name, as_list(selection[name]))
+            for name in labels.check(selection)
+        ]
+    compared = {name: column for name, column in labels.columns.items() if name not in by}
+    varying = {name: column for name, column in compared.items() if np.ptp(column.codes)}
+    return _masks_of_bare_labels(Labels(varying or compared, labels.count), as_list(selection))
 
 
-def _by_variable(labels: Labels, wanted: list[object]) -> list[np.ndarray]:
-    """A label is a level of one variable, or a row's levels as a contrast's name has them."""
-    columns = {name: c for name, c in labels.columns.items() if np.ptp(c.codes)} or labels.columns
-    if len(columns) == 1:
-        return [_at(column, name, wanted) for name, column in columns.items() if wanted]
-    whole = Column.of(Labels(columns, labels.count).texts())
-    columns = {**columns, " * ".join(columns): whole}
+def _is_at_levels(column: Column, name: str, levels: list[object]) -> np.ndarray:
+    return np.isin(column.codes, find_levels(name, levels, column.values))
+
+
+def _masks_of_bare_labels(labels: Labels, user_labels: list[object]) -> list[np.ndarray]:
+    """Find the variable of each label, and return a mask of rows for each variable that has one.
+
+    A label is a level of one variable, or a row's levels as a contrast's name has them.
+    """
+    if len(labels.columns) == 1:
+        if not user_labels:
+            return []
+        (name,) = labels.columns
+        return [_is_at_levels(labels.columns[name], name, user_labels)]
+    columns = {**labels.columns, " * ".join(labels.columns): Column.of(labels.texts())}
     masks: dict[str, np.ndarray] = {}
-    for label in wanted:
-        found = {}
-        for name, column in columns.items():
-            try:
-                found[name] = _at(column, name, [label])
-            except LsmjaxError:
-                continue
-        if not found:
-            raise unknown("level", label, (v for column in columns.values() for v in column.values))
-        if len(found) > 1:
-            raise LsmjaxError(
-                f"{label!r} is a level of {listing(found)}. Say which with a dict, as in "
-                f"{ {next(iter(found)): [label]} }."
-            )
-        masks |= {name: mask | masks.get(name, False) for name, mask in found.items()}
+    for label in user_labels:
+        name, is_at_label = _find_label(columns, label)
+        masks[name] = is_at_label | masks.get(name, False)
     return list(masks.values())
+
+
+def _find_label(columns: Mapping[str, Column], label: object) -> tuple[str, np.ndarray]:
+    """Return the name of the only column that has this label, and a mask of the rows at it."""
+    masks = {}
+    for name, column in columns.items():
+        try:
+            masks[name] = _is_at_levels(column, name, [label])
+        except LsmjaxError:
+            continue
+    if not masks:
+        all_levels = (level for column in columns.values() for level in column.values)
+        raise unknown("level", label, all_levels)
+    name = next(iter(masks))
+    if len(masks) > 1:
+        example = {name: [label]}
+        raise LsmjaxError(
+            f"{label!r} is a level of {listing(masks)}. Say which with a dict, as in {example}."
+        )
+    return name, masks[name]

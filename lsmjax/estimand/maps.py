@@ -1,9 +1,16 @@
-"""The stages that follow a base map: linear maps within by-groups, and elementwise functions."""
+"""The stages of a chain: linear maps within by-groups, and elementwise functions.
+
+A *chain* is an estimand's function of the parameters theta. Its first map gives some values, such
+as marginal means, and each *stage* then maps the values so far (its *inputs*) to new ones (its
+*rows*). Every stage is a JAX pytree, so its arrays are arguments of compiled code. To *pad* one is
+to extend its arrays to one of a few standard shapes (*buckets*), so that tables of similar size
+share that code.
+"""
 
 import abc
 import dataclasses
 import functools
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,100 +25,161 @@ from lsmjax.engine.runs import in_runs
 from lsmjax.transforms.bias import Functions, applied, read_parameters
 from lsmjax.uncertainty.functions import Variance
 
+# The fewest rows that a padded stage has, so that all small tables share one compiled shape.
 ROW_BUCKET = 64
 # Below this many entries, a Jacobian of differences is cheaper than their groups' covariances.
-_SMALL_JACOBIAN = 2**21
+_SMALL_JACOBIAN_ENTRIES = 2**21
+# A sum within this many machine epsilons of the size of its terms is only rounding error.
+_ROUNDING_EPSILONS = 16
+# Fed to transformations in place of an unknown value. It is inside the domain of log and logit.
+_SAFE_INPUT = 0.5
 
 
 class Stage(abc.ABC):
-    """A map from the previous stage's values, along their leading axis. It is a `pytree`."""
+    """One step of a chain: a map from the previous step's values, along their leading axis."""
 
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """The number of values that it gives."""
+        """Return the number of rows that the stage gives."""
 
     @abc.abstractmethod
     def __call__(self, values: Array, theta: Array) -> Array:
-        """The new values."""
+        """Return the stage's rows, of shape (size,) or (size, draws).
+
+        Args:
+            values: The inputs, of shape (inputs,) or (inputs, draws).
+            theta: The parameters, of shape (parameters,) or (parameters, draws).
+        """
 
     @abc.abstractmethod
     def restrict(self, rows: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The stage for some of its rows, and the rows that it then needs of the one before."""
+        """Cut the stage down to the rows at some positions.
+
+        Returns:
+            The smaller stage, and the positions of the old inputs that are its inputs, in order.
+        """
 
     @abc.abstractmethod
-    def padded(self, inputs: int) -> Self:
-        """The stage in bucketed shapes, after a stage that gives `inputs` values."""
+    def padded(self, input_count: int) -> Self:
+        """Return the stage in bucketed shapes, to follow a step that gives `input_count` values."""
 
 
 class LinearMap(Stage):
-    """A stage that is linear but for a shift. Its methods take NumPy and JAX arrays alike."""
+    """A stage of the form `C @ values + shift`, where C is never formed as one matrix.
+
+    Its methods take NumPy and JAX arrays alike.
+
+    Attributes:
+        shift: The constant that is added to each row, of shape (rows,).
+    """
 
     shift: Array
 
     @property
     def size(self) -> int:
+        """Return the number of rows."""
         return len(self.shift)
 
     def __call__(self, values: Array, theta: Array) -> Array:
+        """Return `C @ values + shift`. The parameters are not used."""
         combined = self.apply(values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         return combined + by_row(self.shift, combined)
 
     @abc.abstractmethod
     def apply(self, matrix: Array, absolute: bool = False) -> Array:
-        """Combine the rows of a matrix, with the coefficients or with their absolute values."""
+        """Return `C @ matrix`, or with `absolute`, `abs(C) @ matrix`. No shift is added."""
 
     @abc.abstractmethod
-    def least(self, values: np.ndarray) -> np.ndarray:
-        """For each row, the smallest of the values that it combines."""
+    def smallest_input(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each row, the minimum of `values` over the inputs that the row combines."""
 
-    def rows(self, jacobian: Array) -> Array:
-        """Combine the rows of a Jacobian, and clear entries that are only rounding."""
-        size = namespace(jacobian).abs(jacobian)
-        return _cleared(self.apply(jacobian), self.apply(size, absolute=True))
+    def combine_jacobian(self, jacobian: Array) -> Array:
+        """Return the rows' Jacobian from the inputs', with 0 for what is only rounding error."""
+        magnitude = namespace(jacobian).abs(jacobian)
+        return _clear_rounding(self.apply(jacobian), self.apply(magnitude, absolute=True))
 
     def variance(self, jacobian: Array) -> Variance:
-        """The variances of its rows, given the Jacobian of those that it combines."""
-        return row_variance(self.rows(jacobian))
+        """Return the rows' variances as a function of the parameters' covariance matrix.
+
+        Args:
+            jacobian: The Jacobian of the inputs, of shape (inputs, parameters).
+        """
+        return row_variance(self.combine_jacobian(jacobian))
 
 
-def _cleared(values: Array, magnitude: Array) -> Array:
+def _clear_rounding(sums: Array, magnitude: Array) -> Array:
+    """Set to 0 the sums that are only rounding error, given the `magnitude` of their terms."""
     # A contrast that is zero by design would otherwise get a ratio of two roundings as its t.
-    xp = namespace(values)
-    return xp.where(abs(values) <= 16 * xp.finfo(values.dtype).eps * magnitude, 0, values)
+    xp = namespace(sums)
+    is_rounding = abs(sums) <= _ROUNDING_EPSILONS * xp.finfo(sums.dtype).eps * magnitude
+    return xp.where(is_rounding, 0, sums)
 
 
 def row_variance(jacobian: Array) -> Variance:
-    """The diagonal of J V J', as a function of V."""
+    """Return the delta method's variances, diag(J V J'), as a function of the covariance V.
+
+    V may cover only the leading parameters; those that follow are then taken as known.
+    """
 
     def variance(vcov: Array) -> Array:
-        used = jacobian[:, : vcov.shape[-1]]
-        return (used @ vcov * used).sum(axis=-1)
+        leading_columns = jacobian[:, : vcov.shape[-1]]
+        return (leading_columns @ vcov * leading_columns).sum(axis=-1)
 
     return variance
 
 
-def _group_shape(members: Array) -> tuple[int, int]:
-    groups, size = members.shape
-    return bucket(groups, 4 if size <= 32 else 1), bucket(size, 8)
+def _bucketed_shape(members: Array) -> tuple[int, int]:
+    """Return the shape to which a table of members, of shape (groups, group size), is padded."""
+    group_count, group_size = members.shape
+    # A spare group costs little only if the groups are small.
+    fewest_groups = 4 if group_size <= 32 else 1
+    return bucket(group_count, fewest_groups), bucket(group_size, 8)
 
 
 def _pad_members(members: Array) -> Array:
-    groups, size = _group_shape(members)
-    return pad_edge(pad_edge(members, groups), size, axis=1)
+    group_count, group_size = _bucketed_shape(members)
+    return pad_edge(pad_edge(members, group_count), group_size, axis=1)
 
 
-def _restrict_members(members: Array, groups: Array) -> tuple[np.ndarray, ...]:
-    """The groups in use, each row's place among them, their members renumbered, and the inputs."""
-    used, group = np.unique(groups, return_inverse=True)
-    needed, renumbered = np.unique(members[used], return_inverse=True)
-    shaped = renumbered.reshape(len(used), -1).astype(np.int32)
-    return used, group.astype(np.int32), shaped, needed
+class _RestrictedGroups(NamedTuple):
+    """The by-groups that some rows of a linear map need.
+
+    Attributes:
+        old_groups: The number that each of these groups has in the whole map.
+        group: For each of the rows, the position of its group among these.
+        members: The groups' inputs, as positions in `old_inputs`.
+        old_inputs: The positions of the whole map's inputs that these groups hold.
+    """
+
+    old_groups: np.ndarray
+    group: np.ndarray
+    members: np.ndarray
+    old_inputs: np.ndarray
+
+
+def _restrict_groups(members: Array, group_of_row: Array) -> _RestrictedGroups:
+    """Keep only the groups that occur in `group_of_row`, and renumber them and their inputs."""
+    old_groups, group = np.unique(group_of_row, return_inverse=True)
+    old_inputs, renumbered = np.unique(members[old_groups], return_inverse=True)
+    new_members = renumbered.reshape(len(old_groups), -1).astype(np.int32)
+    return _RestrictedGroups(old_groups, group.astype(np.int32), new_members, old_inputs)
 
 
 @pytree
 class Differences(LinearMap):
-    """Row i is member `first[i]` less member `second[i]` of group `group[i]`."""
+    """Contrasts that are each the difference of two inputs of one by-group.
+
+    Row i is `values[members[g, first[i]]] - values[members[g, second[i]]] + shift[i]`, where g is
+    `group[i]`.
+
+    Attributes:
+        members: The positions of each by-group's inputs, of shape (groups, largest group).
+        group: The by-group of each row.
+        first: For each row, the place in its group of the input that is added.
+        second: For each row, the place in its group of the input that is subtracted.
+        shift: The constant that is added to each row.
+    """
 
     members: Array
     group: Array
@@ -120,137 +188,231 @@ class Differences(LinearMap):
     shift: Array
 
     @property
-    def ends(self) -> tuple[Array, Array]:
-        """The two rows of the previous stage behind each row."""
-        start, members = self.group * self.members.shape[1], self.members.ravel()
+    def compared_inputs(self) -> tuple[Array, Array]:
+        """Return the positions of the input that each row adds, and of the one it subtracts."""
+        start = self.group * self.members.shape[1]
+        members = self.members.ravel()
         return look_up(members, start + self.first), look_up(members, start + self.second)
 
     def apply(self, matrix: Array, absolute: bool = False) -> Array:
-        first, second = self.ends
-        return matrix[first] + matrix[second] if absolute else matrix[first] - matrix[second]
+        """Return the differences of the rows of `matrix` or, with `absolute`, their sums."""
+        first, second = self.compared_inputs
+        if absolute:
+            return matrix[first] + matrix[second]
+        return matrix[first] - matrix[second]
 
-    def least(self, values: np.ndarray) -> np.ndarray:
-        return np.minimum(*(values[end] for end in self.ends))
+    def smallest_input(self, values: np.ndarray) -> np.ndarray:
+        """Return the smaller of the two `values` that each row compares."""
+        first, second = self.compared_inputs
+        return np.minimum(values[first], values[second])
 
-    def by_groups(self, width: int) -> bool:
-        """Whether the variances come from each group's covariance, and not the rows' Jacobian."""
-        return self.size * width > max(_SMALL_JACOBIAN, self.members.size * self.members.shape[1])
+    def uses_group_covariances(self, parameter_count: int) -> bool:
+        """Say whether the groups' covariance matrices are cheaper than the rows' Jacobian."""
+        covariance_entries = self.members.size * self.members.shape[1]
+        return self.size * parameter_count > max(_SMALL_JACOBIAN_ENTRIES, covariance_entries)
 
     def variance(self, jacobian: Array) -> Variance:
-        size, width = self.members.shape[1], jacobian.shape[1]
-        if not self.by_groups(width):
+        """Return the differences' variances as a function of the parameters' covariance matrix.
+
+        Many differences are read off each group's covariance matrix, which avoids their own
+        Jacobian. `jacobian` is that of the inputs, of shape (inputs, parameters).
+        """
+        group_size = self.members.shape[1]
+        parameter_count = jacobian.shape[1]
+        if not self.uses_group_covariances(parameter_count):
             return super().variance(jacobian)
 
-        def of_all_pairs(vcov: Array, members: Array) -> Array:
-            grouped = jacobian[members][..., : vcov.shape[-1]]
-            # What a group's rows share would only cancel in their covariance, and cost digits.
-            centred = _cleared(grouped - grouped[:, :1], abs(grouped) + abs(grouped[:, :1]))
-            weighted = product(vcov.T, centred.reshape(-1, len(vcov)).T).T.reshape(centred.shape)
-            cov = weighted @ centred.swapaxes(1, 2)
-            own = cov.diagonal(axis1=1, axis2=2)
-            own = own[:, :, None] + own[:, None]
-            return _cleared(own - 2 * cov, abs(own))
-
         def variance(vcov: Array) -> Array:
-            xp, function = namespace(self, jacobian, vcov), functools.partial(of_all_pairs, vcov)
-            pairs = in_runs(xp, function, xp.asarray(self.members), size * width)
-            return look_up(pairs.ravel(), (self.group * size + self.first) * size + self.second)
+            xp = namespace(self, jacobian, vcov)
+            of_groups = functools.partial(_variances_of_all_pairs, jacobian, vcov)
+            pairs = in_runs(xp, of_groups, xp.asarray(self.members), group_size * parameter_count)
+            position = (self.group * group_size + self.first) * group_size + self.second
+            return look_up(pairs.ravel(), position)
 
         return variance
 
     def restrict(self, rows: np.ndarray) -> tuple["Differences", np.ndarray]:
-        _, group, members, needed = _restrict_members(self.members, self.group[rows])
-        chosen = self.first[rows], self.second[rows], self.shift[rows]
-        return Differences(members, group, *chosen), needed
+        """Return the differences at `rows`, and the inputs of the by-groups that they lie in."""
+        groups = _restrict_groups(self.members, self.group[rows])
+        stage = Differences(
+            groups.members, groups.group, self.first[rows], self.second[rows], self.shift[rows]
+        )
+        return stage, groups.old_inputs
 
-    def padded(self, inputs: int) -> "Differences":
+    def padded(self, input_count: int) -> "Differences":
+        """Return the stage in bucketed shapes. The spare rows repeat the last difference."""
         length = bucket(self.size, ROW_BUCKET)
-        columns = self.group, self.first, self.second, self.shift
-        return Differences(_pad_members(self.members), *(pad_edge(c, length) for c in columns))
+        return Differences(
+            _pad_members(self.members),
+            pad_edge(self.group, length),
+            pad_edge(self.first, length),
+            pad_edge(self.second, length),
+            pad_edge(self.shift, length),
+        )
+
+
+def _variances_of_all_pairs(jacobian: Array, vcov: Array, members: Array) -> Array:
+    """Return Var(a - b) = Var(a) + Var(b) - 2 Cov(a, b) for all pairs of inputs in some groups.
+
+    Args:
+        jacobian: The Jacobian of all the inputs, of shape (inputs, parameters).
+        vcov: The covariance matrix of the leading parameters.
+        members: The positions of the groups' inputs, of shape (groups, group size).
+
+    Returns:
+        An array of shape (groups, group size, group size).
+    """
+    gradients = jacobian[members][..., : vcov.shape[-1]]
+    # What a group's rows share would only cancel in their covariance, and cost digits.
+    first = gradients[:, :1]
+    centred = _clear_rounding(gradients - first, abs(gradients) + abs(first))
+    times_vcov = product(vcov.T, centred.reshape(-1, len(vcov)).T).T.reshape(centred.shape)
+    covariances = times_vcov @ centred.swapaxes(1, 2)
+    variances = covariances.diagonal(axis1=1, axis2=2)
+    variance_sums = variances[:, :, None] + variances[:, None]
+    return _clear_rounding(variance_sums - 2 * covariances, abs(variance_sums))
 
 
 @pytree
 class Combinations(LinearMap):
-    """Row i is combination `which[i]` of the members of group `group[i]`.
+    """Any linear combinations of the inputs of each by-group.
 
-    `coefs` has shape (groups, combinations, members), or one leading entry that all groups share.
+    Row i is `coefs[g, combination[i]] @ values[members[g]] + shift[i]`, where g is `group[i]`.
+
+    Attributes:
+        members: The positions of each by-group's inputs, of shape (groups, largest group).
+        coefs: The coefficients, of shape (groups, combinations, largest group). The first axis has
+            length 1 if all the groups share them.
+        group: The by-group of each row.
+        combination: For each row, which of its group's combinations it is.
+        shift: The constant that is added to each row.
     """
 
     members: Array
     coefs: Array
     group: Array
-    which: Array
+    combination: Array
     shift: Array
 
-    def apply(self, matrix: Array, absolute: bool = False) -> Array:
-        coefs = namespace(self).abs(self.coefs) if absolute else self.coefs
-        return (coefs @ matrix[self.members])[self.group, self.which]
+    @classmethod
+    def one_per_group(cls, members: Array, coefs: Array, shift: Array) -> "Combinations":
+        """Return the map whose row i is `coefs[i] @ values[members[i]] + shift[i]`.
 
-    def least(self, values: np.ndarray) -> np.ndarray:
-        used = np.where(self.coefs != 0, values[self.members][:, None], np.inf)
-        return used.min(axis=-1)[self.group, self.which]
+        Args:
+            members: The positions of each row's inputs, of shape (rows, inputs per row).
+            coefs: Their coefficients, in the same shape.
+            shift: The constant that is added to each row.
+        """
+        group = np.arange(len(members), dtype=np.int32)
+        return cls(members, coefs[:, None], group, 0 * group, shift)
+
+    def apply(self, matrix: Array, absolute: bool = False) -> Array:
+        """Combine the rows of `matrix` with the coefficients, or with their absolute values."""
+        coefs = namespace(self).abs(self.coefs) if absolute else self.coefs
+        return (coefs @ matrix[self.members])[self.group, self.combination]
+
+    def smallest_input(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each row, the smallest of the `values` whose coefficients are not 0."""
+        combined_values = np.where(self.coefs != 0, values[self.members][:, None], np.inf)
+        return combined_values.min(axis=-1)[self.group, self.combination]
 
     def restrict(self, rows: np.ndarray) -> tuple["Combinations", np.ndarray]:
-        used, group, members, needed = _restrict_members(self.members, self.group[rows])
-        coefs = self.coefs if len(self.coefs) == 1 else self.coefs[used]
-        return Combinations(members, coefs, group, self.which[rows], self.shift[rows]), needed
+        """Return the combinations at `rows`, and the inputs of the by-groups that they lie in."""
+        groups = _restrict_groups(self.members, self.group[rows])
+        coefs = self.coefs
+        if len(coefs) != 1:
+            coefs = coefs[groups.old_groups]
+        stage = Combinations(
+            groups.members, coefs, groups.group, self.combination[rows], self.shift[rows]
+        )
+        return stage, groups.old_inputs
 
-    def padded(self, inputs: int) -> "Combinations":
-        groups, size = _group_shape(self.members)
-        shared, combinations = len(self.coefs) == 1, self.coefs.shape[1]
-        shape = 1 if shared else groups, bucket(combinations, 8 if shared else 1), size
+    def padded(self, input_count: int) -> "Combinations":
+        """Return the stage in bucketed shapes. The spare members get coefficients of 0."""
+        group_count, group_size = _bucketed_shape(self.members)
+        combination_count = self.coefs.shape[1]
+        if len(self.coefs) == 1:
+            coefs = pad(self.coefs, 1, bucket(combination_count, 8), group_size)
+        else:
+            coefs = pad(self.coefs, group_count, bucket(combination_count, 1), group_size)
         length = bucket(self.size, ROW_BUCKET)
-        columns = (pad_edge(column, length) for column in (self.group, self.which, self.shift))
-        return Combinations(_pad_members(self.members), pad(self.coefs, *shape), *columns)
+        return Combinations(
+            _pad_members(self.members),
+            coefs,
+            pad_edge(self.group, length),
+            pad_edge(self.combination, length),
+            pad_edge(self.shift, length),
+        )
 
 
 @pytree
 class Elementwise(Stage):
-    """Functions applied in turn. Rows outside `defined` give 0, lest a NaN spread from them."""
+    """A change of scale: the same functions, applied to each input alone.
+
+    Attributes:
+        defined: A mask of the inputs whose values are known. The others give 0, lest a NaN spread
+            from them through later contrasts.
+        functions: The functions, in the order in which they are applied.
+    """
 
     defined: Array
     functions: Functions = static()
 
     @property
     def size(self) -> int:
+        """Return the number of rows, which is that of the inputs."""
         return len(self.defined)
 
     def __call__(self, values: Array, theta: Array) -> Array:
-        return self._applied(values, theta if read_parameters(self.functions) else None)
+        """Transform the values. Only a bias adjustment with each draw's sigma reads `theta`."""
+        if read_parameters(self.functions):
+            return self._transform(values, theta)
+        return self._transform(values, None)
 
     def with_slope(self, values: Array) -> tuple[Array, Array]:
-        """The new values, and the derivative of each in the old, if they read no parameter."""
-        return with_slope(Partial(Elementwise._applied, self), values)
+        """Return f(values) and f'(values). The functions must not read the parameters."""
+        return with_slope(Partial(Elementwise._transform, self), values)
 
     @jax_function
-    def _applied(self, values: Array, theta: Array | None = None) -> Array:
+    def _transform(self, values: Array, theta: Array | None = None) -> Array:
         defined = by_row(self.defined, values)
-        values = applied(self.functions, jnp.where(defined, values, 0.5), theta)
+        values = applied(self.functions, jnp.where(defined, values, _SAFE_INPUT), theta)
         return jnp.where(defined, values, 0)
 
     def restrict(self, rows: np.ndarray) -> tuple["Elementwise", np.ndarray]:
+        """Return the stage for `rows`, and `rows` again, as each needs only its own input."""
         return dataclasses.replace(self, defined=self.defined[rows]), rows
 
-    def padded(self, inputs: int) -> "Elementwise":
-        return dataclasses.replace(self, defined=pad(self.defined, inputs))
+    def padded(self, input_count: int) -> "Elementwise":
+        """Return the stage for `input_count` inputs. The spare ones count as not defined."""
+        return dataclasses.replace(self, defined=pad(self.defined, input_count))
 
 
 @pytree
-class PerParameter(Stage):
-    """Every value divided by one of the parameters: sigma, for effect sizes."""
+class DivisionByParameter(Stage):
+    """Every input divided by one of the parameters: sigma, for effect sizes.
+
+    Attributes:
+        position: The position of the divisor among the parameters, as a scalar array.
+        length: The number of inputs.
+    """
 
     position: Array
     length: int = static()
 
     @property
     def size(self) -> int:
+        """Return the number of rows, which is that of the inputs."""
         return self.length
 
     def __call__(self, values: Array, theta: Array) -> Array:
+        """Divide the values by the parameter at `position`."""
         return values / theta[self.position]
 
-    def restrict(self, rows: np.ndarray) -> tuple["PerParameter", np.ndarray]:
-        return PerParameter(self.position, len(rows)), rows
+    def restrict(self, rows: np.ndarray) -> tuple["DivisionByParameter", np.ndarray]:
+        """Return the stage for `rows`, and `rows` again, as each needs only its own input."""
+        return DivisionByParameter(self.position, len(rows)), rows
 
-    def padded(self, inputs: int) -> "PerParameter":
-        return PerParameter(self.position, inputs)
+    def padded(self, input_count: int) -> "DivisionByParameter":
+        """Return the stage for `input_count` inputs."""
+        return DivisionByParameter(self.position, input_count)

@@ -1,6 +1,14 @@
-"""Marginal means of a model over its reference grid."""
+"""Marginal means of a model's predictions over its reference grid.
+
+The rows of a table of means are a *crossing*: the combinations of the variables that it shows. The
+grid, the crossing and the weights give a *mixture*, which says what cells each mean averages and
+with what weights. It is held as a product of independent *margins*, each a small weighted table of
+a few variables' values, so that a huge grid is never built. The model and the mixture then give the
+*base map*, the function from the parameters to the means.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import cast
 
@@ -9,16 +17,17 @@ import numpy as np
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown, warn
 from lsmjax.engine.records import Record
-from lsmjax.estimand.averaging import base_estimability, base_map, with_support
+from lsmjax.estimand.averaging import base_estimability, build_base_map, check_support
+from lsmjax.estimand.cell_average import CellAverage
 from lsmjax.estimand.chain import Chain, Linear
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
-from lsmjax.estimand.remarks import averaged_over, grid_remarks, interactions
+from lsmjax.estimand.remarks import averaged_over, grid_remarks, relevant_interactions
 from lsmjax.estimand.rescale import route
 from lsmjax.estimand.scale import Scale
-from lsmjax.estimand.strata import within_strata
-from lsmjax.estimand.submodel import linear_terms, projected, without_rounding
-from lsmjax.estimand.subterms import NAMED, formula_effects, named_effects
+from lsmjax.estimand.strata import with_unknown_strata_levels
+from lsmjax.estimand.submodel import equalize_rounding, linear_terms, project_on_effects
+from lsmjax.estimand.submodel_effects import NAMED_SUBMODELS, formula_effects, named_effects
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.covariates import numbers_axis
 from lsmjax.grid.crossing import Crossing, cross
@@ -35,12 +44,15 @@ from lsmjax.transforms.named import Transformation
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Predictions(Record):
-    """A model's predictions over a grid, on some scale, not yet averaged.
+    """A model's predictions over a reference grid, on some scale, not yet averaged.
 
     Attributes:
-        functions: Applied to each prediction, to reach `scale`.
+        model: The fitted model.
+        grid: The reference grid.
+        scale: The scale on which the predictions will be averaged.
+        functions: Applied in turn to each prediction, to take it from the fit's scale to `scale`.
         offset: The user's offset, in place of the fit's.
-        submodel: A formula, or one of `NAMED`: the smaller model that predicts.
+        submodel: The smaller model that predicts, if any: a formula, "minimal" or "type2".
         covariates: The user's `covariates=`, for counterfactual means.
     """
 
@@ -53,48 +65,59 @@ class Predictions(Record):
     covariates: str | None = None
 
     def within(self, submodel: object) -> "Predictions":
-        """Apply `submodel=`."""
+        """Check the option `submodel=`, and return the predictions of that submodel."""
         if not isinstance(submodel, str):
             raise LsmjaxError(
                 f"submodel must be a formula such as '~ a + b', 'minimal' or 'type2'; got "
                 f"{submodel!r}."
             )
         terms = linear_terms(self.model)
-        if submodel not in NAMED:
+        if submodel not in NAMED_SUBMODELS:
+            # The formula is read now only so that a bad one is refused at once.
             formula_effects(submodel, terms, self.model.rows)
         return self.changed(submodel=submodel)
 
-    def _predicting(self, specs: Sequence[str], by: Sequence[str], trend: Trend | None) -> Model:
-        """The model, or the submodel for means of these variables."""
-        if self.submodel is None:
-            return self.model
-        terms, grid = linear_terms(self.model), self.grid
-        if self.submodel not in NAMED:
-            return projected(self.model, formula_effects(self.submodel, terms, self.model.rows))
-        compared, groups = [*specs, *([trend.variable] if trend else [])], [*by, *grid.linked]
-        effects = named_effects(self.submodel, terms, compared, groups, grid.nesting)
-        return projected(self.model, effects)
-
     @property
     def term_variables(self) -> list[frozenset[str]] | None:
-        """The predictors in each term of the model, or of a submodel that is a formula."""
-        if self.submodel is None or self.submodel in NAMED:
+        """Return the predictors in each term of the model, or of a submodel that is a formula.
+
+        It is None if the model's terms are unknown.
+        """
+        if self.submodel is None or self.submodel in NAMED_SUBMODELS:
             return self.model.term_variables
         effects = formula_effects(self.submodel, linear_terms(self.model), self.model.rows)
         return [effect.variables for effect in effects]
 
     def regridded(self, to: Transformation, bias: BiasAdjusted | None = None) -> "Predictions":
-        """The predictions on another scale."""
+        """Return the predictions on the scale `to`, with any adjustment for `bias` on the way."""
         functions, scale = route(self.scale, to, bias)
         return self.changed(scale=scale, functions=self.functions + functions)
 
-    def is_constant(self, shown: Collection[str]) -> bool:
-        """Whether means of these variables average over outcomes whose sum is a constant."""
-        whole = (
-            name not in shown and len(self.grid.axes[name].values) == len(levels)
+    def for_counterfactuals(self) -> "Predictions":
+        """Return the predictions on the fit's own scale, undoing any regrid.
+
+        Counterfactual means are always averaged as responses, and the caller takes them there from
+        the fit's scale. A regrid to a new transformation would be lost, so it is refused.
+        """
+        model = self.model
+        if self.functions and self.scale.tran != model.tran:
+            raise LsmjaxError(
+                f"Counterfactual means are averaged on the response scale. For the "
+                f"{self.scale.name} scale, leave regrid= out and call .regrid() on the result."
+            )
+        return self.changed(scale=Scale(model.link, model.tran), functions=())
+
+    def has_constant_means(self, shown_variables: Collection[str]) -> bool:
+        """Say whether means of these variables average over outcomes whose sum is a constant.
+
+        Class probabilities do, if they are averaged over all the classes.
+        """
+        if not self.model.constant_sum or self.functions:
+            return False
+        return all(
+            name not in shown_variables and len(self.grid.axes[name].values) == len(levels)
             for name, levels in self.model.outcomes.items()
         )
-        return self.model.constant_sum and not self.functions and all(whole)
 
     def means(
         self,
@@ -103,120 +126,214 @@ class Predictions(Record):
         weights: Weights = "equal",
         trend: Trend | None = None,
     ) -> Estimand:
-        """Average over the variables that are not in `specs` or `by`."""
-        scheme, grid = scheme_name(weights), showing(self.grid, [*specs, *by])
+        """Average the predictions over the variables that are not in `specs` or `by`.
+
+        Args:
+            specs: The variables whose combinations are the rows of each by-group.
+            by: The variables whose combinations are the by-groups.
+            weights: The name of a weighting scheme, or the user's weights.
+            trend: If given, the predictions' slopes are averaged, and not their values.
+        """
+        scheme = scheme_name(weights)
+        grid = showing(self.grid, [*specs, *by])
         assert scheme != "counterfactual" or not self.scale.transforms, "See `for_weights`."
-        crossing, model = cross(grid, specs, by), self._predicting(specs, by, trend)
-        if scheme != "given" and self.is_constant(crossing.positions):
+        crossing = cross(grid, specs, by)
+        model = self._predicting_model(specs, by, trend)
+        if scheme != "given" and self.has_constant_means(crossing.positions):
             classes = ", ".join(model.outcomes)
             warn(
                 f"The average over every level of {classes} is a constant, so these results show "
                 f"only rounding error. Name {classes} in the specs or in by=."
             )
-        given = self._with_offset(weigh(grid, crossing, weights))
-        mixture, unsupported = _with_derived(given, grid)
-        unsupported |= _unshown(model, mixture)
-        base, uninformed, pooling = with_support(
-            model, base_map(model, mixture, self.functions, trend)
-        )
-        unsupported |= uninformed
-        described = grid if self.submodel is None else _in_use(grid, model, crossing)
-        if self.submodel is not None and isinstance(base, Linear):
-            base = Linear(without_rounding(np.asarray(base.matrix)), base.shift)
-        offsets = given.joint([OFFSET]).points[OFFSET] if OFFSET in given.home else None
 
-        is_flat = (
-            trend is not None and trend.degree == 1 and not np.any(getattr(base, "matrix", True))
-        )
-        if is_flat and trend is not None and isinstance(model.predictor, LinearPredictor):
-            trend.check_moves(model.predictor.terms, grid.rows)
+        grid_mixture = self.add_offset(weigh(grid, crossing, weights))
+        mixture, is_unknown = _set_derived_covariates(grid_mixture, grid)
+        is_unknown |= _needs_doubtful_term(model, mixture)
+        base = build_base_map(model, mixture, self.functions, trend)
+        base, is_uninformed, support_remarks = check_support(model, base)
+        is_unknown |= is_uninformed
 
-        def recipe(values: Mapping[str, Array]) -> Chain:
-            moved = given
-            for name, value in values.items():
-                moved = moved.with_value(_movable(grid, name), value)
-            return Chain(base_map(model, _with_derived(moved, grid)[0], self.functions, trend))
+        described_grid = grid
+        if self.submodel is not None:
+            described_grid = _without_unused_variables(grid, model, crossing)
+            if isinstance(base, Linear):
+                base = Linear(equalize_rounding(np.asarray(base.matrix)), base.shift)
+        scale = self.scale
+        if trend is not None:
+            _check_zero_trend(trend, base, model, grid)
+            scale = dataclasses.replace(scale, kind="trends")
 
-        estimability = base_estimability(model, base, mixture.empty | unsupported)
+        estimability = base_estimability(model, base, mixture.empty | is_unknown)
         if model.strata or model.relative:
-            slope = None if trend is None else trend.variable
-            linear = not self.functions
-            estimability = within_strata(estimability, model.strata, mixture, linear, slope)
+            estimability = with_unknown_strata_levels(
+                estimability,
+                model.strata,
+                mixture,
+                is_additive=not self.functions,
+                trend_variable=None if trend is None else trend.variable,
+            )
+
+        labels = _label_means(grid, crossing, mixture)
+        offsets = _offset_values(grid_mixture)
+        remarks = grid_remarks(model, described_grid, crossing, scheme, offsets, trend)
+        nesting = {
+            name: parents for name, parents in grid.nesting.items() if name in crossing.positions
+        }
         return Estimand(
-            _labels(grid, crossing, mixture),
+            labels,
             Chain(base),
             estimability,
-            self.scale if trend is None else dataclasses.replace(self.scale, kind="trends"),
+            scale,
             crossing.by,
             weights=lambda: frequencies(grid, crossing),
-            averaged=averaged_over(described, crossing, scheme),
-            remarks=grid_remarks(model, described, crossing, scheme, offsets, trend)
-            + bias_remarks(self.functions)
-            + pooling,
-            nesting={name: p for name, p in grid.nesting.items() if name in crossing.positions},
-            interactions=interactions(model, trend),
-            recipe=recipe,
+            averaged=averaged_over(described_grid, crossing, scheme),
+            remarks=remarks + bias_remarks(self.functions) + support_remarks,
+            nesting=nesting,
+            interactions=relevant_interactions(model, trend),
+            recipe=functools.partial(self._chain_at, model, grid, grid_mixture, trend),
             counts=lambda: counts(grid, crossing),
         )
 
-    def for_counterfactuals(self) -> "Predictions":
-        """Back on the fit's scale: rows are averaged as responses, even after a regrid."""
-        model = self.model
-        fitted = self.changed(scale=Scale(model.link, model.tran), functions=())
-        if self.functions and self.scale.tran != model.tran:
-            raise LsmjaxError(
-                f"Counterfactual means are averaged on the response scale. For the "
-                f"{self.scale.name} scale, leave regrid= out and call .regrid() on the result."
-            )
-        return fitted
+    def _predicting_model(
+        self, specs: Sequence[str], by: Sequence[str], trend: Trend | None
+    ) -> Model:
+        """Return the model itself or, under `submodel=`, its projection on the submodel.
 
-    def _with_offset(self, mixture: Mixture) -> Mixture:
-        rows, offset = self.grid.rows, self.offset
-        if OFFSET in mixture.home:
-            return (
-                mixture if offset is None else mixture.with_value(OFFSET, np.asarray(offset, float))
-            )
-        if offset is None and rows.offset is not None:
-            offset = rows.mean(rows.offset)
+        Args:
+            specs: The variables of the table, on which "minimal" and "type2" depend.
+            by: Its by-variables.
+            trend: Its trend, whose covariate counts as one of `specs`.
+        """
+        if self.submodel is None:
+            return self.model
+        terms = linear_terms(self.model)
+        if self.submodel in NAMED_SUBMODELS:
+            compared = list(specs)
+            if trend is not None:
+                compared.append(trend.variable)
+            grouping = [*by, *self.grid.linked]
+            effects = named_effects(self.submodel, terms, compared, grouping, self.grid.nesting)
+        else:
+            effects = formula_effects(self.submodel, terms, self.model.rows)
+        return project_on_effects(self.model, effects)
+
+    def _chain_at(
+        self,
+        model: Model,
+        grid: Grid,
+        mixture: Mixture,
+        trend: Trend | None,
+        covariates: Mapping[str, Array],
+    ) -> Chain:
+        """Rebuild the means' function with some covariates at other values, for `function(over=)`.
+
+        Args:
+            model: The model or submodel that predicts.
+            grid: The grid of the means.
+            mixture: Their cells, before any derived covariate was set.
+            trend: Their trend, if any.
+            covariates: The new value of each covariate, by name. It may be a JAX tracer.
+        """
+        for name, value in covariates.items():
+            _check_settable_covariate(grid, name)
+            mixture = mixture.with_value(name, value)
+        mixture, _ = _set_derived_covariates(mixture, grid)
+        return Chain(build_base_map(model, mixture, self.functions, trend))
+
+    def add_offset(self, mixture: Mixture) -> Mixture:
+        """Give the cells of a mixture their offset, if there is one.
+
+        The user's offset comes first. Otherwise cells that are rows of the data keep their own, and
+        cells of the grid get the mean of the fit's.
+        """
+        offset = self.offset
+        has_row_offsets = OFFSET in mixture.home
+        if has_row_offsets:
+            if offset is None:
+                return mixture
+            return mixture.with_value(OFFSET, np.asarray(offset, float))
         if offset is None:
-            return mixture
+            rows = self.grid.rows
+            if rows.offset is None:
+                return mixture
+            offset = rows.mean(rows.offset)
         return mixture.replaced(Margin.shared({OFFSET: np.array([offset])}, np.ones(1)))
 
 
-def _in_use(grid: Grid, model: Model, crossing: Crossing) -> Grid:
-    """The grid that the notes describe: without the variables that a submodel leaves out."""
-    used = {*crossing.positions, *model.outcomes}.union(*model.term_variables or ())
-    axes = {name: axis for name, axis in grid.axes.items() if name in used}
-    derived = tuple(rule for rule in grid.derived if rule.name in used)
+def _offset_values(mixture: Mixture) -> Array | None:
+    if OFFSET not in mixture.home:
+        return None
+    return mixture.joint([OFFSET]).points[OFFSET]
+
+
+def _without_unused_variables(grid: Grid, submodel: Model, crossing: Crossing) -> Grid:
+    """Return the grid that notes describe: without the hidden variables that a submodel lacks."""
+    names = {*crossing.positions, *submodel.outcomes}.union(*submodel.term_variables or ())
+    axes = {name: axis for name, axis in grid.axes.items() if name in names}
+    derived = tuple(rule for rule in grid.derived if rule.name in names)
     return dataclasses.replace(grid, axes=axes, derived=derived)
 
 
-def _with_derived(mixture: Mixture, grid: Grid) -> tuple[Mixture, np.ndarray]:
-    """Set each derived covariate in turn, and find the means for which one has no value."""
-    unsupported = np.zeros(mixture.count, dtype=bool)
+def _set_derived_covariates(mixture: Mixture, grid: Grid) -> tuple[Mixture, np.ndarray]:
+    """Set, in turn, each covariate that the grid predicts from other variables.
+
+    Returns:
+        The new mixture, and a mask of the means that weigh a cell where such a covariate cannot be
+        predicted.
+    """
+    is_unknown = np.zeros(mixture.count, dtype=bool)
     for derived in grid.derived:
         margin = mixture.joint([*derived.inputs, derived.name])
-        values, unknowable = derived.predict(margin.points, len(margin.weights))
-        unsupported |= margin.totals(unknowable * np.abs(margin.weights)) > 0
+        values, is_unpredictable = derived.predict(margin.points, len(margin.weights))
+        is_unknown |= _weighs_any(margin, is_unpredictable)
         points = {**margin.points, derived.name: values}
         mixture = mixture.replaced(dataclasses.replace(margin, points=points))
-    return mixture, unsupported
+    return mixture, is_unknown
 
 
-def _unshown(model: Model, mixture: Mixture) -> np.ndarray:
-    """The means that need a term's value where the data, which explained it, do not show it."""
-    unshown = np.zeros(mixture.count, dtype=bool)
-    terms = model.predictor.terms.terms if isinstance(model.predictor, LinearPredictor) else ()
-    for piece in (piece for term in terms for piece in term.parts):
-        if isinstance(piece, Basis) and piece.doubts is not None:
-            margin = mixture.joint(piece.variables)
-            unshown |= margin.totals(piece.doubts(margin.points) * np.abs(margin.weights)) > 0
-    return unshown
+def _needs_doubtful_term(model: Model, mixture: Mixture) -> np.ndarray:
+    """Return a mask of the means that need a term at a point where its value is in doubt.
+
+    A term that was worked out from a bare design matrix is known only where the data show it.
+    """
+    is_in_doubt = np.zeros(mixture.count, dtype=bool)
+    if not isinstance(model.predictor, LinearPredictor):
+        return is_in_doubt
+    for term in model.predictor.terms.terms:
+        for piece in term.parts:
+            if isinstance(piece, Basis) and piece.doubts is not None:
+                margin = mixture.joint(piece.variables)
+                is_in_doubt |= _weighs_any(margin, piece.doubts(margin.points))
+    return is_in_doubt
 
 
-def _movable(grid: Grid, name: str) -> str:
+def _weighs_any(margin: Margin, point_mask: np.ndarray) -> np.ndarray:
+    """Say, for each mean, whether it gives weight to any of the margin's points in a mask."""
+    return np.asarray(margin.totals(point_mask * np.abs(margin.weights)) > 0)
+
+
+def _check_zero_trend(trend: Trend, base: Linear | CellAverage, model: Model, grid: Grid) -> None:
+    """Refuse linear slopes that are all zero because the covariate enters only through steps.
+
+    Args:
+        trend: The trend.
+        base: The map from the parameters to its means.
+        model: The model that predicts.
+        grid: The grid, with the rows of the data.
+    """
+    is_all_zero = trend.degree == 1 and isinstance(base, Linear) and not np.any(base.matrix)
+    if is_all_zero and isinstance(model.predictor, LinearPredictor):
+        trend.check_has_slope(model.predictor.terms, grid.rows)
+
+
+def _check_settable_covariate(grid: Grid, name: str) -> None:
+    """Refuse a name in `over=` unless it is a covariate with one value, and is not derived."""
     derived = {rule.name for rule in grid.derived}
-    covariates = [n for n, axis in grid.axes.items() if axis.levels is None and n not in derived]
+    covariates = [
+        variable
+        for variable, axis in grid.axes.items()
+        if axis.levels is None and variable not in derived
+    ]
     if name not in covariates:
         raise unknown("covariate in over", name, covariates)
     if len(grid.axes[name].values) > 1:
@@ -224,17 +341,19 @@ def _movable(grid: Grid, name: str) -> str:
             f"The grid holds several values of {name!r}, so over= cannot set it. Leave it out "
             "of at=, and pass the values to the function."
         )
-    return name
 
 
-def _labels(grid: Grid, crossing: Crossing, mixture: Mixture) -> Labels:
+def _label_means(grid: Grid, crossing: Crossing, mixture: Mixture) -> Labels:
+    """Return the means' labels. A derived covariate shows its average over each mean's cells."""
     columns = {}
     for name, positions in crossing.positions.items():
         axis = grid.axes[name]
         columns[name] = Column(axis.labels, positions, axis.is_numeric, control=axis.control)
-    for name in (rule.name for rule in grid.derived if rule.name in columns):
-        margin = mixture.joint([name])
-        values = np.broadcast_to(margin.average(margin.points[name]), crossing.count)
-        axis = numbers_axis(cast(Covariate, grid.rows.predictors[name]), values)
-        columns[name] = Column.of(axis.labels, axis.is_numeric)
+    for derived in grid.derived:
+        name = derived.name
+        if name in columns:
+            margin = mixture.joint([name])
+            values = np.broadcast_to(margin.average(margin.points[name]), crossing.count)
+            axis = numbers_axis(cast(Covariate, grid.rows.predictors[name]), values)
+            columns[name] = Column.of(axis.labels, axis.is_numeric)
     return Labels(columns, crossing.count)

@@ -1,4 +1,8 @@
-"""The hypothesis of each term, as interaction contrasts of marginal means."""
+"""The hypotheses of `joint_tests`: for each term, interaction contrasts of its marginal means.
+
+A term is given here by the names of its variables. Its *lower-order terms* are those of any subset
+of them: `a` and `b` for `a:b`.
+"""
 
 import dataclasses
 import itertools
@@ -18,33 +22,57 @@ from lsmjax.grid.grid import Axis, Grid
 from lsmjax.grid.weights import Weights
 from lsmjax.model.model import LinearPredictor, Model
 
+# The variables of a term, in the grid's order.
 Term: TypeAlias = tuple[str, ...]
 
-_MOST_CROSSED = 10
-_CANDIDATES = 400
+# A term of k variables brings 2**k - 1 tests, so k is limited.
+_MAX_TERM_VARIABLES = 10
+# At most this many of a covariate's values are searched for a set that spans its columns.
+_MAX_CANDIDATE_VALUES = 400
+# In a piece such as I(x * z), the other variables are tried at no more than this many values.
+_MAX_COMPANION_VALUES = 50
+# A pivot of the QR decomposition counts towards the rank above this fraction of the largest.
+_RANK_TOLERANCE = 1e-10
 
 
 def model_terms(predictions: Predictions, by: Sequence[str]) -> list[Term]:
-    """The model's terms and their margins."""
-    grid, model = predictions.grid, predictions.model
-    varying = _varying(grid, by)
-    _check_outcome_terms(model, varying)
-    own = predictions.term_variables
-    crossed = [
-        term.union(() if _same_for_all_outcomes(model, term) else model.outcomes)
-        for term in ([frozenset(varying)] if own is None else [frozenset(), *own])
+    """Return the terms to test within the by-groups: the model's, and their lower-order terms.
+
+    Each is crossed with any outcome factors, unless the outcomes share its coefficients. If the
+    model's terms are unknown, all the variables are crossed.
+    """
+    grid = predictions.grid
+    model = predictions.model
+    testable = _testable_variables(grid, by)
+    _check_outcome_terms(model, testable)
+    term_variables = predictions.term_variables
+    if term_variables is None:
+        term_variables = [frozenset(testable)]
+    else:
+        # Crossed with the outcome factors, the intercept gives their main effects.
+        term_variables = [frozenset(), *term_variables]
+
+    highest_terms = []
+    for variables in term_variables:
+        if _outcomes_share_coefficients(model, variables):
+            highest_terms.append(variables)
+        else:
+            highest_terms.append(variables.union(model.outcomes))
+    return [
+        term
+        for term in _with_lower_order_terms(grid, testable, highest_terms)
+        if not predictions.has_constant_means({*term, *by, *grid.linked})
     ]
-    found = _margins(grid, varying, crossed)
-    return [term for term in found if not predictions.is_constant({*term, *by, *grid.linked})]
 
 
 def label_terms(grid: Grid, by: Sequence[str]) -> list[Term]:
-    """Every term that the labels of a result can make."""
-    varying = _varying(grid, by)
-    return _margins(grid, varying, [frozenset(varying)])
+    """Return every term that can be made from the `grid` of a result's labels, apart from `by`."""
+    testable = _testable_variables(grid, by)
+    return _with_lower_order_terms(grid, testable, [frozenset(testable)])
 
 
-def _varying(grid: Grid, by: Sequence[str]) -> list[str]:
+def _testable_variables(grid: Grid, by: Sequence[str]) -> list[str]:
+    """Return the covariates, and the factors of several levels, that do not make by-groups."""
     return [
         name
         for name, axis in grid.axes.items()
@@ -53,113 +81,184 @@ def _varying(grid: Grid, by: Sequence[str]) -> list[str]:
     ]
 
 
-def _margins(grid: Grid, varying: list[str], terms: Sequence[frozenset[str]]) -> list[Term]:
-    """The terms and their margins, by degree. A nested factor comes only with its parents."""
-    found = set()
-    for term in terms:
-        names = [name for name in varying if name in term]
-        if len(names) > _MOST_CROSSED:
+def _with_lower_order_terms(
+    grid: Grid, testable: list[str], highest_terms: Sequence[frozenset[str]]
+) -> list[Term]:
+    """Return the terms and their lower-order terms in the `testable` variables, sorted by order.
+
+    A nested factor comes only with its parents.
+    """
+    terms = set()
+    for highest_term in highest_terms:
+        names = [name for name in testable if name in highest_term]
+        if len(names) > _MAX_TERM_VARIABLES:
             raise LsmjaxError(
                 f"A term of {len(names)} variables has too many margins to test; the limit is "
-                f"{_MOST_CROSSED}. Use contrast(interaction=...).joint_test() for those you want."
+                f"{_MAX_TERM_VARIABLES}. Use contrast(interaction=...).joint_test() for those you "
+                "want."
             )
-        for size in range(1, len(names) + 1):
-            for margin in itertools.combinations(names, size):
-                parents = {parent for name in margin for parent in grid.nesting.get(name, ())}
-                found.add(tuple(n for n in varying if n in margin or n in parents))
-    return sorted(found, key=lambda term: (len(term), [varying.index(n) for n in term[::-1]]))
+        for order in range(1, len(names) + 1):
+            for subset in itertools.combinations(names, order):
+                parents = {parent for name in subset for parent in grid.nesting.get(name, ())}
+                terms.add(tuple(name for name in testable if name in subset or name in parents))
+
+    def table_position(term: Term) -> tuple[int, list[int]]:
+        return len(term), [testable.index(name) for name in reversed(term)]
+
+    return sorted(terms, key=table_position)
 
 
-def _same_for_all_outcomes(model: Model, variables: frozenset[str]) -> bool:
-    """Whether the outcomes share this term's coefficients, as the cuts of an ordinal model do."""
+def _outcomes_share_coefficients(model: Model, variables: frozenset[str]) -> bool:
+    """Say whether all outcomes share the coefficients of a term, as an ordinal model's cuts do."""
     predictor = model.predictor
-    if not variables or not isinstance(predictor, LinearPredictor) or predictor.loadings is None:
+    if not variables or not isinstance(predictor, LinearPredictor):
         return False
-    own = (term.positions for term in predictor.terms.terms if term.variables == variables)
-    blocks = (predictor.loadings[:, positions[positions >= 0]] for positions in own)
-    return predictor.head is None and all((block == block[0]).all() for block in blocks)
+    if predictor.loadings is None or predictor.head is not None:
+        return False
+    for term in predictor.terms.terms:
+        if term.variables == variables:
+            design_columns = term.positions[term.positions >= 0]
+            loadings_by_outcome = predictor.loadings[:, design_columns]
+            if not (loadings_by_outcome == loadings_by_outcome[0]).all():
+                return False
+    return True
 
 
-def _check_outcome_terms(model: Model, varying: Sequence[str]) -> None:
-    """Outcomes that share slopes differ only through curvature, which has no df to test."""
-    predictor, tested = model.predictor, [name for name in model.outcomes if name in varying]
-    if not (tested and isinstance(predictor, LinearPredictor) and predictor.head):
+def _check_outcome_terms(model: Model, testable: Sequence[str]) -> None:
+    """Refuse to test an outcome factor whose levels are nonlinear in coefficients they share.
+
+    Such outcomes, like an ordinal model's class probabilities, differ in their slopes only through
+    curvature, which has no degrees of freedom to test.
+    """
+    predictor = model.predictor
+    tested_outcomes = [name for name in model.outcomes if name in testable]
+    if not tested_outcomes or not isinstance(predictor, LinearPredictor):
         return
-    if predictor.loadings is not None and (predictor.loadings.any(axis=1).sum(axis=0) > 1).any():
+    if predictor.head is None or predictor.loadings is None:
+        return
+    linear_predictors_per_parameter = predictor.loadings.any(axis=1).sum(axis=0)
+    if (linear_predictors_per_parameter > 1).any():
+        name = tested_outcomes[0]
         raise LsmjaxError(
-            f"The levels of {tested[0]} share their coefficients, so terms that cross them have "
-            f"no valid test. Use mode='latent', or test within each with by={tested[0]!r}."
+            f"The levels of {name} share their coefficients, so terms that cross them have "
+            f"no valid test. Use mode='latent', or test within each with by={name!r}."
         )
 
 
 def term_means(
     predictions: Predictions, term: Term, by: Sequence[str], weights: Weights
 ) -> Estimand:
-    """The term's marginal means, with a covariate at as many values as its columns need."""
+    """Return the marginal means whose contrasts test a term.
+
+    A covariate of the term that has one value on the grid is given as many as its design columns
+    need: two for a line, three for a quadratic.
+
+    Args:
+        predictions: The model's predictions over its grid.
+        term: The variables of the term.
+        by: The by-variables.
+        weights: How to average over the other variables.
+    """
     grid = predictions.grid
-    spread = [name for name in term if len(grid.axes[name].values) == 1]
-    axes = {**grid.axes, **{name: _spanning(predictions.model, grid, name) for name in spread}}
-    derived = tuple(rule for rule in grid.derived if rule.name not in spread)
-    grid = dataclasses.replace(grid, axes=axes, derived=derived)
-    return dataclasses.replace(predictions, grid=grid).means(term, by, weights)
+    spanning_axes = {
+        name: _spanning_axis(predictions.model, grid, name)
+        for name in term
+        if len(grid.axes[name].values) == 1
+    }
+    derived = tuple(rule for rule in grid.derived if rule.name not in spanning_axes)
+    grid = dataclasses.replace(grid, axes={**grid.axes, **spanning_axes}, derived=derived)
+    return predictions.changed(grid=grid).means(term, by, weights)
 
 
 def term_contrasts(means: Estimand, term: Term) -> Estimand | None:
-    """Contrasts of a term's means that span its hypothesis, or None if it has none."""
-    estimand = _with_each_unknown(means)
+    """Return contrasts of a term's means that span its hypothesis, or None if it has none.
+
+    Each variable in turn is compared with its first level, except the parents of nested factors.
+    """
+    estimand = _track_unknowns_exactly(means)
     parents = {parent for name in term for parent in means.nesting.get(name, ())}
-    for name in (name for name in term if name not in parents):
-        others = tuple(other for other in estimand.labels.columns if other != name)
-        if estimand.labels.groups(others).max() + 1 == estimand.labels.count:
+    for name in term:
+        if name in parents:
+            continue
+        held_columns = tuple(column for column in estimand.labels.columns if column != name)
+        if estimand.labels.are_distinct_under(held_columns):
             return None
-        estimand = contrasted(estimand, read_family("trt.vs.ctrl1", {}), others, column=name)
+        estimand = contrasted(estimand, read_family("trt.vs.ctrl1", {}), held_columns, column=name)
     return estimand.changed(by=means.by)
 
 
 def all_contrasts(means: Estimand) -> Estimand | None:
-    """Contrasts that span all those within each by-group, or None if there are none."""
-    if means.labels.groups(means.by).max() + 1 == means.labels.count:
+    """Return a basis of all the contrasts within each by-group, or None if there are none."""
+    if means.labels.are_distinct_under(means.by):
         return None
-    return contrasted(_with_each_unknown(means), read_family("trt.vs.ctrl1", {}), means.by)
+    return contrasted(_track_unknowns_exactly(means), read_family("trt.vs.ctrl1", {}), means.by)
 
 
-def _with_each_unknown(means: Estimand) -> Estimand:
-    """Give each void mean a direction of its own, and one to spare, so that none goes unseen."""
-    known = means.estimability
-    if known.blanks is not None or not known.void.any():
+def _track_unknowns_exactly(means: Estimand) -> Estimand:
+    """Give each mean of unknown value a direction of its own, and leave one direction to spare.
+
+    They are otherwise followed in a few random directions. A joint test looks for combinations of
+    contrasts in which they cancel, and with too few directions some would go unseen.
+    """
+    estimability = means.estimability
+    if estimability.blanks is not None or not estimability.void.any():
         return means
-    rows = np.flatnonzero(known.void)
-    check_entries(len(known.void) * len(rows), "The means that are not estimable")
-    blanks = np.zeros((len(known.void), len(rows) + 2))
-    blanks[rows, np.arange(len(rows))] = blanks[rows, -1] = 1
-    return means.changed(estimability=dataclasses.replace(known, blanks=blanks))
+    row_count = len(estimability.void)
+    unknown_rows = np.flatnonzero(estimability.void)
+    check_entries(row_count * len(unknown_rows), "The means that are not estimable")
+    unknown_parts = np.zeros((row_count, len(unknown_rows) + 2))
+    unknown_parts[unknown_rows, np.arange(len(unknown_rows))] = 1
+    # The last column is the size against which the others are judged.
+    unknown_parts[unknown_rows, -1] = 1
+    return means.changed(estimability=dataclasses.replace(estimability, blanks=unknown_parts))
 
 
-def _spanning(model: Model, grid: Grid, name: str) -> Axis:
-    """Data values of a covariate at which its columns in the design are independent."""
+def _spanning_axis(model: Model, grid: Grid, name: str) -> Axis:
+    """Choose the fewest data values of a covariate at which its design columns keep their rank.
+
+    A QR decomposition with pivoting picks them from candidates that are spread over the data.
+    """
     from scipy.linalg import qr
 
-    values = np.unique(model.rows.predictors[name].values)
-    values = values[np.unique(np.linspace(0, len(values) - 1, _CANDIDATES).round().astype(int))]
-    columns = np.column_stack([np.ones(len(values)), *_columns(model, grid, name, values)])
-    columns[:, 1:] -= columns[:, 1:].mean(axis=0)
-    lengths = np.linalg.norm(columns, axis=0)
-    triangle, order = qr((columns / np.where(lengths == 0, 1, lengths)).T, mode="r", pivoting=True)
+    data_values = np.unique(model.rows.predictors[name].values)
+    ranks = np.linspace(0, len(data_values) - 1, _MAX_CANDIDATE_VALUES).round().astype(int)
+    candidates = data_values[np.unique(ranks)]
+
+    intercept = np.ones(len(candidates))
+    design = np.column_stack([intercept, *_covariate_columns(model, grid, name, candidates)])
+    design[:, 1:] -= design[:, 1:].mean(axis=0)
+    lengths = np.linalg.norm(design, axis=0)
+    design = design / np.where(lengths == 0, 1, lengths)
+
+    triangle, pivot_order = qr(design.T, mode="r", pivoting=True)
     pivots = np.abs(np.diag(triangle))
-    return Axis(np.sort(values[order[: int((pivots > 1e-10 * pivots[0]).sum())]]))
+    rank = int((pivots > _RANK_TOLERANCE * pivots[0]).sum())
+    return Axis(np.sort(candidates[pivot_order[:rank]]))
 
 
-def _columns(model: Model, grid: Grid, name: str, values: np.ndarray) -> Iterator[Array]:
+def _covariate_columns(model: Model, grid: Grid, name: str, values: np.ndarray) -> Iterator[Array]:
+    """Yield the functions of a covariate that the model has, with one row for each of `values`.
+
+    Args:
+        model: The model. If it is a function without terms, the covariate itself is yielded.
+        grid: The grid, which gives values for the other variables of a piece such as I(x * z).
+        name: The covariate.
+        values: Its values.
+    """
     if not isinstance(model.predictor, LinearPredictor):
         yield values
         return
     for term in model.predictor.terms.terms:
-        which = [i for i, piece in enumerate(term.parts) if name in piece.variables]
-        others = {other for i in which for other in term.parts[i].variables} - {name}
-        # The other variables of a piece such as I(x * z) are tried at a few of their values.
-        for position in range(min(50, max((len(grid.axes[o].values) for o in others), default=1))):
-            held = {
-                o: grid.axes[o].values.take([position] * len(values), mode="wrap") for o in others
+        pieces = [place for place, piece in enumerate(term.parts) if name in piece.variables]
+        if not pieces:
+            continue
+        variables = {variable for place in pieces for variable in term.parts[place].variables}
+        companions = {variable: grid.axes[variable].values for variable in variables - {name}}
+        setting_count = min(_MAX_COMPANION_VALUES, max(map(len, companions.values()), default=1))
+        for setting in range(setting_count):
+            columns = {
+                variable: grid_values.take([setting] * len(values), mode="wrap")
+                for variable, grid_values in companions.items()
             }
-            if which:
-                yield term.product(which, {**held, name: values}).reshape(len(values), -1)
+            columns[name] = values
+            yield term.product(pieces, columns).reshape(len(values), -1)

@@ -1,4 +1,9 @@
-"""Means of a result's rows. Its labels act as data, so every weighting scheme applies."""
+"""Means of the rows of a result, for `lsmeans(result, ...)`.
+
+The result's labels act as the data of a new reference grid, with each label column as a factor, so
+every weighting scheme applies. A *crossing* holds the rows of the new table: the combinations of
+the variables that it shows. A *mixture* holds the cells that each of those averages, with weights.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +18,7 @@ from lsmjax.estimand.remarks import averaged_over, held_remarks, interaction_rem
 from lsmjax.grid.crossing import Crossing, cross
 from lsmjax.grid.grid import Grid
 from lsmjax.grid.keys import firsts, group, join
+from lsmjax.grid.mixture import Mixture
 from lsmjax.grid.nesting import declared_nesting, nested_in_data, with_ancestors
 from lsmjax.grid.reference import default_grid, fixed_at
 from lsmjax.grid.weights import Weights, frequencies, scheme_name, weigh
@@ -20,28 +26,55 @@ from lsmjax.model.rows import Factor, Rows
 
 
 def label_grid(estimand: Estimand, at: Any = None, nesting: Any = None) -> Grid:
-    """The grid that a result's labels span."""
+    """Return the reference grid that a result's labels span.
+
+    Args:
+        estimand: The result's rows, which must have distinct labels.
+        at: The user's `at=`, which keeps only some levels.
+        nesting: The user's `nesting=`. By default the nesting is found from the labels.
+    """
     labels = estimand.labels
-    if labels.groups(labels.columns).max() + 1 < labels.count:
+    if not labels.are_distinct_under(labels.columns):
         raise LsmjaxError("Some rows have the same labels. Select distinct rows before averaging.")
     factors = {
-        name: Factor(tuple(c.values), c.codes, c.control) for name, c in labels.columns.items()
+        name: Factor(tuple(column.values), column.codes, column.control)
+        for name, column in labels.columns.items()
     }
     rows = Rows(factors, labels.count, estimand.row_weights)
-    if nesting is not None:
-        return fixed_at(default_grid(rows, {}, declared_nesting(nesting, rows)), at)
+    if nesting is None:
+        parents = _detect_nesting(estimand, rows)
+    else:
+        parents = declared_nesting(nesting, rows)
+    return fixed_at(default_grid(rows, {}, parents), at)
+
+
+def _detect_nesting(estimand: Estimand, rows: Rows) -> dict[str, tuple[str, ...]]:
+    """Return the nesting that the labels show, and the estimand's own unless they reverse it."""
+    columns = estimand.labels.columns
     parents = nested_in_data(rows, allow_twins=True)
-    for child, known in estimand.nesting.items():
-        if child in factors:
-            kept = (p for p in known if p in factors and child not in parents.get(p, ()))
-            parents.setdefault(child, set()).update(kept)
-    return fixed_at(default_grid(rows, {}, with_ancestors(parents, factors)), at)
+    for child, inherited_parents in estimand.nesting.items():
+        if child not in columns:
+            continue
+        child_parents = parents.setdefault(child, set())
+        for parent in inherited_parents:
+            is_reversed = child in parents.get(parent, ())
+            if parent in columns and not is_reversed:
+                child_parents.add(parent)
+    return with_ancestors(parents, columns)
 
 
 def reaveraged(
     estimand: Estimand, grid: Grid, specs: Sequence[str], by: Sequence[str], weights: Weights
 ) -> Estimand:
-    """Average the rows over the label columns that are not in `specs` or `by`."""
+    """Average an estimand's rows over the label columns that are not in `specs` or `by`.
+
+    Args:
+        estimand: The rows to average.
+        grid: The grid of their labels, from `label_grid`.
+        specs: The columns whose combinations are the means of each by-group.
+        by: The columns whose combinations are the by-groups.
+        weights: The name of a weighting scheme, or the user's weights.
+    """
     scheme = scheme_name(weights)
     if scheme == "counterfactual":
         raise LsmjaxError(
@@ -50,65 +83,107 @@ def reaveraged(
         )
     crossing = cross(grid, specs, by)
     mixture = weigh(grid, crossing, weights)
-    margin = mixture.joint(grid.axes)
-    row = np.full(len(margin.weights), -1 if grid.axes else 0)
-    if grid.axes:
-        names = list(estimand.labels.columns)
-        point, found = join(
-            [margin.points[n] for n in names], [grid.rows.columns[n] for n in names]
-        )
-        row[point] = found
-    if (margin.weights[row < 0] != 0).any():
-        raise LsmjaxError(
-            "The rows do not hold every combination of their labels, so their means would not be "
-            "comparable. Use weights='flat' to average those that exist, or declare nesting=."
-        )
-    index, shares = margin.rectangle(crossing.count)
-    each = np.arange(crossing.count, dtype=np.int32)
-    members = np.maximum(row, 0)[index].astype(np.int32)
-    stage = Combinations(members, shares[:, None], each, 0 * each, np.zeros(crossing.count))
+    stage = _averaging_stage(estimand.labels, grid, mixture)
+
     averaged = averaged_over(grid, crossing, scheme)
+    hidden_covariates = [
+        name
+        for name, column in estimand.labels.columns.items()
+        if column.numeric and name not in crossing.positions
+    ]
     remarks = estimand.remarks + weight_remarks(scheme, averaged)
-    held = [n for n, c in estimand.labels.columns.items() if c.numeric]
-    remarks += held_remarks(grid, [name for name in held if name not in crossing.positions])
+    remarks += held_remarks(grid, hidden_covariates)
     remarks += interaction_remarks(estimand.interactions, grid, crossing, averaged)
-    result = estimand.then(
+    nesting = {
+        name: parents for name, parents in grid.nesting.items() if name in crossing.positions
+    }
+    means = estimand.then(
         stage,
-        labels=_labels(estimand.labels, grid, crossing),
+        labels=_label_means(estimand.labels, grid, crossing),
         by=crossing.by,
         weights=frequencies(grid, crossing),
         averaged=tuple(dict.fromkeys((*estimand.averaged, *averaged))),
         remarks=tuple(dict.fromkeys(remarks)),
-        nesting={name: p for name, p in grid.nesting.items() if name in crossing.positions},
+        nesting=nesting,
         contrasted=None,
-        counts=None if estimand.counts is None else lambda: _counts(estimand, grid, crossing),
+        counts=None if estimand.counts is None else lambda: _count_data(estimand, grid, crossing),
     )
-    return result.changed(estimability=result.estimability.without(mixture.empty))
+    return means.changed(estimability=means.estimability.with_unknown_rows(mixture.empty))
 
 
-def _counts(source: Estimand, grid: Grid, crossing: Crossing) -> np.ndarray:
-    """Rows that share their data, as those at a covariate's several values do, count once."""
-    (sizes, data), columns = source.row_counts, grid.rows.columns
-    on_grid = np.ones(len(sizes), dtype=bool)
-    for name in grid.fixed:
-        on_grid &= np.isin(columns[name], grid.axes[name].values)
-    shown = {name: grid.axes[name].values[key] for name, key in crossing.positions.items()}
-    nothing = [np.zeros(count, dtype=int) for count in (crossing.count, len(sizes))]
-    mean, row = join([nothing[0], *shown.values()], [nothing[1], *(columns[n] for n in shown)])
-    mean, row = mean[on_grid[row]], row[on_grid[row]]
-    once = firsts(group([mean, np.nan_to_num(data[row])], len(row)))
-    mean, row = mean[once], row[once]
+def _averaging_stage(labels: Labels, grid: Grid, mixture: Mixture) -> Combinations:
+    """Return the linear map from the rows with these labels to the means of the mixture."""
+    cells = mixture.joint(grid.axes)
+    if grid.axes:
+        # -1 marks a cell that no row has the labels of.
+        row_of_cell = np.full(len(cells.weights), -1)
+        cell_codes = [cells.points[name] for name in labels.columns]
+        row_codes = [grid.rows.columns[name] for name in labels.columns]
+        matched_cells, matched_rows = join(cell_codes, row_codes)
+        row_of_cell[matched_cells] = matched_rows
+    else:
+        row_of_cell = np.zeros(len(cells.weights), dtype=int)
+    if (cells.weights[row_of_cell < 0] != 0).any():
+        raise LsmjaxError(
+            "The rows do not hold every combination of their labels, so their means would not be "
+            "comparable. Use weights='flat' to average those that exist, or declare nesting=."
+        )
+    cells_by_mean, weights = cells.rectangle(mixture.count)
+    # A cell without a row has no weight, so any row can stand in for it.
+    rows_by_mean = np.maximum(row_of_cell, 0)[cells_by_mean].astype(np.int32)
+    return Combinations.one_per_group(rows_by_mean, weights, np.zeros(mixture.count))
+
+
+def _count_data(source: Estimand, grid: Grid, crossing: Crossing) -> np.ndarray:
+    """Return `Estimand.counts` for the means of the rows of `source`, of shape (2, means).
+
+    First comes the number of data rows behind each mean, and then a key that is the same for means
+    with the same data. Rows that share their data, as those at a covariate's several values do,
+    count once.
+    """
+    data_counts, data_keys = source.row_counts
+    mean, row = _match_means_with_rows(grid, crossing)
+    first_with_data = firsts(group([mean, np.nan_to_num(data_keys[row])], len(row)))
+    mean = mean[first_with_data]
+    row = row[first_with_data]
+
     # A sum of random marks is the same only for the same set of data.
-    marks = np.random.default_rng(0).integers(2**32, size=int(np.nanmax([0, *data])) + 1)
-    key = np.bincount(mean, marks[np.nan_to_num(data[row]).astype(int)], crossing.count)
-    totals = np.bincount(mean, sizes[row] + 0 * data[row], crossing.count)
-    return np.array([totals, group([key], crossing.count)], dtype=float)
+    key_count = int(np.nanmax([0, *data_keys])) + 1
+    marks = np.random.default_rng(0).integers(2**32, size=key_count)
+    mark_sums = np.bincount(mean, marks[np.nan_to_num(data_keys[row]).astype(int)], crossing.count)
+    # Where a key is unknown, rows may share data, so their total is unknown too.
+    row_counts = np.where(np.isnan(data_keys[row]), np.nan, data_counts[row])
+    totals = np.bincount(mean, row_counts, crossing.count)
+    return np.array([totals, group([mark_sums], crossing.count)], dtype=float)
 
 
-def _labels(source: Labels, grid: Grid, crossing: Crossing) -> Labels:
+def _match_means_with_rows(grid: Grid, crossing: Crossing) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of the mean and of the row, in each pair whose labels agree."""
+    columns = grid.rows.columns
+    # A constant column on each side pairs an overall mean with every row.
+    mean_codes = [np.zeros(crossing.count, dtype=int)]
+    row_codes = [np.zeros(grid.rows.count, dtype=int)]
+    for name, positions in crossing.positions.items():
+        mean_codes.append(grid.axes[name].values[positions])
+        row_codes.append(columns[name])
+    mean, row = join(mean_codes, row_codes)
+
+    is_on_grid = np.ones(grid.rows.count, dtype=bool)
+    for name in grid.fixed:
+        is_on_grid &= np.isin(columns[name], grid.axes[name].values)
+    return mean[is_on_grid[row]], row[is_on_grid[row]]
+
+
+def _label_means(source: Labels, grid: Grid, crossing: Crossing) -> Labels:
+    """Return the means' labels. A column of `source` keeps its ratio names, or stays numeric."""
     columns = {}
     for name, positions in crossing.positions.items():
-        axis, old = grid.axes[name], source.columns.get(name, Column([], positions))
-        ratios = old.as_ratios and [old.as_ratios[code] for code in axis.values]
-        columns[name] = Column(axis.labels, positions, old.numeric, ratios, axis.control)
+        axis = grid.axes[name]
+        old_column = source.columns.get(name, Column([], positions))
+        ratio_names = old_column.ratio_names
+        if ratio_names:
+            ratio_names = [ratio_names[code] for code in axis.values]
+        columns[name] = Column(
+            axis.labels, positions, old_column.numeric, ratio_names, axis.control
+        )
     return Labels(columns, crossing.count)

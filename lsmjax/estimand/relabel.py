@@ -1,4 +1,8 @@
-"""The same rows under other labels: renamed, grouped, combined, split or reordered."""
+"""The same rows under other labels: renamed, grouped, combined, split or reordered.
+
+No value changes and no row moves here. `usual_order` gives the order in which to show the rows
+afterwards.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -7,185 +11,268 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, listing
-from lsmjax.estimand.contrast import control_row
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels, crossed
 from lsmjax.grid.levels import as_list, find_levels, is_by_name, permutation
 from lsmjax.grid.nesting import with_ancestors
 from lsmjax.grid.specs import read_names
 
-# By variable, all its new labels in order, or some of them by the old.
+# For each variable, either all its new labels in order, or a dict from some old labels to new ones.
 NewLabels: TypeAlias = Mapping[str, Sequence[object] | Mapping[object, object]]
 
 
 def relabelled(
     estimand: Estimand, labels: NewLabels | None, names: Mapping[str, str] | None
 ) -> Estimand:
-    """Apply `labels=`, and then `names=`."""
+    """Give some variables' levels new `labels`, and then give some variables new `names`."""
     if labels is not None:
-        estimand = estimand.changed(labels=_relabelled(estimand.labels, labels))
-    return estimand if names is None else _renamed(estimand, names)
+        estimand = estimand.changed(labels=_rename_levels(estimand.labels, labels))
+    if names is not None:
+        estimand = _rename_variables(estimand, names)
+    return estimand
 
 
-def _relabelled(labels: Labels, given: NewLabels) -> Labels:
-    if not isinstance(given, Mapping):
+def _rename_levels(labels: Labels, labels_by_variable: NewLabels) -> Labels:
+    if not isinstance(labels_by_variable, Mapping):
         raise LsmjaxError("labels must be a dict from a variable to its new labels.")
     columns = dict(labels.columns)
-    for name in labels.check(given):
-        old, new = _in_use(columns[name]), given[name]
-        values = old.values
-        if isinstance(new, Mapping):
-            renamed = dict(zip(find_levels(name, new, values), new.values(), strict=True))
-            new = [renamed.get(i, value) for i, value in enumerate(values)]
-        new = as_list(new)
-        if len(new) != len(values) or len(set(new)) != len(new):
+    for name in labels.check(labels_by_variable):
+        column = _drop_unused_levels(columns[name])
+        levels = column.values
+        new_labels = labels_by_variable[name]
+        if isinstance(new_labels, Mapping):
+            positions = find_levels(name, new_labels, levels)
+            label_at = dict(zip(positions, new_labels.values(), strict=True))
+            new_labels = [label_at.get(position, level) for position, level in enumerate(levels)]
+        new_labels = as_list(new_labels)
+        if len(new_labels) != len(levels) or len(set(new_labels)) != len(new_labels):
             raise LsmjaxError(
-                f"{name!r} needs {len(values)} distinct labels, for {listing(values)}."
+                f"{name!r} needs {len(levels)} distinct labels, for {listing(levels)}."
             )
-        columns[name] = Column(new, old.codes, control=old.control)
+        columns[name] = Column(new_labels, column.codes, control=column.control)
     return Labels(columns, labels.count)
 
 
-def _renamed(estimand: Estimand, given: Mapping[str, str]) -> Estimand:
-    if not isinstance(given, Mapping):
+def _rename_variables(estimand: Estimand, user_names: Mapping[str, str]) -> Estimand:
+    if not isinstance(user_names, Mapping):
         raise LsmjaxError("names must be a dict from a variable to its new name.")
     labels = estimand.labels
-    new = {name: name for name in labels.columns} | {n: str(given[n]) for n in labels.check(given)}
-    if len(set(new.values())) < len(new):
-        raise LsmjaxError(f"The new names {listing(new.values())} must all differ.")
-    columns = {new[name]: column for name, column in labels.columns.items()}
-    return _with_columns(estimand, columns, {old: [name] for old, name in new.items()})
+    new_names = {name: name for name in labels.columns}
+    for name in labels.check(user_names):
+        new_names[name] = str(user_names[name])
+    if len(set(new_names.values())) < len(new_names):
+        raise LsmjaxError(f"The new names {listing(new_names.values())} must all differ.")
+    columns = {new_names[name]: column for name, column in labels.columns.items()}
+    successors = {old_name: [new_name] for old_name, new_name in new_names.items()}
+    return _replace_columns(estimand, columns, successors)
 
 
-def _with_columns(
-    estimand: Estimand, columns: Mapping[str, Column], heirs: Mapping[str, Sequence[str]]
+def _replace_columns(
+    estimand: Estimand, columns: Mapping[str, Column], successors: Mapping[str, Sequence[str]]
 ) -> Estimand:
-    """With other label columns. `heirs` names those that take each old one's roles."""
+    """Give an estimand new label columns, and carry over its by-groups, nesting and interactions.
 
-    def passed_on(names: Iterable[str]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(heir for name in names for heir in heirs.get(name, [name])))
+    Args:
+        estimand: The estimand.
+        columns: All the new columns.
+        successors: For each old column that is replaced, the new ones that take over its roles.
+    """
 
-    compared = passed_on(name for name in estimand.labels.columns if name not in estimand.by)
-    nesting = {
-        heir: tuple(parent for parent in passed_on(parents) if parent != heir)
-        for child, parents in estimand.nesting.items()
-        if len(passed_on([child])) == 1
-        for heir in passed_on([child])
-    }
+    def translate(names: Iterable[str]) -> tuple[str, ...]:
+        new_names = (new_name for name in names for new_name in successors.get(name, [name]))
+        return tuple(dict.fromkeys(new_names))
+
+    nesting = {}
+    for old_child, old_parents in estimand.nesting.items():
+        children = translate([old_child])
+        # The factors into which a nested one is split need not be nested themselves.
+        if len(children) == 1:
+            (child,) = children
+            nesting[child] = tuple(parent for parent in translate(old_parents) if parent != child)
+
+    # A column that combines a by-variable with a compared variable is compared.
+    compared = translate(name for name in estimand.labels.columns if name not in estimand.by)
     return estimand.changed(
         labels=Labels(columns, estimand.labels.count),
-        by=tuple(name for name in passed_on(estimand.by) if name not in compared),
+        by=tuple(name for name in translate(estimand.by) if name not in compared),
         nesting={child: parents for child, parents in nesting.items() if parents},
-        interactions=tuple(frozenset(passed_on(term)) for term in estimand.interactions),
+        interactions=tuple(frozenset(translate(term)) for term in estimand.interactions),
     )
 
 
 def usual_order(estimand: Estimand) -> np.ndarray:
-    """The rows with the first variable fastest, a parent slower than its child, and by slowest."""
-    columns, by, nesting = estimand.labels.columns, estimand.by, estimand.nesting
+    """Return the positions of the rows in the order in which a table of means has them.
+
+    The first variable varies fastest, a parent more slowly than a factor that is nested in it, and
+    the by-variables slowest.
+    """
+    columns = estimand.labels.columns
+    by = estimand.by
+    nesting = estimand.nesting
     parents = {parent for child in columns for parent in nesting.get(child, ())}
 
     def slowness(name: str) -> tuple[bool, bool, int]:
-        return name in by, name in parents, -len(nesting.get(name, ())) * (name in parents)
+        if name not in parents:
+            return name in by, False, 0
+        # Among the parents, one with fewer ancestors of its own is the slower.
+        return name in by, True, -len(nesting.get(name, ()))
 
-    names = sorted([*(name for name in columns if name not in by), *by], key=slowness)
-    return np.lexsort([columns[name].codes for name in names])
+    compared = [name for name in columns if name not in by]
+    fastest_first = sorted([*compared, *by], key=slowness)
+    return np.lexsort([columns[name].codes for name in fastest_first])
 
 
 def grouped(estimand: Estimand, name: str, factor: str, mapping: Any) -> Estimand:
-    """With a new factor, in which `factor` is nested."""
-    columns = dict(estimand.labels.columns)
-    child = _in_use(columns[estimand.labels.check([factor])[0]])
-    _check_new([name], columns)
-    declared = getattr(getattr(mapping, "dtype", None), "categories", None)
+    """Add a new factor that groups the levels of another, which is then nested in it.
+
+    Args:
+        estimand: The estimand.
+        name: The name of the new factor.
+        factor: The factor whose levels are grouped.
+        mapping: The group of each level, in order or by level. A categorical orders the groups.
+    """
+    labels = estimand.labels
+    labels.check([factor])
+    child = _drop_unused_levels(labels.columns[factor])
+    _check_new_names([name], labels.columns)
+    groups = _read_groups(mapping, factor, labels.columns[factor].values, child.values)
+    parent = Column(groups.categories.tolist(), groups.codes.astype(np.int32)[child.codes])
+
+    by = estimand.by
+    if factor in by:
+        by = (*by, name)
+    columns = _with_by_columns_last({**labels.columns, name: parent}, by)
+    nesting = {**estimand.nesting, factor: (*estimand.nesting.get(factor, ()), name)}
+    return estimand.changed(
+        labels=Labels(columns, labels.count), by=by, nesting=with_ancestors(nesting, columns)
+    )
+
+
+def _read_groups(
+    mapping: Any, factor: str, all_levels: Sequence[Any], used_levels: Sequence[Any]
+) -> pd.Categorical:
+    """Return the group of each level in use.
+
+    Args:
+        mapping: The user's groups, in the order of `used_levels` or by level.
+        factor: The name of the factor, for errors.
+        all_levels: All the factor's levels, any of which `mapping` may name.
+        used_levels: The levels that some row has, each of which needs a group.
+    """
+    declared_categories = getattr(getattr(mapping, "dtype", None), "categories", None)
     if is_by_name(mapping):
-        mapping, known = dict(mapping.items()), columns[factor].values
-        found = (known[i] for i in find_levels(factor, mapping, known))
-        by_level = dict(zip(found, mapping.values(), strict=True))
-        mapping = [by_level.get(level) for level in child.values]
+        mapping = dict(mapping.items())
+        named_levels = [all_levels[place] for place in find_levels(factor, mapping, all_levels)]
+        group_of_level = dict(zip(named_levels, mapping.values(), strict=True))
+        mapping = [group_of_level.get(level) for level in used_levels]
     groups = as_list(mapping)
-    if len(groups) != len(child.values) or not all(map(_is_label, groups)):
+    if len(groups) != len(used_levels) or not all(map(_is_valid_label, groups)):
         raise LsmjaxError(
             f"mapping must give one group for each level of {factor!r}, as a dict or in order: "
-            f"{listing(child.values)}."
+            f"{listing(used_levels)}."
         )
-    coded = pd.Categorical(groups, categories=declared).remove_unused_categories()
-    parent = Column(coded.categories.tolist(), coded.codes.astype(np.int32)[child.codes])
-    by = (*estimand.by, name) if factor in estimand.by else estimand.by
-    nesting = {**estimand.nesting, factor: (*estimand.nesting.get(factor, ()), name)}
-    labels = Labels(_by_last(columns | {name: parent}, by), estimand.labels.count)
-    return estimand.changed(labels=labels, by=by, nesting=with_ancestors(nesting, labels.columns))
+    return pd.Categorical(groups, categories=declared_categories).remove_unused_categories()
 
 
 def combined(estimand: Estimand, factors: object, name: str | None) -> Estimand:
-    """With one factor, whose levels are the combinations that occur, in place of several."""
+    """Replace several factors with one, whose levels are the combinations that occur.
+
+    The new factor is called `name` or, if that is None, by their names joined with "_".
+    """
     labels = estimand.labels
     names = read_names(factors, labels.columns)
     if len(names) < 2:
         raise LsmjaxError(f"Name two or more factors to combine, among {listing(labels.columns)}.")
-    rest = {other: column for other, column in labels.columns.items() if other not in names}
-    _check_new([name := "_".join(names) if name is None else name], rest)
-    key, parts = labels.groups(names), labels.of_groups(names)
-    order = np.lexsort([column.codes for column in parts.columns.values()])
-    parts = parts.take(order)
-    values, ratios = (parts.texts(ratios, ":") for ratios in (False, True))
-    if len(set(values)) < len(values):
+    if name is None:
+        name = "_".join(names)
+    columns = {
+        variable: column for variable, column in labels.columns.items() if variable not in names
+    }
+    _check_new_names([name], columns)
+    columns[name] = _combination_column(labels, names)
+    result = _replace_columns(estimand, columns, {old_name: [name] for old_name in names})
+    return result.changed(labels=Labels(_with_by_columns_last(columns, result.by), labels.count))
+
+
+def _combination_column(labels: Labels, names: Sequence[str]) -> Column:
+    """Return a column of labels such as "A:low", with the first named factor varying fastest."""
+    combinations = labels.of_groups(names)
+    order = np.lexsort([column.codes for column in combinations.columns.values()])
+    combinations = combinations.take(order)
+    levels = combinations.texts(separator=":")
+    if len(set(levels)) < len(levels):
         raise LsmjaxError(f"The labels of {listing(names)} run together. Change them with update.")
-    codes, control = np.argsort(order)[key], control_row(parts) or None
-    column = Column(values, codes, False, None if ratios == values else ratios, control)
-    result = _with_columns(estimand, rest | {name: column}, {old: [name] for old in names})
-    return result.changed(labels=Labels(_by_last(result.labels.columns, result.by), labels.count))
-
-
-def split(estimand: Estimand, name: str, levels: Mapping[str, Sequence[object]]) -> Estimand:
-    """With crossed factors, the first fastest, in place of one."""
-    old = estimand.labels.columns
-    source = _in_use(old[estimand.labels.check([name])[0]])
-    if not isinstance(levels, Mapping) or not levels:
-        raise LsmjaxError("levels must be a dict from each new factor to its levels.")
-    _check_new(levels, old.keys() - {name})
-    new = crossed(levels, len(source.values), f"level of {name!r}").take(source.codes).columns
-    parts = (new if other == name else {other: column} for other, column in old.items())
-    columns = {other: column for part in parts for other, column in part.items()}
-    return _with_columns(estimand, columns, {name: list(new)})
-
-
-def reordered(estimand: Estimand, name: str, order: Iterable[object]) -> Estimand:
-    """With a variable's levels in another order."""
-    columns = dict(estimand.labels.columns)
-    old = _in_use(columns[estimand.labels.check([name])[0]])
-    columns[name] = _with_values(old, permutation(name, order, old.values))
-    return estimand.changed(labels=Labels(columns, estimand.labels.count))
-
-
-def _in_use(column: Column) -> Column:
-    return _with_values(column, np.unique(column.codes))
-
-
-def _with_values(column: Column, chosen: np.ndarray) -> Column:
-    """The column with some of its values, among them all that it uses."""
-    place = np.zeros(len(column.values), dtype=np.int32)
-    place[chosen] = np.arange(len(chosen))
+    ratio_names = combinations.texts(ratios=True, separator=":")
     return Column(
-        [column.values[i] for i in chosen],
-        place[column.codes],
-        column.numeric,
-        column.as_ratios and [column.as_ratios[i] for i in chosen],
-        int(place[column.control]) if column.control in chosen else None,
+        levels,
+        np.argsort(order)[labels.groups(names)],
+        ratio_names=None if ratio_names == levels else ratio_names,
+        # The first level is the control by default, and so need not be declared.
+        control=combinations.control_row() or None,
     )
 
 
-def _by_last(columns: Mapping[str, Column], by: tuple[str, ...]) -> dict[str, Column]:
-    return dict(sorted(columns.items(), key=lambda item: item[0] in by))
+def split(estimand: Estimand, name: str, levels: Mapping[str, Sequence[object]]) -> Estimand:
+    """Replace the factor `name` with crossed factors, the first of which varies fastest.
+
+    `levels` gives each new factor's levels. They must cross to as many as the old factor has.
+    """
+    labels = estimand.labels
+    labels.check([name])
+    old_column = _drop_unused_levels(labels.columns[name])
+    if not isinstance(levels, Mapping) or not levels:
+        raise LsmjaxError("levels must be a dict from each new factor to its levels.")
+    _check_new_names(levels, labels.columns.keys() - {name})
+    combinations = crossed(levels, len(old_column.values), f"level of {name!r}")
+    new_columns = combinations.take(old_column.codes).columns
+
+    columns: dict[str, Column] = {}
+    for variable, column in labels.columns.items():
+        if variable == name:
+            columns.update(new_columns)
+        else:
+            columns[variable] = column
+    return _replace_columns(estimand, columns, {name: list(new_columns)})
 
 
-def _check_new(names: Iterable[object], taken: Collection[str]) -> None:
+def reordered(estimand: Estimand, name: str, order: Iterable[object]) -> Estimand:
+    """Put the levels of the variable `name` in the `order` given."""
+    labels = estimand.labels
+    labels.check([name])
+    column = _drop_unused_levels(labels.columns[name])
+    column = _select_levels(column, permutation(name, order, column.values))
+    return estimand.changed(labels=Labels({**labels.columns, name: column}, labels.count))
+
+
+def _drop_unused_levels(column: Column) -> Column:
+    return _select_levels(column, np.unique(column.codes))
+
+
+def _select_levels(column: Column, old_codes: np.ndarray) -> Column:
+    """Recode a column to the levels at `old_codes`, which must include all that its rows use."""
+    new_code = np.zeros(len(column.values), dtype=np.int32)
+    new_code[old_codes] = np.arange(len(old_codes))
+    levels = [column.values[code] for code in old_codes]
+    ratio_names = column.ratio_names
+    if ratio_names:
+        ratio_names = [ratio_names[code] for code in old_codes]
+    control = None
+    if column.control in old_codes:
+        control = int(new_code[column.control])
+    return Column(levels, new_code[column.codes], column.numeric, ratio_names, control)
+
+
+def _with_by_columns_last(columns: Mapping[str, Column], by: tuple[str, ...]) -> dict[str, Column]:
+    return {name: columns[name] for name in sorted(columns, key=lambda name: name in by)}
+
+
+def _check_new_names(names: Iterable[object], names_in_use: Collection[str]) -> None:
     for name in names:
-        if not isinstance(name, str) or name in taken:
+        if not isinstance(name, str) or name in names_in_use:
             raise LsmjaxError(
                 f"A new factor needs a name, as text, that is not in use; got {name!r}."
             )
 
 
-def _is_label(value: Any) -> bool:
+def _is_valid_label(value: Any) -> bool:
     return pd.api.types.is_scalar(value) and not pd.isna(value)

@@ -1,4 +1,9 @@
-"""Sentences that say what a table of means holds fixed, and how it averages."""
+"""The sentences under a table of means that say what it holds fixed, and how it averages.
+
+A *crossing* holds the rows of the table: the combinations of the variables that it shows. The other
+variables of the grid are *hidden*. A *scheme* is the name of the weights, such as "equal" or
+"counterfactual"; it is "given" if they are the user's numbers.
+"""
 
 import numpy as np
 
@@ -10,23 +15,31 @@ from lsmjax.grid.levels import texts
 from lsmjax.model.model import Model
 from lsmjax.model.rows import Covariate
 
+# The words in the remark on counterfactual means that `covariates="random"` replaces.
 FIXED_COVARIATES = "the covariates are taken as fixed"
 
 
 def averaged_over(grid: Grid, crossing: Crossing, scheme: str) -> tuple[str, ...]:
-    """The variables whose grid values are averaged."""
-    from_data = set(grid.rows.predictors) - grid.fixed if scheme == "counterfactual" else set()
-    hidden = (
-        name for name in grid.axes if name not in crossing.positions and name not in from_data
+    """Return the hidden variables that are averaged over several values of the grid."""
+    not_averaged = set(crossing.positions)
+    if scheme == "counterfactual":
+        # Unless `at=` sets them, predictors take their values from the data and not from the grid.
+        not_averaged |= set(grid.rows.predictors) - grid.fixed
+    return tuple(
+        name
+        for name, axis in grid.axes.items()
+        if name not in not_averaged and len(axis.values) > 1
     )
-    return tuple(name for name in hidden if len(grid.axes[name].values) > 1)
 
 
 def weight_remarks(scheme: str, averaged: tuple[str, ...]) -> tuple[str, ...]:
-    """Name any weights but equal ones."""
+    """Name the weights, if some variables are `averaged` and the weights are not equal."""
+    # Counterfactual means have a remark of their own.
     if scheme in ("equal", "counterfactual") or not averaged:
         return ()
-    return (f"Weights: {'as given' if scheme == 'given' else scheme}",)
+    if scheme == "given":
+        return ("Weights: as given",)
+    return (f"Weights: {scheme}",)
 
 
 def grid_remarks(
@@ -37,72 +50,127 @@ def grid_remarks(
     offsets: Array | None,
     trend: Trend | None,
 ) -> tuple[str, ...]:
-    """All that a reader needs, besides the variables averaged over, to know what a row is."""
+    """Return all that a reader needs, besides the variables averaged over, to know what a row is.
+
+    Args:
+        model: The model, whose own remarks come last.
+        grid: The reference grid.
+        crossing: The rows of the table.
+        scheme: The name of the weights.
+        offsets: The values that the offset takes in the cells, if there is one.
+        trend: The trend, if the rows are means of slopes.
+    """
     averaged = averaged_over(grid, crossing, scheme)
     remarks = list(weight_remarks(scheme, averaged))
     if trend is not None:
-        kind = "derivatives" if trend.delta is None else f"quotients over a step of {trend.delta:g}"
-        remarks.append(f"Trends in {trend.label} are {kind}")
-    counterfactual = scheme == "counterfactual"
-    if counterfactual:
-        remarks.append(
-            f"Means of the predictions for the {grid.rows.count:,} rows of the data "
-            f"(counterfactual), on the response scale; {FIXED_COVARIATES}"
-        )
-        if moved := _reduced_otherwise(grid, crossing):
-            remarks.append(f"cov_reduce=: no effect on {', '.join(moved)}; each row keeps its own")
+        remarks.append(_trend_remark(trend))
+
     derived = {rule.name for rule in grid.derived}
     hidden = [name for name in grid.axes if name not in crossing.positions and name not in derived]
-    remarks += held_remarks(grid, [n for n in hidden if n in grid.fixed or not counterfactual])
-    settled = grid.fixed | grid.chosen | {trend and trend.variable}
-    remarks += [
-        covariate_hint(name)
-        for name in crossing.positions
-        if len(grid.axes[name].values) == 1 and not grid.is_counted(name)
-        if name in grid.rows.predictors and name not in settled
-    ]
+    if scheme == "counterfactual":
+        remarks += _counterfactual_remarks(grid, crossing)
+        hidden = [name for name in hidden if name in grid.fixed]
+    remarks += held_remarks(grid, hidden)
+    remarks += map(covariate_hint, _covariates_shown_at_default(grid, crossing, trend))
     remarks += [f"{rule.name} is predicted by {rule.formula}" for rule in grid.derived]
+
     if offsets is not None:
-        same = offsets.min() == offsets.max()
-        remarks.append(f"Offset: {offsets[0]:.6g}" if same else "Offset: each row's own")
-    remarks += interaction_remarks(interactions(model, trend), grid, crossing, averaged)
+        remarks.append(_offset_remark(offsets))
+    remarks += interaction_remarks(relevant_interactions(model, trend), grid, crossing, averaged)
     return (*remarks, *model.remarks)
 
 
-def held_remarks(grid: Grid, hidden: list[str]) -> tuple[str, ...]:
-    """Give the value of those variables that have just one."""
-    axes = {name: grid.axes[name] for name in hidden if len(grid.axes[name].values) == 1}
-    held = ", ".join(f"{name} = {texts(axis.labels)[0]}" for name, axis in axes.items())
-    return (f"Predictions are made at: {held}",) if held else ()
+def _trend_remark(trend: Trend) -> str:
+    if trend.delta is None:
+        return f"Trends in {trend.label} are derivatives"
+    return f"Trends in {trend.label} are quotients over a step of {trend.delta:g}"
 
 
-def _reduced_otherwise(grid: Grid, crossing: Crossing) -> list[str]:
-    """The covariates that are neither shown, fixed by `at=`, nor at their means."""
+def _offset_remark(offsets: Array) -> str:
+    if offsets.min() == offsets.max():
+        return f"Offset: {offsets[0]:.6g}"
+    return "Offset: each row's own"
+
+
+def _counterfactual_remarks(grid: Grid, crossing: Crossing) -> list[str]:
+    """Say what counterfactual means are, and name any covariate whose `cov_reduce=` they ignore."""
+    remarks = [
+        f"Means of the predictions for the {grid.rows.count:,} rows of the data "
+        f"(counterfactual), on the response scale; {FIXED_COVARIATES}"
+    ]
+    ignored = _covariates_away_from_mean(grid, crossing)
+    if ignored:
+        remarks.append(f"cov_reduce=: no effect on {', '.join(ignored)}; each row keeps its own")
+    return remarks
+
+
+def _covariates_away_from_mean(grid: Grid, crossing: Crossing) -> list[str]:
+    """Return the hidden covariates that `at=` does not set, and that are not at their means."""
+    names = []
+    for name, predictor in grid.rows.predictors.items():
+        if not isinstance(predictor, Covariate) or predictor.steps is not None:
+            continue
+        if name in crossing.positions or name in grid.fixed or name not in grid.axes:
+            continue
+        mean = grid.rows.mean(predictor.values)
+        if not np.allclose(grid.axes[name].values, mean, rtol=1e-12, atol=0):
+            names.append(name)
+    return names
+
+
+def _covariates_shown_at_default(grid: Grid, crossing: Crossing, trend: Trend | None) -> list[str]:
+    """Return the covariates that the table shows at one value which the user did not choose."""
+    set_by_user = grid.fixed | grid.chosen
+    if trend is not None:
+        set_by_user = set_by_user | {trend.variable}
     return [
         name
-        for name, predictor in grid.rows.predictors.items()
-        if isinstance(predictor, Covariate) and name not in (*crossing.positions, *grid.fixed)
-        if predictor.steps is None and name in grid.axes
-        if not np.allclose(grid.axes[name].values, grid.rows.mean(predictor.values), 1e-12, 0)
+        for name in crossing.positions
+        if len(grid.axes[name].values) == 1 and not grid.is_counted(name)
+        if name in grid.rows.predictors and name not in set_by_user
     ]
 
 
+def held_remarks(grid: Grid, hidden: list[str]) -> tuple[str, ...]:
+    """Give the value of each of the `hidden` variables that has just one on the grid."""
+    settings = [
+        f"{name} = {texts(grid.axes[name].labels)[0]}"
+        for name in hidden
+        if len(grid.axes[name].values) == 1
+    ]
+    if not settings:
+        return ()
+    return (f"Predictions are made at: {', '.join(settings)}",)
+
+
 def covariate_hint(name: str) -> str:
-    """What to do about a covariate that is shown at one value."""
+    """Say what to do about a covariate that is shown at only one value."""
     return f"{name} is a covariate, held at one value; for others, use at= or cov_keep="
 
 
-def interactions(model: Model, trend: Trend | None) -> tuple[frozenset[str], ...]:
-    """The model's terms of several variables that bear on its means, or on a trend."""
-    terms = (term for term in model.term_variables or () if len(term) > 1)
-    return tuple(term for term in terms if trend is None or trend.variable in term)
+def relevant_interactions(model: Model, trend: Trend | None) -> tuple[frozenset[str], ...]:
+    """Return the variables of each interaction in the model; for a trend, of those it is in."""
+    interactions = (term for term in model.term_variables or () if len(term) > 1)
+    return tuple(term for term in interactions if trend is None or trend.variable in term)
 
 
 def interaction_remarks(
-    terms: tuple[frozenset[str], ...], grid: Grid, crossing: Crossing, averaged: tuple[str, ...]
+    interactions: tuple[frozenset[str], ...],
+    grid: Grid,
+    crossing: Crossing,
+    averaged: tuple[str, ...],
 ) -> tuple[str, ...]:
-    """Warn of averaging over a variable that interacts with one shown."""
-    shown = {name for name in crossing.positions if len(grid.axes[name].values) > 1}
-    interacting = {name for term in terms if term & shown for name in term}
+    """Warn of averaging over a variable that interacts with one that the table compares.
+
+    Args:
+        interactions: The variables of each interaction in the model.
+        grid: The reference grid. A factor that it nests in another draws no warning.
+        crossing: The rows of the table.
+        averaged: The variables that are averaged over.
+    """
+    compared = {name for name in crossing.positions if len(grid.axes[name].values) > 1}
+    interacting = {name for term in interactions if term & compared for name in term}
     names = ", ".join(name for name in averaged if name in interacting and name not in grid.nesting)
-    return (f"Results may mislead: they average over an interaction with {names}",) if names else ()
+    if not names:
+        return ()
+    return (f"Results may mislead: they average over an interaction with {names}",)

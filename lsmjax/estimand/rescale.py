@@ -1,77 +1,128 @@
-"""Changing the scale of means, so that later averages and contrasts are taken on the new one."""
+"""Changing the scale of means, so that later averages and contrasts are taken on the new one.
+
+This is `regrid`. The division by sigma that makes effect sizes is here too.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, unknown
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Labels
-from lsmjax.estimand.maps import Elementwise, PerParameter
+from lsmjax.estimand.maps import DivisionByParameter, Elementwise
 from lsmjax.estimand.scale import Scale
 from lsmjax.transforms.bias import BiasAdjusted, Functions, bias_remarks
 from lsmjax.transforms.named import FIXED, Transformation, as_transform
 
+# The targets of `regrid` that apply no new transformation, and at most undo the model's.
 UNDOING = ("response", "unlink", "link")
 
 
-def route(
-    scale: Scale, to: Transformation, bias: BiasAdjusted | None = None
-) -> tuple[Functions, Scale]:
-    """The functions that lead from one scale to `to`, and the scale reached.
+class ScaleChange(NamedTuple):
+    """The way from one scale to another.
+
+    Attributes:
+        functions: The functions to apply to each value, in order.
+        scale: The scale that they reach.
+    """
+
+    functions: Functions
+    scale: Scale
+
+
+def route(scale: Scale, to: Transformation, bias: BiasAdjusted | None = None) -> ScaleChange:
+    """Work out the functions that take values from one scale to another.
 
     Args:
-        bias: An adjustment, as yet without its inverses, for any means that are back-transformed.
+        scale: The scale that the values are on.
+        to: One of `UNDOING`, or a transformation. The values reach a transformation by way of the
+            response scale.
+        bias: A bias adjustment, as yet without its inverses, for means that are back-transformed.
     """
     if isinstance(to, str) and to not in (*UNDOING, *FIXED):
         raise unknown("scale", to, (*UNDOING, *FIXED))
-    type = to if isinstance(to, str) and to in UNDOING else "response"
-    target = None if isinstance(to, str) and to in UNDOING else as_transform(to)
-    if target is not None and [t.forward for t in scale.transforms] == [target.forward]:
-        return (), scale
-    asked, undone = scale.asked(type), scale.undone(type)
-    if asked and not undone:
+    if isinstance(to, str) and to in UNDOING:
+        return _back_transformation(scale, to, bias)
+
+    target = as_transform(to)
+    if target is None:
+        return _back_transformation(scale, "response", bias)
+    is_there_already = [transform.forward for transform in scale.transforms] == [target.forward]
+    if is_there_already:
+        return ScaleChange((), scale)
+    to_response = _back_transformation(scale, "response", bias).functions
+    return ScaleChange((*to_response, target.forward), Scale(None, target, "means"))
+
+
+def _back_transformation(scale: Scale, type: str, bias: BiasAdjusted | None) -> ScaleChange:
+    """Return the way from `scale` back to `type`, which is one of `UNDOING`."""
+    transforms = scale.undone(type)
+    if scale.asked(type) and not transforms:
         raise LsmjaxError(
             f"These {scale.kind} are on the {scale.name} scale, and cannot be back-transformed. "
             "Change scale first: pass regrid='response' to lsmeans or lstrends, or call regrid() "
             "on the means."
         )
-    functions: Functions = tuple(transform.inverse for transform in undone)
-    if bias is not None and undone and scale.kind == "means":
+    functions: Functions = tuple(transform.inverse for transform in transforms)
+    if bias is not None and transforms and scale.kind == "means":
         functions = (dataclasses.replace(bias, inverses=functions),)
-    kind = "means" if undone or target else scale.kind
-    if target is not None:
-        return (*functions, target.forward), Scale(None, target, kind)
-    link, tran = scale.link if type == "link" else None, None if type == "response" else scale.tran
-    return functions, Scale(link, tran, kind)
+    # Once back-transformed, ratios too are values that can be averaged and compared like means.
+    kind = "means" if transforms else scale.kind
+    if type == "link":
+        return ScaleChange(functions, Scale(scale.link, scale.tran, kind))
+    if type == "unlink":
+        return ScaleChange(functions, Scale(None, scale.tran, kind))
+    return ScaleChange(functions, Scale(None, None, kind))
 
 
 def has_bias(scale: Scale, to: Transformation) -> bool:
-    """Whether the way to `to` back-transforms means, and so could be adjusted for bias."""
-    return bool(bias_remarks(route(scale, to, BiasAdjusted((), 1.0))[0]))
+    """Say whether the way to `to` back-transforms means, and so could be adjusted for bias."""
+    trial_adjustment = BiasAdjusted((), 1.0)
+    return bool(bias_remarks(route(scale, to, trial_adjustment).functions))
 
 
 def regridded(estimand: Estimand, to: Transformation, bias: BiasAdjusted | None = None) -> Estimand:
-    """The estimand on another scale."""
+    """Return the estimand with each row taken to another scale.
+
+    Args:
+        estimand: The rows to transform.
+        to: One of `UNDOING`, or a transformation.
+        bias: A bias adjustment, as yet without its inverses, for means that are back-transformed.
+    """
     functions, scale = route(estimand.scale, to, bias)
     if not functions:
         return estimand.changed(scale=scale)
     labels = estimand.labels
     if estimand.scale.kind == "differences":
-        columns = {
-            name: dataclasses.replace(c, values=c.as_ratios or c.values, as_ratios=None)
-            for name, c in labels.columns.items()
-        }
-        labels = Labels(columns, labels.count)
+        labels = _named_as_ratios(labels)
     estimability = estimand.estimability.settled()
-    stage = Elementwise(~estimability.void, functions)
-    caveats = (t.caveat for t in estimand.scale.undone("response") if t.caveat)
-    remarks = (*estimand.remarks, *caveats, *bias_remarks(functions))
-    changes = {"labels": labels, "scale": scale, "remarks": remarks}
-    return estimand.then(stage, estimability=estimability, **changes)
+    undone_transforms = estimand.scale.undone("response")
+    caveats = [transform.caveat for transform in undone_transforms if transform.caveat]
+    return estimand.then(
+        Elementwise(~estimability.void, functions),
+        estimability=estimability,
+        labels=labels,
+        scale=scale,
+        remarks=(*estimand.remarks, *caveats, *bias_remarks(functions)),
+    )
+
+
+def _named_as_ratios(labels: Labels) -> Labels:
+    """Rename contrasts such as "A - B" to "A / B", for good."""
+    columns = {
+        name: column.changed(values=column.shown_values(ratios=True), ratio_names=None)
+        for name, column in labels.columns.items()
+    }
+    return Labels(columns, labels.count)
 
 
 def standardized(estimand: Estimand, position: int) -> Estimand:
-    """The values divided by the parameter at `position`. A contrast may still cancel a leak."""
-    stage = PerParameter(np.array(position, dtype=np.int32), estimand.labels.count)
+    """Divide every row by the parameter at `position`, which is sigma, to make effect sizes.
+
+    Estimability is left as it is: the divisor is common to all the rows, so a contrast of rows that
+    are not estimable may still be estimable.
+    """
+    stage = DivisionByParameter(np.array(position, dtype=np.int32), estimand.labels.count)
     return estimand.then(stage, scale=Scale(kind=estimand.scale.kind))

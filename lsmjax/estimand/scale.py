@@ -1,4 +1,4 @@
-"""The scale that an estimand's values are on, and the way back from it."""
+"""The scale that an estimand's values are on, and the way back from it to the response."""
 
 import dataclasses
 from typing import Literal, get_args
@@ -7,22 +7,28 @@ from lsmjax.engine.errors import choose
 from lsmjax.engine.options import ScaleName
 from lsmjax.transforms.transform import Transform
 
-_NAMES: tuple[ScaleName, ...] = get_args(ScaleName)
+_SCALE_NAMES: tuple[ScaleName, ...] = get_args(ScaleName)
 _SYNONYMS: dict[str, ScaleName] = {"linear": "link", "lp": "link", "mu": "unlink"}
 
 
 def scale_name(name: object) -> ScaleName:
-    """Read `type=`."""
-    chosen = choose("type", name, _NAMES)
-    return _SYNONYMS.get(chosen, chosen)
+    """Check the option `type=`, and return it as "link", "unlink" or "response"."""
+    valid_name = choose("type", name, _SCALE_NAMES)
+    return _SYNONYMS.get(valid_name, valid_name)
 
 
 @dataclasses.dataclass(frozen=True)
 class Scale:
-    """The transformations between the response and the values.
+    """The transformations that lie between the response and an estimand's values.
+
+    Its methods take the `type` of a summary: "response" undoes both transformations, "unlink" only
+    the link, and "link" neither.
 
     Attributes:
-        kind: Means can be back-transformed, differences only as ratios, and the rest not at all.
+        link: The model's link function, if the values are on its scale.
+        tran: The transformation of the response, as in `log(y) ~ x`, if they are on its scale.
+        kind: What the values are. Means can be back-transformed; differences, whose coefficients
+            sum to 0, only into ratios; other combinations and trends not at all.
     """
 
     link: Transform | None = None
@@ -31,34 +37,45 @@ class Scale:
 
     @property
     def transforms(self) -> tuple[Transform, ...]:
-        """Those in force, in the order in which they are undone."""
-        return tuple(t for t in (self.link, self.tran) if t is not None)
+        """Return the transformations in force, in the order in which they are undone."""
+        return tuple(transform for transform in (self.link, self.tran) if transform is not None)
 
     @property
     def name(self) -> str:
-        """The scale of the values, for notes; empty for the response itself."""
+        """Return the scale's name for notes, such as "log of sqrt"; empty for the response."""
         return " of ".join(transform.name for transform in self.transforms)
 
     def asked(self, type: str) -> tuple[Transform, ...]:
-        """The transformations that lie between the values and the scale `type`."""
+        """Return the transformations that lie between the values and the scale `type`."""
         if type == "response":
             return self.transforms
-        return (self.link,) if type == "unlink" and self.link is not None else ()
+        if type == "unlink" and self.link is not None:
+            return (self.link,)
+        return ()
 
     def undone(self, type: str) -> tuple[Transform, ...]:
-        """The transformations whose inverses lead to the scale `type`; none if no way does."""
-        asked = self.asked(type)
+        """Return the transformations whose inverses take the values to the scale `type`.
+
+        It is empty if the values cannot get there. Differences can only if a single transformation
+        lies between, and it turns them into ratios, as log and logit do.
+        """
+        transforms = self.asked(type)
         if self.kind == "means":
-            return asked
-        ratio = asked[0].ratio if self.kind == "differences" and len(asked) == 1 else None
-        return () if ratio is None else (ratio,)
+            return transforms
+        if self.kind == "differences" and len(transforms) == 1 and transforms[0].ratio is not None:
+            return (transforms[0].ratio,)
+        return ()
 
     def gives_ratios(self, type: str) -> bool:
-        """Whether differences turn into ratios on the scale `type`."""
+        """Say whether the values are differences that turn into ratios on the scale `type`."""
         return self.kind == "differences" and bool(self.undone(type))
 
     def contrasted(self, sums_to_zero: bool) -> "Scale":
-        """The scale of linear combinations of these values."""
+        """Return the scale of linear combinations of these values.
+
+        Args:
+            sums_to_zero: Whether the coefficients of every combination sum to 0.
+        """
         if self.kind in ("trends", "combinations"):
             return self
-        return dataclasses.replace(self, kind="differences" if sums_to_zero else "combinations")
+        return Scale(self.link, self.tran, "differences" if sums_to_zero else "combinations")

@@ -1,4 +1,8 @@
-"""Estimands from an explicit matrix, and from other estimands laid end to end."""
+"""Estimands from an explicit matrix, and from other estimands laid end to end, as by `concat`.
+
+Estimands of one fit share their parameters. For independent fits the parameter vectors are laid end
+to end too, and `widths` gives the length of each.
+"""
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
@@ -22,108 +26,186 @@ from lsmjax.uncertainty.independent import block_diagonal
 def from_matrix(
     labels: Labels, matrix: np.ndarray, space: NullSpace | None, scale: Scale
 ) -> Estimand:
-    """The linear functions in the rows of `matrix`."""
-    void = np.zeros(len(matrix), dtype=bool)
+    """Return the estimand `matrix @ parameters`.
+
+    Args:
+        labels: The labels of its rows.
+        matrix: The linear functions, of shape (rows, parameters).
+        space: The null space of the design, if one is known, which decides what is estimable.
+        scale: The scale that the values are on.
+    """
+    is_unknown = np.zeros(len(matrix), dtype=bool)
     chain = Chain(Linear(matrix, np.zeros(len(matrix))))
-    return Estimand(labels, chain, Estimability.of(matrix, space, void), scale)
+    return Estimand(labels, chain, Estimability.of(matrix, space, is_unknown), scale)
 
 
 def tagged(sources: Sequence[Estimand], name: str, keys: Sequence[Hashable]) -> list[Estimand]:
-    """Each with its key in a new label column, and in the remarks that not all have."""
-    shared = set.intersection(*(set(source.remarks) for source in sources))
-    found = []
+    """Mark each estimand with its key, so that they can be told apart once they are stacked.
+
+    The key goes in a new label column called `name`, and after each remark that not all share.
+    """
+    shared_remarks = set.intersection(*(set(source.remarks) for source in sources))
+    tagged_sources = []
     for source, key in zip(sources, keys, strict=True):
         column = Column([key], np.zeros(source.labels.count, dtype=np.int32))
         labels = Labels({**source.labels.columns, name: column}, source.labels.count)
-        remarks = tuple(r if r in shared else f"{r} ({name} {key})" for r in source.remarks)
-        found.append(source.changed(labels=labels, remarks=remarks))
-    return found
+        remarks = []
+        for remark in source.remarks:
+            if remark not in shared_remarks:
+                remark = f"{remark} ({name} {key})"
+            remarks.append(remark)
+        tagged_sources.append(source.changed(labels=labels, remarks=tuple(remarks)))
+    return tagged_sources
 
 
 def concatenated(sources: Sequence[Estimand], widths: Sequence[int] | None = None) -> Estimand:
-    """All the rows as one family.
+    """Return one estimand with the rows of all the sources, and no by-groups.
 
     Args:
-        widths: The number of each source's parameters, if those are its own and lie end to end.
+        sources: The estimands, which must be on the same scale.
+        widths: For independent fits, the number of parameters of each. None if they share them.
     """
-    starts = () if widths is None else tuple(itertools.accumulate(widths[:-1], initial=0))
+    parameter_starts: tuple[int, ...] = ()
+    if widths is not None:
+        parameter_starts = tuple(itertools.accumulate(widths[:-1], initial=0))
     sizes = np.array([source.labels.count for source in sources])
     check_rows(int(sizes.sum()))
-    owner, row = (column.astype(np.int32) for column in expand(sizes))
+    source_of_row, row_in_source = (positions.astype(np.int32) for positions in expand(sizes))
+
+    def stack_chains(chains: Sequence[Chain]) -> Chain:
+        return Chain(Stack(tuple(chains), source_of_row, row_in_source, parameter_starts))
+
     recipes = [source.recipe for source in sources if source.recipe is not None]
 
-    def recipe(values: Mapping[str, Array]) -> Chain:
-        return Chain(Stack(tuple(each(values) for each in recipes), owner, row, starts))
+    def rebuild_at(covariates: Mapping[str, Array]) -> Chain:
+        return stack_chains([recipe(covariates) for recipe in recipes])
 
-    frozen = [source.frozen_df for source in sources if source.frozen_df is not None]
-    if frozen and len(frozen) < len(sources):
-        raise LsmjaxError("Only some of these results have containment df. Regrid all alike.")
-    averaged = dict.fromkeys(name for source in sources for name in source.averaged)
-    shared = [name for name in averaged if all(name in source.averaged for source in sources)]
-    remarks = list(dict.fromkeys(remark for source in sources for remark in source.remarks))
-    if partly := [name for name in averaged if name not in shared]:
-        remarks.insert(0, f"Some rows are averaged over the levels of: {', '.join(partly)}")
+    frozen_df = _stack_frozen_df(sources)
+    averaged, remarks = _merge_descriptions(sources)
     return Estimand(
         stacked([source.labels for source in sources]),
-        Chain(Stack(tuple(source.chain for source in sources), owner, row, starts)),
-        _estimability([source.estimability for source in sources], widths),
+        stack_chains([source.chain for source in sources]),
+        _stack_estimability([source.estimability for source in sources], widths),
         _common_scale([source.scale for source in sources]),
         weights=lambda: np.concatenate([source.row_weights for source in sources]),
-        averaged=tuple(shared),
-        remarks=tuple(remarks),
-        recipe=recipe if len(recipes) == len(sources) else None,
-        frozen_df=np.concatenate(frozen) if frozen else None,
-        counts=lambda: _counts(sources, widths is not None),
+        averaged=averaged,
+        remarks=remarks,
+        recipe=rebuild_at if len(recipes) == len(sources) else None,
+        frozen_df=frozen_df,
+        counts=lambda: _stack_counts(sources, are_independent=widths is not None),
     )
 
 
+def _stack_frozen_df(sources: Sequence[Estimand]) -> np.ndarray | None:
+    frozen_dfs = [source.frozen_df for source in sources if source.frozen_df is not None]
+    if not frozen_dfs:
+        return None
+    if len(frozen_dfs) < len(sources):
+        raise LsmjaxError("Only some of these results have containment df. Regrid all alike.")
+    return np.concatenate(frozen_dfs)
+
+
+def _merge_descriptions(sources: Sequence[Estimand]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the variables that all the sources average over, and the remarks for their stack."""
+    by_any = dict.fromkeys(name for source in sources for name in source.averaged)
+    by_all = tuple(name for name in by_any if all(name in source.averaged for source in sources))
+    by_only_some = [name for name in by_any if name not in by_all]
+    remarks = list(dict.fromkeys(remark for source in sources for remark in source.remarks))
+    if by_only_some:
+        remarks.insert(0, f"Some rows are averaged over the levels of: {', '.join(by_only_some)}")
+    return by_all, tuple(remarks)
+
+
 def _common_scale(scales: Sequence[Scale]) -> Scale:
+    """Return the scale of a stack. A mix of kinds, as of means and contrasts, is "combinations"."""
     if len({scale.transforms for scale in scales}) > 1:
         names = listing(dict.fromkeys(scale.name or "response" for scale in scales))
         raise LsmjaxError(f"The results are on different scales: {names}. Regrid them alike.")
     first = scales[0]
-    return first if len(set(scales)) == 1 else Scale(first.link, first.tran, "combinations")
+    if len(set(scales)) == 1:
+        return first
+    return Scale(first.link, first.tran, "combinations")
 
 
-def _counts(sources: Sequence[Estimand], separate: bool) -> np.ndarray:
-    """Results of one fit may have data in common, in a way that is not known."""
-    each = [source.row_counts for source in sources]
-    starts = np.cumsum([0, *(np.nanmax([0, *data]) + 1 for _, data in each)])
-    shifts = starts if separate else starts * np.nan
-    return np.hstack([own + np.array([[0], [at]]) for own, at in zip(each, shifts, strict=False)])
+def _stack_counts(sources: Sequence[Estimand], are_independent: bool) -> np.ndarray:
+    """Return the number of data rows behind each row, over a key that says which share their data.
+
+    Independent fits share no data, so each gets keys of its own. Results of one fit may have data
+    in common, in a way that is not known, so their keys are NaN.
+    """
+    counts = []
+    first_key = 0.0 if are_independent else np.nan
+    for source in sources:
+        data_counts, data_keys = source.row_counts
+        counts.append(np.array([data_counts, data_keys + first_key]))
+        first_key += np.nanmax([0, *data_keys]) + 1
+    return np.hstack(counts)
 
 
-def _estimability(sources: Sequence[Estimability], widths: Sequence[int] | None) -> Estimability:
-    """Of sources that share their parameters or, given `widths`, have so many of their own."""
-    join = np.vstack if widths is None else block_diagonal
+def _stack_estimability(
+    sources: Sequence[Estimability], widths: Sequence[int] | None
+) -> Estimability:
+    """Return the estimability of the sources' rows, laid end to end.
+
+    Independent fits get separate columns for their null spaces and their strata, so that what one
+    leaves undetermined cannot cancel against another's.
+    """
     spaces = [source.space for source in sources]
-    space = next(filter(None, spaces), None) if widths is None else _beside(spaces, widths)
+    if widths is None:
+        space = next((space for space in spaces if space is not None), None)
+    else:
+        space = _stack_null_spaces(spaces, widths)
+    stack_rows = np.vstack if widths is None else block_diagonal
+    row_counts = [len(source.void) for source in sources]
 
-    def gathered(arrays: list[np.ndarray | None]) -> list[np.ndarray]:
-        width = max(own.shape[1] for own in arrays if own is not None)
-        zeros = (np.zeros((len(source.void), width)) for source in sources)
-        return [zero if own is None else own for own, zero in zip(arrays, zeros, strict=True)]
-
-    leak = size = strata = None
+    strata = None
     if any(source.strata is not None for source in sources):
-        each = gathered([source.strata for source in sources])
-        strata = np.hstack([np.vstack(each)[:, :1], join([own[:, 1:] for own in each])])
-    if any(source.leak is not None for source in sources):
-        leak = join(gathered([source.leak for source in sources]))
-        size = np.concatenate([0.0 * s.void if s.size is None else s.size for s in sources])
-    void = np.concatenate([source.void for source in sources])
-    return Estimability(void, leak, size, space, strata=strata)
+        blocks = _zeros_for_missing([source.strata for source in sources], row_counts)
+        coefficient_sums = np.vstack(blocks)[:, :1]
+        strata = np.hstack([coefficient_sums, stack_rows([block[:, 1:] for block in blocks])])
+
+    null_coordinates = None
+    lengths = None
+    if any(source.null_coordinates is not None for source in sources):
+        blocks = _zeros_for_missing([source.null_coordinates for source in sources], row_counts)
+        null_coordinates = stack_rows(blocks)
+        lengths = np.concatenate(
+            _zeros_for_missing([source.lengths for source in sources], row_counts)
+        )
+
+    is_unknown = np.concatenate([source.void for source in sources])
+    return Estimability(is_unknown, null_coordinates, lengths, space, strata=strata)
 
 
-def _beside(spaces: Sequence[NullSpace | None], widths: Sequence[int]) -> NullSpace | None:
-    """The null space of several designs' parameters, laid end to end."""
+def _zeros_for_missing(
+    arrays: Sequence[np.ndarray | None], row_counts: Sequence[int]
+) -> list[np.ndarray]:
+    """Replace each None with so many rows of zeros, as wide as the widest of the arrays."""
+    row_shape = max(array.shape[1:] for array in arrays if array is not None)
+    return [
+        np.zeros((row_count, *row_shape)) if array is None else array
+        for array, row_count in zip(arrays, row_counts, strict=True)
+    ]
+
+
+def _stack_null_spaces(
+    spaces: Sequence[NullSpace | None], widths: Sequence[int]
+) -> NullSpace | None:
+    """Return the null space of several designs' parameters, or None if all have full rank."""
     if not any(space is not None and space.nullity for space in spaces):
         return None
-    pairs = zip(spaces, widths, strict=True)
-    own = [(space or NullSpace(np.ones(0), np.zeros((0, 0)), 1.0), n) for space, n in pairs]
+    lengths = []
+    bases = []
+    conditions = []
+    stand_ins = []
+    for space, width in zip(spaces, widths, strict=True):
+        if space is None:
+            space = NullSpace(np.ones(0), np.zeros((0, 0)), 1.0)
+        # Parameters beyond a design's columns count as columns of length 1 that are determined.
+        lengths.append(pad(space.lengths, width, fill=1))
+        bases.append(pad(space.basis, width, space.basis.shape[1]))
+        conditions.append(space.condition)
+        stand_ins.append(pad(space.stand_ins + np.zeros_like(space.lengths), width, fill=1))
     return NullSpace(
-        np.concatenate([pad(space.lengths, n, fill=1) for space, n in own]),
-        block_diagonal([pad(space.basis, n, space.basis.shape[1]) for space, n in own]),
-        max(space.condition for space, _ in own),
-        np.concatenate([pad(space.stand_ins + 0 * space.lengths, n, fill=1) for space, n in own]),
+        np.concatenate(lengths), block_diagonal(bases), max(conditions), np.concatenate(stand_ins)
     )

@@ -1,4 +1,9 @@
-"""Following the unknown level of each stratum, such as a Cox model's baseline, through means."""
+"""Following the unknown level of each stratum, such as a Cox model's baseline, through means.
+
+The fit does not estimate these levels, so a contrast is estimable only if they cancel in it. To see
+whether they do, each stratum is given a few arbitrary numbers that stand in for its level, and
+those are averaged and contrasted along with the means.
+"""
 
 import dataclasses
 
@@ -7,30 +12,50 @@ import numpy as np
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.grid.mixture import Mixture
 
-# Unrelated frequencies, at which no two strata look alike.
-_WAVES = np.sqrt([2.0, 3.0, 5.0, 7.0])
+# One for each stand-in. They are unrelated, so that no two strata look alike at all of them.
+_FREQUENCIES = np.sqrt([2.0, 3.0, 5.0, 7.0])
+# A mean spans several strata if the stand-ins have a larger variance than this over its cells.
+_VARIANCE_TOLERANCE = 1e-10
 
 
-def within_strata(
-    plain: Estimability, names: tuple[str, ...], mixture: Mixture, linear: bool, slope: str | None
+def with_unknown_strata_levels(
+    estimability: Estimability,
+    strata_variables: tuple[str, ...],
+    mixture: Mixture,
+    is_additive: bool,
+    trend_variable: str | None,
 ) -> Estimability:
-    """The estimability of means, given that each combination of `names` has an unknown level.
-
-    Without names, the fit is one stratum.
+    """Return the estimability of means, given that each stratum has an unknown level.
 
     Args:
-        linear: Whether the means are on the scale to which that level is added.
-        slope: The variable of a trend.
+        estimability: The estimability of the means by the design alone.
+        strata_variables: The variables whose combinations are the strata. Without any, the whole
+            fit is one stratum.
+        mixture: The cells that each mean averages, with their weights.
+        is_additive: Whether the means are on the scale to which a stratum's level is added.
+        trend_variable: The covariate of the trend, if the means are of slopes.
     """
-    if slope is not None and (linear or slope in names):
-        return plain.without(np.full(mixture.count, slope in names))
-    if not names:
-        return dataclasses.replace(plain, strata=np.ones((mixture.count, 1 + len(_WAVES))))
-    margin = mixture.joint(names)
-    phase = sum(np.sin(i + 1.0 + np.outer(margin.points[n], _WAVES)) for i, n in enumerate(names))
-    # Stand-ins for the levels depend on the values alone, so separate results can be stacked.
-    levels = np.column_stack([np.ones(len(margin.weights)), np.sin(1e3 * phase)])
-    means = np.broadcast_to(margin.average(levels), (mixture.count, levels.shape[1]))
-    if not linear:  # On another scale the levels weigh the strata that are averaged.
-        plain = plain.without((margin.average(levels**2) - means**2 > 1e-10).any(axis=1))
-    return dataclasses.replace(plain, strata=np.array(means))
+    if trend_variable in strata_variables:
+        return estimability.with_unknown_rows(np.ones(mixture.count, dtype=bool))
+    if trend_variable is not None and is_additive:
+        # A level that is added drops out of a slope.
+        return estimability
+    if not strata_variables:
+        one_stratum = np.ones((mixture.count, 1 + len(_FREQUENCIES)))
+        return dataclasses.replace(estimability, strata=one_stratum)
+
+    margin = mixture.joint(strata_variables)
+    # The stand-ins depend on the variables' values alone, so separate results can be stacked.
+    phase = sum(
+        np.sin(position + 1.0 + np.outer(margin.points[name], _FREQUENCIES))
+        for position, name in enumerate(strata_variables)
+    )
+    # The column of ones tracks the sum of each row's coefficients, which is 0 for a contrast.
+    stand_ins = np.column_stack([np.ones(len(margin.weights)), np.sin(1e3 * phase)])
+    means = np.broadcast_to(margin.average(stand_ins), (mixture.count, stand_ins.shape[1]))
+    if not is_additive:
+        # On another scale the unknown levels weigh the strata that are averaged.
+        variances = margin.average(stand_ins**2) - means**2
+        spans_strata = (variances > _VARIANCE_TOLERANCE).any(axis=1)
+        estimability = estimability.with_unknown_rows(spans_strata)
+    return dataclasses.replace(estimability, strata=np.array(means))

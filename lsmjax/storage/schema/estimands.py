@@ -1,8 +1,21 @@
-"""The stored form of estimands, their labels and the stages of their chains."""
+"""The stored form of estimands: their labels, their estimability and their function.
+
+Each record gives a tag, the class's present home, and its stored fields. Tags and stored names
+never change, so `stored=attribute` marks a field that the class calls something else.
+"""
+
+from typing import Any
 
 from lsmjax.storage.record import MODEL_FUNCTION, Record
 
-_APPLIED = "your own function, given to apply"
+# How an error describes the code in a result of `apply`, which no file can hold.
+_USER_FUNCTION = "your own function, given to apply"
+
+
+def _estimand_attributes(estimand: Any) -> dict[str, Any]:
+    """Return an estimand's attributes, with its lazy weights and counts computed as arrays."""
+    return vars(estimand) | {"weights": estimand.row_weights, "counts": estimand.row_counts}
+
 
 RECORDS = (
     Record(
@@ -10,49 +23,66 @@ RECORDS = (
         "lsmjax.estimand.estimand:Estimand",
         "labels chain estimability scale by weights averaged remarks nesting interactions "
         "contrasted frozen_df counts",
-        take=lambda it: vars(it) | {"weights": it.row_weights, "counts": it.row_counts},
+        take=_estimand_attributes,
     ),
-    Record("contrasted", "lsmjax.estimand.estimand:Contrasted", "labels maps rows"),
+    Record("contrasted", "lsmjax.estimand.estimand:ContrastOrigin", "labels maps rows"),
     Record("labels", "lsmjax.estimand.labels:Labels", "columns count"),
-    Record("column", "lsmjax.estimand.labels:Column", "values codes numeric as_ratios control"),
+    Record(
+        "column",
+        "lsmjax.estimand.labels:Column",
+        "values codes numeric as_ratios=ratio_names control",
+    ),
     Record(
         "estimability",
         "lsmjax.estimand.estimability:Estimability",
-        "void leak size space blanks strata",
+        "void leak=null_coordinates size=lengths space blanks strata",
     ),
     Record("scale", "lsmjax.estimand.scale:Scale", "link tran kind"),
     Record("chain", "lsmjax.estimand.chain:Chain", "base stages"),
     Record("linear", "lsmjax.estimand.chain:Linear", "matrix shift"),
     Record("stack", "lsmjax.estimand.chain:Stack", "chains source row starts"),
-    Record("average", "lsmjax.estimand.cells:Average", "cells prediction functions"),
-    Record("cells", "lsmjax.estimand.cells:Cells", "inputs tangent offset outcome weights higher"),
+    Record("average", "lsmjax.estimand.cell_average:CellAverage", "cells prediction functions"),
+    Record(
+        "cells",
+        "lsmjax.estimand.cell_average:CellTable",
+        "inputs tangent offset outcome weights higher=higher_derivatives",
+    ),
     Record(
         "design-prediction",
-        "lsmjax.estimand.cells:DesignPrediction",
+        "lsmjax.estimand.cell_average:DesignPrediction",
         "loadings constants offset_weights head",
     ),
     Record("reweighted", "lsmjax.estimand.by_row:Reweighted", "by_row resampling position"),
-    Record("by-row", "lsmjax.estimand.by_row:ByRow", "each weights functions"),
+    Record("by-row", "lsmjax.estimand.by_row:ByRow", "each=predictions weights functions"),
     Record("differences", "lsmjax.estimand.maps:Differences", "members group first second shift"),
-    Record("combinations", "lsmjax.estimand.maps:Combinations", "members coefs group which shift"),
+    Record(
+        "combinations",
+        "lsmjax.estimand.maps:Combinations",
+        "members coefs group which=combination shift",
+    ),
     Record("elementwise", "lsmjax.estimand.maps:Elementwise", "defined functions"),
-    Record("per-parameter", "lsmjax.estimand.maps:PerParameter", "position length"),
+    Record("per-parameter", "lsmjax.estimand.maps:DivisionByParameter", "position length"),
     Record(
         "applied",
-        "lsmjax.estimand.applying:Applied",
-        "sets source group which defined",
-        code=_APPLIED,
+        "lsmjax.estimand.applying:UserFunctionStage",
+        "sets=batches source=batch group which=quantity defined",
+        code=_USER_FUNCTION,
     ),
     Record(
         "applied-groups",
-        "lsmjax.estimand.applying:Groups",
-        "members known stand_ins quantities",
-        code=_APPLIED,
+        "lsmjax.estimand.applying:GroupBatch",
+        "members known=is_estimable stand_ins quantities=function",
+        code=_USER_FUNCTION,
     ),
-    Record("quantities", "lsmjax.estimand.quantities:Quantities", "function size", code=_APPLIED),
+    Record(
+        "quantities",
+        "lsmjax.estimand.quantities:TracedUserFunction",
+        "function size",
+        code=_USER_FUNCTION,
+    ),
     Record(
         "function-prediction",
-        "lsmjax.estimand.cells:FunctionPrediction",
+        "lsmjax.estimand.cell_average:FunctionPrediction",
         "function width",
         code=MODEL_FUNCTION,
     ),

@@ -1,0 +1,267 @@
+"""Nonlinear means as a function of the parameters: predict in every cell, then average.
+
+A *cell* is one combination of the predictors' values: a point of the reference grid or, for
+counterfactual means, a row of the data with some variables set. The cells are evaluated a *tile*
+at a time, that is, about a thousand together, which bounds the memory.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsmjax.engine.arrays import Array, Tree, pytree, static
+from lsmjax.engine.buckets import bucket, pad, pad_edge
+from lsmjax.engine.interpreter import jax_function
+from lsmjax.estimand.chain import BaseMap
+from lsmjax.model.rows import Columns
+from lsmjax.transforms.bias import Functions, applied
+
+# The most cells evaluated at once. Mapped over a block of draws, a tile should stay in the cache.
+_CELLS_PER_TILE = 1024
+
+
+@pytree
+class DesignPrediction:
+    """Predictions from rows X of a design matrix, as `LinearPredictor` defines them.
+
+    Linear predictor j is `X @ loadings[j] @ theta + constants[j] + offset * offset_weights[j]`.
+
+    Attributes:
+        loadings: Shape (linear predictors, design columns, parameters). None if there is one linear
+            predictor, and the parameters are the columns' coefficients.
+        constants: The constant in each linear predictor.
+        offset_weights: The multiple of the offset in each linear predictor.
+        head: A function from the linear predictors to the predictions, such as a softmax. None if
+            they are the predictions themselves.
+    """
+
+    loadings: Array | None
+    constants: Array
+    offset_weights: Array
+    head: Callable[[Array], Array] | None = static()
+
+    def __call__(self, theta: Array, design: Array, offset: Array | None) -> Array:
+        """Return the predictions, of shape (cells, outcomes).
+
+        Args:
+            theta: The vector of parameters.
+            design: The cells' design rows, of shape (cells, design columns).
+            offset: Each cell's offset, if there is one.
+        """
+        if self.loadings is None:
+            linear = (design @ theta[: design.shape[1]])[:, None]
+        else:
+            linear = design @ (self.loadings @ theta[: self.loadings.shape[2]]).T
+        linear = linear + self.constants
+        if offset is not None:
+            linear = linear + offset[:, None] * self.offset_weights
+        if self.head is None:
+            return linear
+        return self.head(linear)
+
+
+@pytree
+class FunctionPrediction:
+    """Predictions from a model that is any JAX function of the parameters and the predictors.
+
+    Attributes:
+        function: The function, from the parameters and the predictors' columns.
+        width: How many of the leading parameters it takes.
+    """
+
+    function: Callable[[Array, Columns], Array] = static()
+    width: int = static()
+
+    def __call__(self, theta: Array, columns: Columns, offset: Array | None) -> Array:
+        """Return the predictions, of shape (cells, outcomes).
+
+        Args:
+            theta: The vector of parameters.
+            columns: Each predictor's value in each cell, by name.
+            offset: Each cell's offset, if there is one.
+        """
+        values = self.function(theta[: self.width], columns)
+        values = values.reshape(len(values), -1).astype(theta.dtype)
+        if offset is None:
+            return values
+        return values + offset[:, None]
+
+
+@pytree
+class CellTable:
+    """The cells that some means average. Every array leads with the axes (means, cells per mean).
+
+    Attributes:
+        inputs: The cells' design rows or, for a function model, each predictor's values by name.
+        tangent: For a trend, the derivative of the design rows, or of one predictor by name.
+        offset: Each cell's offset, if there is one.
+        outcome: Which of the model's outcomes each cell predicts, if it has several.
+        weights: Each cell's weight in its mean.
+        higher_derivatives: For a trend of higher degree, the derivatives that follow `tangent`.
+    """
+
+    inputs: Array | Mapping[str, Array]
+    tangent: Array | Mapping[str, Array] | None
+    offset: Array | None
+    outcome: Array | None
+    weights: Array
+    higher_derivatives: tuple[Tree, ...] = ()
+
+    @classmethod
+    def from_derivatives(
+        cls, inputs: Tree, derivatives: Sequence[Tree], offset: Tree, outcome: Tree, weights: Array
+    ) -> "CellTable":
+        """Build the table from one list of the inputs' derivatives.
+
+        Args:
+            inputs: The design rows, or the predictors' values by name.
+            derivatives: Their derivatives of order 1, 2 and so on; empty unless this is a trend.
+            offset: Each cell's offset, or None.
+            outcome: Each cell's outcome, or None.
+            weights: Each cell's weight in its mean.
+        """
+        tangent = derivatives[0] if derivatives else None
+        return cls(inputs, tangent, offset, outcome, weights, tuple(derivatives[1:]))
+
+
+@pytree
+class CellAverage(BaseMap):
+    """The map from the parameters to means that are not linear in them.
+
+    Mean i is `sum_j weights[i, j] * f(prediction in cell (i, j))`. For a trend, the derivative of
+    f(prediction) in the covariate takes the place of its value.
+
+    Attributes:
+        cells: The cells of each mean, with their weights.
+        prediction: How a cell's inputs become predictions.
+        functions: The transformations that make up f, in the order in which they are applied.
+    """
+
+    cells: CellTable
+    prediction: DesignPrediction | FunctionPrediction
+    functions: Functions = static()
+
+    @property
+    def size(self) -> int:
+        """Return the number of means."""
+        return len(self.cells.weights)
+
+    @property
+    def work(self) -> int:
+        """Return about how many floats the means and one tile's intermediate values hold."""
+        return 2 * self.size + 32 * min(_CELLS_PER_TILE, self.cells.weights.size)
+
+    @jax_function
+    def __call__(self, theta: Array) -> Array:
+        """Return the means, of shape (means,) or, if `theta` has draws, (means, draws)."""
+        theta = jnp.asarray(theta)
+        if theta.ndim == 1:
+            return self._means(theta)
+        return jax.vmap(self._means, in_axes=1, out_axes=1)(theta)
+
+    def _means(self, theta: Array) -> Array:
+        """Return the means at one vector of parameters, walking the cells a tile at a time."""
+        mean_count, cells_per_mean = self.cells.weights.shape
+        if mean_count * cells_per_mean <= _CELLS_PER_TILE:
+            return self._weighted_sums(theta, self.cells)
+
+        # Each mean's cells are cut into runs of one length, and a tile holds whole runs.
+        runs_per_mean = -(-cells_per_mean // _CELLS_PER_TILE)
+        run_length = -(-cells_per_mean // runs_per_mean)
+        run_count = mean_count * runs_per_mean
+        runs_per_tile = _CELLS_PER_TILE // run_length
+        tile_count = -(-run_count // runs_per_tile)
+        spare_cells = runs_per_mean * run_length - cells_per_mean
+        spare_runs = tile_count * runs_per_tile - run_count
+
+        def cut_into_tiles(array: Array, pad_mode: str) -> Array:
+            trailing_shape = array.shape[2:]
+            no_padding = [(0, 0)] * len(trailing_shape)
+            array = jnp.pad(array, [(0, 0), (0, spare_cells), *no_padding], pad_mode)
+            array = array.reshape(run_count, run_length, *trailing_shape)
+            array = jnp.pad(array, [(0, spare_runs), (0, 0), *no_padding], pad_mode)
+            return array.reshape(tile_count, runs_per_tile, run_length, *trailing_shape)
+
+        # A spare cell repeats a true one, so that it can be evaluated, but has no weight.
+        tiles = jax.tree.map(lambda array: cut_into_tiles(array, "edge"), self.cells)
+        tiles = dataclasses.replace(tiles, weights=cut_into_tiles(self.cells.weights, "constant"))
+        run_sums = jax.lax.map(lambda tile: self._weighted_sums(theta, tile), tiles)
+        return run_sums.reshape(-1)[:run_count].reshape(mean_count, runs_per_mean).sum(axis=1)
+
+    def _weighted_sums(self, theta: Array, tile: CellTable) -> Array:
+        """Return the weighted sum over each run of a tile of shape (runs, cells per run)."""
+        weights = tile.weights
+        cells = jax.tree.map(
+            lambda array: jnp.reshape(array, (weights.size, *array.shape[2:])), tile
+        )
+        values = self._cell_values(theta, cells)
+        # A cell without weight may lie outside a function's domain.
+        values = jnp.where(weights != 0, values.reshape(weights.shape), 0)
+        if len(values) == 1:
+            # Mapped over draws, one long run makes a matrix product, which is the faster form.
+            return weights @ values[0]
+        return (values * weights).sum(axis=1)
+
+    def _cell_values(self, theta: Array, cells: CellTable) -> Array:
+        """Return f(prediction), or its derivative for a trend, in cells that lie along one axis."""
+
+        def predict(inputs: Tree) -> Array:
+            predictions = self.prediction(theta, inputs, cells.offset)
+            if cells.outcome is None:
+                values = predictions[:, 0]
+            else:
+                values = jnp.take_along_axis(predictions, cells.outcome[:, None], axis=1)[:, 0]
+            return applied(self.functions, values, theta)
+
+        if cells.tangent is None:
+            return predict(cells.inputs)
+        derivatives = (cells.tangent, *cells.higher_derivatives)
+        if not isinstance(cells.tangent, Mapping):
+            return _derivative_along_path(predict, cells.inputs, *derivatives)
+
+        # A function model moves in one of its columns, and the others are held.
+        columns = cells.inputs
+        assert isinstance(columns, Mapping)
+
+        def predict_at(covariate: Columns) -> Array:
+            return predict({**columns, **covariate})
+
+        trend_covariate = {name: columns[name] for name in cells.tangent}
+        return _derivative_along_path(predict_at, trend_covariate, *derivatives)
+
+    def restrict(self, rows: np.ndarray) -> "CellAverage":
+        """Return the map with only the cells of the means at `rows`."""
+        cells = jax.tree.map(lambda array: array[rows], self.cells)
+        return CellAverage(cells, self.prediction, self.functions)
+
+    def padded(self, width: int) -> "CellAverage":
+        """Pad the cells to a standard shape, to share compiled code. Spare ones have no weight."""
+        mean_count, cells_per_mean = self.cells.weights.shape
+        cells_per_mean = bucket(cells_per_mean, 8) if cells_per_mean > 1 else 1
+        # A small table is padded no further than to fill one tile.
+        fewest_means = max(1, min(32, _CELLS_PER_TILE // cells_per_mean))
+        mean_count = bucket(mean_count, fewest_means)
+
+        def repeat_edges(array: Array) -> Array:
+            return pad_edge(pad_edge(array, mean_count), cells_per_mean, axis=1)
+
+        cells = jax.tree.map(repeat_edges, self.cells)
+        weights = pad(self.cells.weights, mean_count, cells_per_mean)
+        cells = dataclasses.replace(cells, weights=weights)
+        return CellAverage(cells, self.prediction, self.functions)
+
+
+def _derivative_along_path(function: Callable[[Tree], Array], *path: Tree) -> Array:
+    """Return the k-th derivative in t of `function(x(t))`, given x and its first k derivatives."""
+    if len(path) == 1:
+        return function(path[0])
+
+    def lower_derivative(*shorter_path: Tree) -> Array:
+        return _derivative_along_path(function, *shorter_path)
+
+    # Each entry of the path moves at the rate of the next.
+    _, derivative = jax.jvp(lower_derivative, path[:-1], path[1:])
+    return derivative
