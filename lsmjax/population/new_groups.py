@@ -1,7 +1,12 @@
-"""Population means of a linear predictor with normal group effects, from a fit or a posterior.
+"""Population means of a model that has a design matrix and normal group effects.
 
-A new group's effects add up to one normal number for each parameter or class, its channel. Its
-variance is a sum of squares of further linear predictors, such as a column times its SD.
+This serves fits and posteriors alike. In one row, all the effects of a new group add up to a single
+normal variable, whose variance is a sum of squares such as (x * sd)^2. Each of those products is
+linear in the parameters, once the SDs are among them. So the model is widened with one further
+linear predictor for each product, and a final function squares them, sums them, and integrates.
+
+A model with several linear predictors of its own, such as one for each class, may have one such
+normal variable for each. These variables are called channels.
 """
 
 import dataclasses
@@ -17,79 +22,107 @@ from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Terms
-from lsmjax.population.quadrature import Rule, choose_rule, refines, spread_out
+from lsmjax.population.quadrature import DeviateFunction, Rule, choose_rule, refines, spread_out
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.wald import Wald
 
 
-class Grouped(Protocol):
-    """A term with effects by group."""
+class GroupedTerm(Protocol):
+    """A random term of any library's model, such as `(1 | block)`."""
 
     @property
     def groups(self) -> frozenset[str]:
-        """The variables that define its groups."""
+        """The names of the variables that define the term's groups."""
 
     @property
     def codes(self) -> np.ndarray:
-        """Each row's group."""
+        """The number of each fitted row's group."""
 
 
-G = TypeVar("G", bound=Grouped)
+AnyGroupedTerm = TypeVar("AnyGroupedTerm", bound=GroupedTerm)
 
 
-def chosen_terms(terms: Sequence[G], groups: Sequence[str]) -> list[G]:
-    """The terms of these groups, and of any subgroups of theirs; all, if none is named."""
-    known = sorted({name for term in terms for name in term.groups})
-    for name in (name for name in groups if name not in known):
-        raise unknown("grouping variable", name, known)
-    outer = [term.codes for term in terms if term.groups <= set(groups)]
-    return [
-        term
-        for term in terms
-        if not groups or term.groups & set(groups) or any(refines(term.codes, c) for c in outer)
-    ]
+def chosen_terms(terms: Sequence[AnyGroupedTerm], groups: Sequence[str]) -> list[AnyGroupedTerm]:
+    """Select the random terms that `integrate=` asks for.
+
+    A new block has new plots too, so the terms of groups that are nested in a named one are taken.
+
+    Args:
+        terms: All the model's random terms.
+        groups: The grouping variables that the user named. If it is empty, every term is taken.
+    """
+    if not groups:
+        return list(terms)
+    grouping_variables = sorted({name for term in terms for name in term.groups})
+    for name in groups:
+        if name not in grouping_variables:
+            raise unknown("grouping variable", name, grouping_variables)
+    named_groupings = [term.codes for term in terms if term.groups <= set(groups)]
+
+    def is_selected(term: GroupedTerm) -> bool:
+        is_named = not term.groups.isdisjoint(groups)
+        return is_named or any(refines(term.codes, codes) for codes in named_groupings)
+
+    return [term for term in terms if is_selected(term)]
 
 
-def group_names(terms: Sequence[Grouped]) -> list[str]:
-    """What notes call the groups of some terms."""
+def group_names(terms: Sequence[GroupedTerm]) -> list[str]:
+    """Return the distinct names that notes give to some terms' groups, such as "block by plot"."""
     return sorted({" by ".join(sorted(term.groups)) for term in terms})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class OverGroups:
-    """A head that integrates another, whose own linear predictors come first.
+class MeanOverGroups:
+    """The function from a widened model's linear predictors to its mean response over new groups.
+
+    Its argument has shape (rows, linear predictors). The original model's own linear predictors
+    come first, and the added ones, whose squares make up the channels' variances, follow.
 
     Attributes:
-        channels: For each later one, a 1 under the normal number whose variance it adds to.
-        enters: The multiple of each normal number in the model's own linear predictors.
+        head: The original model's function of its own linear predictors, if it had one.
+        channel_of_predictor: A 0/1 matrix of shape (added linear predictors, channels), which marks
+            the channel to whose variance each one adds.
+        channel_loadings: The multiple of each channel in each of the original linear predictors, of
+            shape (channels, original linear predictors).
+        rule: The quadrature rule, once it has been chosen.
     """
 
     head: Callable[[Array], Array] | None
-    channels: np.ndarray
-    enters: np.ndarray
+    channel_of_predictor: np.ndarray
+    channel_loadings: np.ndarray
     rule: Rule | None = None
 
-    def given(self, linear: Array) -> Callable[[Array], Array]:
-        """The predictions as a function of standard normal numbers."""
-        own, parts = jnp.split(linear, [self.enters.shape[1]], axis=1)
-        variance = parts**2 @ self.channels.astype(parts.dtype)
+    def of_deviates(self, linear_predictors: Array) -> DeviateFunction:
+        """Return a new group's predictions, as a function of one standard normal a channel."""
+        original_count = self.channel_loadings.shape[1]
+        typical, added = jnp.split(linear_predictors, [original_count], axis=1)
+        variances = added**2 @ self.channel_of_predictor.astype(added.dtype)
         # The root has no derivative at 0, where the mean is stationary.
-        spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+        sds = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
         head = self.head or jnp.asarray
-        return lambda z: head(own + (spread * z) @ self.enters.astype(parts.dtype))
 
-    def __call__(self, linear: Array) -> Array:
+        def predict(deviates: Array) -> Array:
+            return head(typical + (sds * deviates) @ self.channel_loadings.astype(added.dtype))
+
+        return predict
+
+    def __call__(self, linear_predictors: Array) -> Array:
         assert self.rule is not None
-        return self.rule.mean(self.given(linear), len(linear))
+        return self.rule.mean(self.of_deviates(linear_predictors), len(linear_predictors))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Widened:
-    """A model's design and parameters, followed by those that make the variances.
+    """A mixed model with its random terms' SDs as parameters, and linear predictors that hold them.
 
     Attributes:
-        loadings: Those of its own linear predictors, and then of the further ones.
-        channels: The channel of each further one.
+        terms: The model's design, followed by any further columns that random effects multiply.
+        rows: The fitted rows, with the predictors of those further columns.
+        loadings: The map from the parameters to the coefficients of each linear predictor, of shape
+            (linear predictors, columns, parameters). The model's own come first.
+        channels: For each added linear predictor, the channel to whose variance it adds.
+        names: The names of the model's parameters, and then of the added ones.
+        uncertainty: The estimate or the draws of all those parameters.
     """
 
     terms: Terms
@@ -99,38 +132,48 @@ class Widened:
     names: tuple[str, ...]
     uncertainty: Wald | Draws
 
-    def integrated(self, model: Model, enters: np.ndarray) -> Model:
-        """The model of the mean response. Its only notes are on the error of the integral.
+    def integrated(self, model: Model, channel_loadings: np.ndarray) -> Model:
+        """Return the model of the mean response. Its only notes are on the error of the integral.
 
         Args:
-            model: That which was widened.
-            enters: The multiple of each channel in each of its linear predictors.
+            model: The original model, before it was widened.
+            channel_loadings: The multiple of each channel in each of that model's own linear
+                predictors, of shape (channels, linear predictors).
         """
-        own, rows, present = model.predictor, self.rows, np.unique(self.channels)
-        assert isinstance(own, LinearPredictor)
-        constants, multiples = (
-            np.pad(np.broadcast_to(given, enters.shape[1]), (0, len(self.channels)))
-            for given in (
-                0.0 if own.constants is None else own.constants,
-                1.0 if own.offset_weights is None else own.offset_weights,
-            )
-        )
-        head = OverGroups(own.head, 1.0 * (self.channels[:, None] == present), enters[present])
-        probed = spread_out(rows.count)
-        design = self.terms.matrix({n: c[probed] for n, c in rows.columns.items()}, len(probed))
-        shift = constants + (0 if rows.offset is None else rows.offset[probed, None] * multiples)
+        original = model.predictor
+        assert isinstance(original, LinearPredictor)
+        original_count = channel_loadings.shape[1]
+        constants = self._for_all_predictors(original.constants, 0.0, original_count)
+        offset_weights = self._for_all_predictors(original.offset_weights, 1.0, original_count)
+        used_channels = np.unique(self.channels)
+        channel_of_predictor = (self.channels[:, None] == used_channels).astype(float)
+        head = MeanOverGroups(original.head, channel_of_predictor, channel_loadings[used_channels])
+
+        # The rule is chosen by its accuracy on a sample of the fitted rows.
+        sample = spread_out(self.rows.count)
+        sample_columns = {name: column[sample] for name, column in self.rows.columns.items()}
+        design = self.terms.matrix(sample_columns, len(sample))
+        shift = constants
+        if self.rows.offset is not None:
+            shift = constants + self.rows.offset[sample, None] * offset_weights
         rule, notes = choose_rule(
-            lambda theta: head.given(design @ (self.loadings @ theta).T + shift),
+            lambda theta: head.of_deviates(design @ (self.loadings @ theta).T + shift),
             self.uncertainty,
-            (len(probed), len(present)),
+            (len(sample), len(used_channels)),
             (model.link, model.tran),
         )
-        used = set().union(*(term.variables for term in self.terms.terms))
-        predictors = {name: p for name, p in rows.predictors.items() if name in used}
-        head = dataclasses.replace(head, rule=rule)
+
+        # A grouping variable that no term reads any longer must leave the grid.
+        variables_in_use = {name for term in self.terms.terms for name in term.variables}
+        predictors = {
+            name: predictor
+            for name, predictor in self.rows.predictors.items()
+            if name in variables_in_use
+        }
+        mean_response = dataclasses.replace(head, rule=rule)
         return Model(
-            dataclasses.replace(rows, predictors=predictors),
-            LinearPredictor(self.terms, self.loadings, constants, multiples, head),
+            dataclasses.replace(self.rows, predictors=predictors),
+            LinearPredictor(self.terms, self.loadings, constants, offset_weights, mean_response),
             Parameters(self.names),
             self.uncertainty,
             null_space=model.null_space,
@@ -138,3 +181,16 @@ class Widened:
             notes=notes,
             constant_sum=model.constant_sum and model.link is None,
         )
+
+    def _for_all_predictors(
+        self, values: np.ndarray | None, default: float, original_count: int
+    ) -> np.ndarray:
+        """Extend a number for each original linear predictor with a 0 for each added one.
+
+        Args:
+            values: The original model's numbers, or None if it has the default.
+            default: That default.
+            original_count: The number of its linear predictors.
+        """
+        original_values = np.broadcast_to(default if values is None else values, original_count)
+        return np.pad(original_values, (0, len(self.channels)))

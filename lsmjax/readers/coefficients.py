@@ -1,4 +1,4 @@
-"""Any library's coefficients and covariance, with the formula that they belong to."""
+"""`from_coefs`, which makes a model from any library's coefficients and their covariance."""
 
 import dataclasses
 import re
@@ -35,7 +35,7 @@ def from_coefs(
     sigma: float | Sigma | None = None,
     offset: str | ArrayLike | None = None,
 ) -> Model:
-    """A model from the coefficients of any library.
+    """Make a model from the coefficients of any library, and the formula that they belong to.
 
     Args:
         coef: The estimates. A Series or a dict is matched to the design's columns by name, as
@@ -62,26 +62,27 @@ def from_coefs(
         >>> lsm.lsmeans(model, "dose").predict().tolist()
         [5.0, 3.0]
     """
-    made = design(formula, data)
+    formula_design = design(formula, data)
     if isinstance(formula, str) and re.search(r"(?<![\w.])scale\(", formula):
         warn(
             "scale() here divides by the SD with n - 1, as in R and formulaic, but patsy's uses n. "
             "For a patsy fit write standardize(), or pass the fit's own design as the formula."
         )
-    estimate, covariance = _in_design_order(coef, vcov, made.terms.names)
-    _zero_aliased(made, estimate, covariance)
-    freedom = np.inf if df is None or (isinstance(df, str) and df == "asymptotic") else check_df(df)
-    model = made.model(
-        Wald(estimate, covariance, FixedDf(freedom)), link=link, sigma=sigma, offset=offset
-    )
+    estimate, covariance = _in_design_order(coef, vcov, formula_design.terms.names)
+    _set_aliased_to_zero(formula_design, estimate, covariance)
+    is_asymptotic = df is None or (isinstance(df, str) and df == "asymptotic")
+    residual_df = np.inf if is_asymptotic else check_df(df)
+    wald = Wald(estimate, covariance, FixedDf(residual_df))
+    model = formula_design.model(wald, link=link, sigma=sigma, offset=offset)
     if model.sigma is None or isinstance(sigma, Sigma):
         return model
     if np.ndim(model.sigma.value):
         raise LsmjaxError("sigma must be one number, the residual SD.")
-    return dataclasses.replace(model, sigma=Sigma(model.sigma.value, freedom))
+    return dataclasses.replace(model, sigma=Sigma(model.sigma.value, residual_df))
 
 
 def _in_design_order(coef: Any, vcov: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return copies of a user's coefficients and covariance, in the order of the named columns."""
     parameters = Parameters(names)
     if isinstance(coef, Mapping):
         coef = pd.Series(dict(coef))
@@ -97,10 +98,11 @@ def _in_design_order(coef: Any, vcov: Any, names: tuple[str, ...]) -> tuple[np.n
             "from_coefs takes one fit. Pass draws to lsm.from_draws, and many fits to the "
             "evaluate method of a result of lsm.design."
         )
-    if _is_named(coef) and not _is_named(vcov):
+    if _has_labels(coef) and not _has_labels(vcov):
+        # A bare covariance is in the order in which the coefficients were given.
         order = parameters.order(coef.index, "The coefficients")
         covariance = covariance[np.ix_(order, order)]
-    elif _is_named(vcov) and not _is_named(coef) and tuple(vcov.index) != names:
+    elif _has_labels(vcov) and not _has_labels(coef) and tuple(vcov.index) != names:
         raise LsmjaxError(
             "The covariance's labels are not in the order of the design's columns, so the order "
             "of the bare coefficients is in doubt. Label them too, as a Series."
@@ -108,16 +110,25 @@ def _in_design_order(coef: Any, vcov: Any, names: tuple[str, ...]) -> tuple[np.n
     return estimate, covariance
 
 
-def _is_named(given: object) -> bool:
-    if not isinstance(given, pd.Series | pd.DataFrame):
+def _has_labels(values: object) -> bool:
+    """Tell whether values are a Series or a DataFrame whose index is not just 0, 1, 2, ..."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
         return False
-    return list(given.index) != list(range(len(given)))
+    return list(values.index) != list(range(len(values)))
 
 
-def _zero_aliased(made: Design, estimate: np.ndarray, covariance: np.ndarray) -> None:
-    """A coefficient that a fit left out as redundant is zero, with no variance."""
-    aliased = np.isnan(estimate)
-    if 0 < aliased.sum() <= made.null_space.nullity:
-        kept = made.matrix.to_numpy()[:, ~aliased]
-        if kept.shape[1] - null_space(kept).nullity == made.rank:
-            estimate[aliased] = covariance[aliased] = covariance[:, aliased] = 0.0
+def _set_aliased_to_zero(design: Design, estimate: np.ndarray, covariance: np.ndarray) -> None:
+    """Set to 0, in place, the NaN coefficients that a fit left out as redundant, as R's do.
+
+    They are redundant only if the other columns have the rank of the whole design. Any other NaN
+    is left, to be refused later.
+    """
+    is_nan = np.isnan(estimate)
+    if not 0 < is_nan.sum() <= design.null_space.nullity:
+        return
+    other_columns = design.matrix.to_numpy()[:, ~is_nan]
+    rank_of_others = other_columns.shape[1] - null_space(other_columns).nullity
+    if rank_of_others == design.rank:
+        estimate[is_nan] = 0.0
+        covariance[is_nan] = 0.0
+        covariance[:, is_nan] = 0.0

@@ -1,4 +1,9 @@
-"""Posterior draws of a formula's coefficients, from any sampler."""
+"""`from_draws`, which makes a model from any sampler's draws of a formula's coefficients.
+
+Draws come in many containers and under many names. They are read as variables of shape
+(chain, draw, ...), those that hold the coefficients are picked out, and their entries are matched
+to the columns of the design.
+"""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -14,7 +19,7 @@ from lsmjax.formulas.design import FormulaLike
 from lsmjax.model.model import Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import TableLike
-from lsmjax.readers.coefficients import match_names
+from lsmjax.readers.coefficient_names import match_names
 from lsmjax.readers.containers import (
     Chains,
     is_labelled,
@@ -30,6 +35,7 @@ from lsmjax.uncertainty.sigma import Sigma
 
 # An xarray or ArviZ object, or a sampler that has been run.
 _Sampled: TypeAlias = Any
+# What ArviZ, R's posterior package and Stan call the column that numbers the chains.
 _CHAIN_COLUMNS = ("chain", ".chain", "chain__")
 
 
@@ -44,7 +50,7 @@ def from_draws(
     sigma: str | ArrayLike | Sigma | None = None,
     offset: str | ArrayLike | None = None,
 ) -> Model:
-    """A model from posterior draws of a formula's coefficients.
+    """Make a model from posterior draws of a formula's coefficients.
 
     Coefficients that carry the names of the design's columns (as variables, columns or labels)
     are matched by name. Others follow the columns of `design(formula, data).matrix`.
@@ -72,15 +78,19 @@ def from_draws(
         >>> lsm.lsmeans(model, "dose").summary()["estimate"].tolist()
         [5.5, 3.5]
     """
-    made = design(formula, data)
-    names = made.terms.names
-    variables = _variables(draws)
-    chosen = _chosen(variables, coef, sigma, names)
-    if isinstance(draws, pd.DataFrame | pd.Series) or is_labelled(draws):
-        arrays = {name: variables[name] for name in chosen}
+    formula_design = design(formula, data)
+    column_names = formula_design.terms.names
+    variables = _read_variables(draws)
+    if coef is None:
+        coefficient_variables = _find_coefficient_variables(variables, sigma, column_names)
     else:
-        arrays = _with_chains({name: variables[name] for name in chosen}, len(names))
-    uncertainty = side_by_side(arrays, _order(arrays, names))
+        coefficient_variables = _look_up_coefficient_variables(variables, coef)
+    arrays = {name: variables[name] for name in coefficient_variables}
+    has_known_chains = isinstance(draws, pd.DataFrame | pd.Series) or is_labelled(draws)
+    if not has_known_chains:
+        arrays = _recognise_chain_axis(arrays, len(column_names))
+    uncertainty = side_by_side(arrays, _positions_of_columns(arrays, column_names))
+
     if isinstance(sigma, str):
         if sigma not in variables:
             raise unknown("variable for sigma", sigma, variables)
@@ -88,144 +98,200 @@ def from_draws(
     if sigma is not None and not isinstance(sigma, Sigma) and np.ndim(sigma):
         sigma = Sigma(scale_draws(sigma, uncertainty.count))
     notes = convergence_notes(draws, arrays)
-    return made.model(uncertainty, link=link, sigma=sigma, offset=offset, notes=notes)
+    return formula_design.model(uncertainty, link=link, sigma=sigma, offset=offset, notes=notes)
 
 
-def _variables(draws: _Sampled) -> dict[Any, Chains]:
-    """Each variable with (chain, draw) axes. Bare arrays start as one chain."""
+def _read_variables(draws: _Sampled) -> dict[Any, Chains]:
+    """Return each variable in any container of draws, with the axes (chain, draw, ...).
+
+    A bare array starts as a single chain, even if its own first axis is of chains. A lone array is
+    given the name 0.
+    """
     if is_labelled(draws):
         return variables_of(posterior_of(draws))
     if isinstance(draws, pd.Series):
         draws = draws.to_frame()
     if isinstance(draws, pd.DataFrame):
-        return _columns(draws)
-    if hasattr(draws, "get_samples"):
+        return _read_table(draws)
+    is_numpyro_sampler = hasattr(draws, "get_samples")
+    if is_numpyro_sampler:
         draws = draws.get_samples(group_by_chain=True)
     if isinstance(draws, Mapping):
-        return {name: one_chain(a, f"The draws of {name!r}") for name, a in draws.items()}
-    if hasattr(draws, "get_column"):
-        return _columns(pd.DataFrame(draws.to_dict(as_series=False)))
+        return {name: one_chain(array, f"The draws of {name!r}") for name, array in draws.items()}
+    is_polars_frame = hasattr(draws, "get_column")
+    if is_polars_frame:
+        return _read_table(pd.DataFrame(draws.to_dict(as_series=False)))
     return {0: one_chain(draws, "The draws")}
 
 
-def _columns(table: pd.DataFrame) -> dict[Any, Chains]:
+def _read_table(table: pd.DataFrame) -> dict[Any, Chains]:
+    """Return each numeric column of a table with one draw a row, in the shape (chain, draw)."""
     if not table.columns.is_unique:
         raise LsmjaxError("The draws have two columns of one name. Name each coefficient once.")
-    key = next((name for name in _CHAIN_COLUMNS if name in table.columns), None)
-    chain = np.zeros(len(table)) if key is None else table[key].to_numpy()
-    if key is None and "chain" in table.index.names:
-        chain = table.index.get_level_values("chain").to_numpy()
-    codes = pd.factorize(chain, use_na_sentinel=False)[0]
-    sizes = np.bincount(codes)
+    chain_column = next((name for name in _CHAIN_COLUMNS if name in table.columns), None)
+    if chain_column is not None:
+        chain_labels = table[chain_column].to_numpy()
+    elif "chain" in table.index.names:
+        chain_labels = table.index.get_level_values("chain").to_numpy()
+    else:
+        chain_labels = np.zeros(len(table))
+    chain_codes, _ = pd.factorize(chain_labels, use_na_sentinel=False)
+    chain_lengths = np.bincount(chain_codes)
     # Chains of unequal length are pooled.
-    chains = len(sizes) if len(set(sizes)) == 1 else 1
-    rows = np.argsort(codes, kind="stable")
+    chain_count = len(chain_lengths) if len(set(chain_lengths)) == 1 else 1
+    by_chain = np.argsort(chain_codes, kind="stable")
     return {
-        name: column.to_numpy(dtype=float, na_value=np.nan)[rows].reshape(chains, -1)
+        name: column.to_numpy(dtype=float, na_value=np.nan)[by_chain].reshape(chain_count, -1)
         for name, column in table.select_dtypes("number").items()
-        if name != key
+        if name != chain_column
     }
 
 
-def _chosen(
-    variables: Mapping[Any, Chains],
-    coef: str | Sequence[str] | None,
-    sigma: object,
-    names: Sequence[str],
+def _look_up_coefficient_variables(
+    variables: Mapping[Any, Chains], coef: str | Sequence[str]
 ) -> list[Any]:
-    if coef is not None:
-        wanted = [coef] if isinstance(coef, str) or not np.iterable(coef) else list(coef)
-        chosen = []
-        for name in wanted:
-            # A table spreads a vector over the columns beta[0], beta[1] and so on.
-            spread = [v for v in variables if str(v).startswith(f"{name}[")]
-            if name not in list(variables) and not spread:
-                raise unknown("variable", name, variables)
-            chosen += [name] if name in list(variables) else sorted(spread, key=_by_subscript)
-        if not chosen or len(set(chosen)) != len(chosen):
-            raise LsmjaxError(f"coef= must name each variable once. Choices: {listing(variables)}.")
-        return chosen
-    rest = [name for name in variables if not (isinstance(sigma, str) and name == sigma)]
-    spelt = dict(zip(rest, match_names(rest, names), strict=True))
-    if set(names) <= set(spelt.values()):
-        chosen = [name for name in rest if spelt[name] in names]
-        _check_no_term_left(set(rest) - set(chosen), names)
-        return chosen
-    if len(rest) == 1 or (rest and rest == list(range(len(rest)))):
-        return rest
-    absent = [name for name in names if name not in spelt.values()]
+    """Return the names of the variables that `coef=` asks for, in its order."""
+    is_one_name = isinstance(coef, str) or not np.iterable(coef)
+    requested_names = [coef] if is_one_name else list(coef)
+    variable_names = list(variables)
+    selected_names = []
+    for name in requested_names:
+        if name in variable_names:
+            selected_names.append(name)
+            continue
+        # A table spreads a vector over the columns beta[0], beta[1] and so on.
+        entries = [column for column in variable_names if str(column).startswith(f"{name}[")]
+        if not entries:
+            raise unknown("variable", name, variables)
+        selected_names += sorted(entries, key=_subscript)
+    if not selected_names or len(set(selected_names)) != len(selected_names):
+        raise LsmjaxError(f"coef= must name each variable once. Choices: {listing(variables)}.")
+    return selected_names
+
+
+def _subscript(name: str) -> int:
+    """Return the 3 in "beta[3]", or 0 if the subscript is not a number."""
+    subscript = name[name.index("[") + 1 : -1]
+    return int(subscript) if subscript.isdigit() else 0
+
+
+def _find_coefficient_variables(
+    variables: Mapping[Any, Chains], sigma: object, column_names: Sequence[str]
+) -> list[Any]:
+    """Return the names of the variables that hold the coefficients, when `coef=` does not say.
+
+    They are those named after the design's columns, or the only variable, or unnamed columns.
+
+    Args:
+        variables: The draws of every variable.
+        sigma: The user's `sigma=`. If it names a variable, that one holds no coefficients.
+        column_names: The names of the design's columns.
+    """
+    candidates = [name for name in variables if not (isinstance(sigma, str) and name == sigma)]
+    respelt = dict(zip(candidates, match_names(candidates, column_names), strict=True))
+    missing_columns = [name for name in column_names if name not in respelt.values()]
+    if not missing_columns:
+        selected_names = [name for name in candidates if respelt[name] in column_names]
+        _check_no_coefficient_left(set(candidates) - set(selected_names), column_names)
+        return selected_names
+    are_numbered = bool(candidates) and candidates == list(range(len(candidates)))
+    if len(candidates) == 1 or are_numbered:
+        return candidates
     raise LsmjaxError(
-        f"The draws hold {listing(variables)}, but none is named {listing(absent)}. Name them "
-        "after the design's columns, or list in coef= those that hold the coefficients, in the "
-        f"order {listing(names)}."
+        f"The draws hold {listing(variables)}, but none is named {listing(missing_columns)}. Name "
+        "them after the design's columns, or list in coef= those that hold the coefficients, in "
+        f"the order {listing(column_names)}."
     )
 
 
-def _by_subscript(name: str) -> int:
-    inside = name[name.index("[") + 1 : -1]
-    return int(inside) if inside.isdigit() else 0
-
-
-def _check_no_term_left(others: set[Hashable], names: Sequence[str]) -> None:
-    """A sampler's other variables may be left over, but not a coefficient of a larger formula."""
-    if terms := sorted(name for name in map(str, others) if "[T." in name or ":" in name):
+def _check_no_coefficient_left(unused_names: set[Hashable], column_names: Sequence[str]) -> None:
+    """Refuse unused variables that are named like the coefficients of a larger formula."""
+    coefficients = sorted(name for name in map(str, unused_names) if "[T." in name or ":" in name)
+    if coefficients:
         raise LsmjaxError(
-            f"The draws have coefficients that the formula lacks: {listing(terms)}. Give the "
-            f"formula that was fitted; this one has the columns {listing(names)}."
+            f"The draws have coefficients that the formula lacks: {listing(coefficients)}. Give "
+            f"the formula that was fitted; this one has the columns {listing(column_names)}."
         )
 
 
-def _with_chains(arrays: dict[Any, Chains], width: int) -> dict[Any, Chains]:
-    """Bare arrays have two leading axes if that, and not one, leaves `width` coefficients."""
+def _recognise_chain_axis(arrays: dict[Any, Chains], column_count: int) -> dict[Any, Chains]:
+    """Decide whether a user's bare arrays had an axis of chains before their axis of draws.
 
-    def left(leading: int) -> int:
-        return sum(math.prod(array.shape[leading + 1 :]) for array in arrays.values())
+    They did if that reading, and not the other, leaves as many coefficients as the design has.
 
-    alike = len({array.shape[1:3] for array in arrays.values()}) == 1
-    deep = all(array.ndim > 2 for array in arrays.values())
-    if left(1) != width and deep and alike and (left(2) == width or left(2) > len(arrays)):
+    Args:
+        arrays: The user's arrays, each with an added first axis of length 1, as a single chain.
+        column_count: The number of the design's columns.
+
+    Returns:
+        The arrays with the axes (chain, draw, ...).
+    """
+    count_without_chains = sum(math.prod(array.shape[2:]) for array in arrays.values())
+    count_with_chains = sum(math.prod(array.shape[3:]) for array in arrays.values())
+    have_two_axes = all(array.ndim > 2 for array in arrays.values())
+    share_two_axes = len({array.shape[1:3] for array in arrays.values()}) == 1
+    if count_without_chains == column_count or not (have_two_axes and share_two_axes):
+        return arrays
+    # If neither reading fits, a third axis still shows chains, and the error will count rightly.
+    if count_with_chains == column_count or count_with_chains > len(arrays):
         return {name: array[0] for name, array in arrays.items()}
     return arrays
 
 
-def _labels(name: Hashable, array: Chains, names: Sequence[str]) -> list[Hashable]:
-    """The name of each of a variable's entries, as the design spells it; None if it has none."""
-    count = math.prod(array.shape[2:])
-    if array.ndim == 2:
-        return match_names([name], names)
+def _entry_labels(name: Hashable, array: Chains, column_names: Sequence[str]) -> list[Hashable]:
+    """Return the label of each of a variable's entries as the design spells it, or else None."""
+    is_scalar = array.ndim == 2
+    if is_scalar:
+        return match_names([name], column_names)
+    no_labels: list[Hashable] = [None] * math.prod(array.shape[2:])
     dimension = getattr(array, "dims", (None,))[-1]
     if array.ndim > 3 or dimension is None or dimension not in array.coords:
-        return [None] * count
-    labels = array[dimension].to_numpy().tolist()
-    for spelling in ("{1}", "{0}[T.{1}]", "{0}[{1}]"):
-        spelt = match_names([spelling.format(name, label) for label in labels], names)
-        if set(spelt) <= set(names):
-            return spelt
-    if all(isinstance(label, str) for label in labels):
-        stranger = next(x for x in match_names(labels, names) if x not in names)
+        return no_labels
+    coordinates = array[dimension].to_numpy().tolist()
+    # A coordinate may be a whole column's name, or a level of the factor that names the variable.
+    for template in ("{label}", "{name}[T.{label}]", "{name}[{label}]"):
+        labels = [template.format(name=name, label=label) for label in coordinates]
+        respelt = match_names(labels, column_names)
+        if set(respelt) <= set(column_names):
+            return respelt
+    if all(isinstance(label, str) for label in coordinates):
+        respelt = match_names(coordinates, column_names)
+        stray_label = next(label for label in respelt if label not in column_names)
         raise LsmjaxError(
-            f"{unknown('coefficient', stranger, names)} Label {name!r} with these; or drop its "
-            "labels, if it is in this order."
+            f"{unknown('coefficient', stray_label, column_names)} Label {name!r} with these; or "
+            "drop its labels, if it is in this order."
         )
-    return [None] * count
+    return no_labels
 
 
-def _order(arrays: Mapping[Any, Chains], names: Sequence[str]) -> list[int]:
-    """The position, among the variables' entries, of each column of the design."""
-    labels = [label for name, array in arrays.items() for label in _labels(name, array, names)]
-    if len(labels) != len(names):
-        shapes = ", ".join(str(tuple(a.shape[a.shape[0] == 1 :])) for a in arrays.values())
+def _positions_of_columns(arrays: Mapping[Any, Chains], column_names: Sequence[str]) -> list[int]:
+    """Return the position of each of the design's columns among all the variables' entries.
+
+    The entries are matched by name if all have one, and else are taken in order.
+    """
+    labels = []
+    for name, array in arrays.items():
+        labels += _entry_labels(name, array, column_names)
+    if len(labels) != len(column_names):
+        shapes = ", ".join(str(_shape_as_given(array)) for array in arrays.values())
         raise LsmjaxError(
             f"The draws, of shape {shapes}, hold {len(labels)} coefficients, but the design has "
-            f"{len(names)} columns: {listing(names)}. Give one draw a row, and the formula that "
-            "was fitted; sample with lsm.design(formula, data).matrix to be sure."
+            f"{len(column_names)} columns: {listing(column_names)}. Give one draw a row, and the "
+            "formula that was fitted; sample with lsm.design(formula, data).matrix to be sure."
         )
-    if all(label in names for label in labels):
-        return Parameters(tuple(names)).order(labels, "The draws")
-    for label, name in zip(labels, names, strict=True):
-        if label in names and label != name:
+    if all(label in column_names for label in labels):
+        return Parameters(tuple(column_names)).order(labels, "The draws")
+    for label, column_name in zip(labels, column_names, strict=True):
+        if label in column_names and label != column_name:
             raise LsmjaxError(
-                f"The draws have {label!r} where the design has {name!r}. List the variables in "
-                f"the order {listing(names)}, or name every coefficient."
+                f"The draws have {label!r} where the design has {column_name!r}. List the "
+                f"variables in the order {listing(column_names)}, or name every coefficient."
             )
-    return list(range(len(names)))
+    return list(range(len(column_names)))
+
+
+def _shape_as_given(array: Chains) -> tuple[int, ...]:
+    """Return a variable's shape without the axis of a single chain, which the user may not have."""
+    if array.shape[0] == 1:
+        return tuple(array.shape[1:])
+    return tuple(array.shape)

@@ -1,4 +1,4 @@
-"""What a table should say of a sampler that had trouble."""
+"""The notes under a posterior's tables when its sampler had divergences or did not converge."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,18 +9,21 @@ import numpy as np
 from lsmjax.readers.containers import Chains, group_of, is_labelled
 from lsmjax.uncertainty.diagnostics import rank_normalised_r_hat
 
-_WORST_ACCEPTED, _SHORTEST_CHAIN, _AT_ONCE = 1.05, 8, 2_000_000
+_LARGEST_ACCEPTED_R_HAT = 1.05
+# A chain with fewer draws than this is too short to judge.
+_SHORTEST_CHAIN = 8
+# About how many numbers are read at once, which bounds the memory.
+_BLOCK_SIZE = 2_000_000
 
 
 def convergence_notes(fit: Any, latents: Mapping[Any, Chains]) -> tuple[str, ...]:
-    """Notes on the divergences that a fit records, and on the R-hat of some of its variables.
+    """Return a note on any divergences that a sampler recorded, and one on a high R-hat.
 
-    A single chain is split in two if the fit shows that it came from MCMC.
+    Args:
+        fit: What the user gave as the draws: a NumPyro sampler, an ArviZ object or anything else.
+        latents: The variables whose R-hat is checked, each of shape (chain, draw, ...).
     """
-    if hasattr(fit, "get_extra_fields"):
-        statistics = fit.get_extra_fields()
-    else:
-        statistics = group_of(fit, "sample_stats") if is_labelled(fit) else None
+    statistics = _sampler_statistics(fit)
     notes = []
     if statistics is not None and "diverging" in statistics:
         diverging = np.asarray(statistics["diverging"], dtype=bool)
@@ -29,29 +32,41 @@ def convergence_notes(fit: Any, latents: Mapping[Any, Chains]) -> tuple[str, ...
                 f"The sampler had divergences in {diverging.sum():,} of {diverging.size:,} draws, "
                 "so the results may be biased"
             )
-    found = {
-        name: max(map(_largest_r_hat, _blocks(array)), default=0.0)
-        for name, array in latents.items()
-        if array.shape[1] >= _SHORTEST_CHAIN and (array.shape[0] > 1 or statistics is not None)
-    }
-    if found and max(found.values()) > _WORST_ACCEPTED:
-        worst = max(found, key=found.__getitem__)
-        name = worst if worst and isinstance(worst, str) else "a parameter"
+
+    r_hats = {}
+    for name, draws in latents.items():
+        chain_count, chain_length = draws.shape[:2]
+        # Bare draws without chains may be in any order, which R-hat would take for a drift.
+        is_from_mcmc = chain_count > 1 or statistics is not None
+        if is_from_mcmc and chain_length >= _SHORTEST_CHAIN:
+            r_hats[name] = max(map(_largest_r_hat, _blocks_of_entries(draws)), default=0.0)
+    if r_hats and max(r_hats.values()) > _LARGEST_ACCEPTED_R_HAT:
+        worst = max(r_hats, key=r_hats.__getitem__)
+        label = worst if worst and isinstance(worst, str) else "a parameter"
         notes.append(
-            f"R-hat is {found[worst]:.3g} for {name}, above {_WORST_ACCEPTED}: the sampler has not "
-            "converged"
+            f"R-hat is {r_hats[worst]:.3g} for {label}, above {_LARGEST_ACCEPTED_R_HAT}: the "
+            "sampler has not converged"
         )
     return tuple(notes)
 
 
-def _blocks(array: Chains) -> Iterator[np.ndarray]:
-    """All the draws of a few entries at a time."""
-    if array.ndim == 2:
-        yield np.asarray(array[:], dtype=float)
+def _sampler_statistics(fit: Any) -> Any:
+    """Return the statistics that MCMC recorded for each draw, or None if there are none."""
+    if hasattr(fit, "get_extra_fields"):
+        return fit.get_extra_fields()
+    if is_labelled(fit):
+        return group_of(fit, "sample_stats")
+    return None
+
+
+def _blocks_of_entries(draws: Chains) -> Iterator[np.ndarray]:
+    """Yield all the draws of a few of a variable's entries at a time, cutting its third axis."""
+    if draws.ndim == 2:
+        yield np.asarray(draws[:], dtype=float)
         return
-    step = max(1, _AT_ONCE * array.shape[2] // max(1, math.prod(array.shape)))
-    for start in range(0, array.shape[2], step):
-        yield np.asarray(array[:, :, start : start + step], dtype=float)
+    step = max(1, _BLOCK_SIZE * draws.shape[2] // max(1, math.prod(draws.shape)))
+    for start in range(0, draws.shape[2], step):
+        yield np.asarray(draws[:, :, start : start + step], dtype=float)
 
 
 def _largest_r_hat(draws: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lsmjax as lsm
 from lsmjax.extend import LsmjaxError
-from lsmjax.readers.containers import _SideBySide
+from lsmjax.readers.draw_matrices import _SideBySide
 from tests.posteriors import assert_by_hand, fiber, pooled, values
 
 FORMULA = "~ machine + diameter"

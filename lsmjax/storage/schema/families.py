@@ -13,6 +13,6 @@ RECORDS = (
     Record("ordinal-head", "lsmjax.families.categories:_OrdinalHead", "link mode stopping"),
     Record("softmax", "lsmjax.families.categories:_Softmax"),
     Record("modes", "lsmjax.families.categories:Modes", "ordered arguments keywords"),
-    Record("draws-side-by-side", "lsmjax.readers.containers:_SideBySide", "arrays order"),
-    Record("draws-joined", "lsmjax.readers.containers:_Joined", "parts"),
+    Record("draws-side-by-side", "lsmjax.readers.draw_matrices:_SideBySide", "arrays order"),
+    Record("draws-joined", "lsmjax.readers.draw_matrices:_Joined", "parts"),
 )

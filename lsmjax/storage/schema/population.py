@@ -5,14 +5,23 @@ from lsmjax.storage.record import Record
 RECORDS = (
     Record("resampled-fit", "lsmjax.resampling.modes:ResampledFit"),
     Record(
-        "integration-rule", "lsmjax.population.quadrature:Rule", "dimensions points weights undone"
+        "integration-rule",
+        "lsmjax.population.quadrature:Rule",
+        "dimensions points weights undone=transforms",
     ),
-    Record("over-groups", "lsmjax.population.new_groups:OverGroups", "head channels enters rule"),
+    Record(
+        "over-groups",
+        "lsmjax.population.new_groups:MeanOverGroups",
+        "head channels=channel_of_predictor enters=channel_loadings rule",
+    ),
     Record(
         "population",
         "lsmjax.population.mixed_models:MixedModelPopulation",
-        "components joint",
-        take=lambda own: {"components": own.components, "joint": own.computed()},
+        "components=random_terms joint=joint_vcov",
+        take=lambda population: {
+            "random_terms": population.random_terms,
+            "joint_vcov": population.evaluate_joint_vcov(),
+        },
     ),
     Record(
         "component",

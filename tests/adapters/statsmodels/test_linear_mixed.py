@@ -19,7 +19,7 @@ from tests.fits import same_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::lsmjax.LsmjaxWarning")
 
-FOLDER = Path(__file__).parents[1] / "conformance"
+FOLDER = Path(__file__).parents[2] / "conformance"
 METHODS = ("satterthwaite", "kenward-roger")
 PLOTS = {"groups": "Block", "re_formula": "1", "vc_formula": {"plot": "0 + Variety"}}
 SLOPES = {"groups": "g", "re_formula": "~t"}
