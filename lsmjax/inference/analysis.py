@@ -19,7 +19,6 @@ from lsmjax.inference.adjustments.multiplicity import adjustment_name
 from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Kind, Names, Reach, Settings, read_infer
-from lsmjax.uncertainty.draws import Draws
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +86,7 @@ class Analysis(Record):
     @property
     def has_draws(self) -> bool:
         """Whether the uncertainty is a posterior's."""
-        return isinstance(self.estimates.uncertainty, Draws)
+        return self.estimates.has_draws
 
     @property
     def estimable(self) -> np.ndarray:

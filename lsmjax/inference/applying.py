@@ -15,7 +15,6 @@ from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.derive import regrid
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Kind, Names, Reach
-from lsmjax.uncertainty.wald import Wald
 
 
 def apply(analysis: Analysis, function: OfEstimates, by: Names | None) -> Analysis:
@@ -46,7 +45,8 @@ def apply(analysis: Analysis, function: OfEstimates, by: Names | None) -> Analys
 
 def _check_finite(estimand: Estimand, estimates: Estimates) -> None:
     checks = {"is not finite": np.isfinite(estimates.typical(estimand.chain))}
-    if isinstance(wald := estimates.uncertainty, Wald):
+    if estimates.has_covariance:
+        wald = estimates.wald("apply")
         with outside_traces(), float64(), np.errstate(all="ignore"):
             chain = blocked(estimand, wald.width, np.dtype(float), False)
             checks["has no finite derivative"] = np.isfinite(

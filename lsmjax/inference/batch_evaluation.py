@@ -25,7 +25,6 @@ from lsmjax.inference.wald.batch import evaluate_fits, plan_inference
 from lsmjax.inference.wald.degenerate import warn_of_own_fit
 from lsmjax.uncertainty.df import DfRule, FixedDf
 from lsmjax.uncertainty.kenward_roger import KenwardRogerDf, SasDf
-from lsmjax.uncertainty.wald import Wald
 
 # An array whose last axis is the parameters, or their values by name.
 Params: TypeAlias = ArrayLike | Mapping[str, object]
@@ -57,9 +56,9 @@ def evaluate(
             "evaluate takes coef and vcov, with df if you have it; or, for a mixed model, coef "
             "and variance=(phi, phi_vcov); or draws= alone."
         )
-    if draws is None and isinstance(own_fit := analysis.estimates.uncertainty, Wald):
+    if draws is None and analysis.estimates.has_covariance:
         with outside_traces():
-            warn_of_own_fit(analysis.estimand, own_fit)
+            warn_of_own_fit(analysis.estimand, analysis.estimates.wald("evaluate"))
     with following(coef, vcov, df, variance, draws, sigma) as dtype:
         if draws is not None:
             inputs, run = _draws_inputs(analysis, draws, sigma), _run_draws
@@ -107,7 +106,7 @@ def _fit_inputs(
 
 def _own_rule(analysis: Analysis) -> DfRule:
     fitted = analysis.estimates.uncertainty
-    return fitted.rule if isinstance(fitted, Wald) else FixedDf()
+    return FixedDf() if fitted is None else fitted.rule
 
 
 def _own_df(analysis: Analysis, mixed: bool) -> float | None:
@@ -131,7 +130,7 @@ def _own_df(analysis: Analysis, mixed: bool) -> float | None:
 
 def _variance_inputs(analysis: Analysis, variance: object) -> Inputs:
     fitted = analysis.estimates.uncertainty
-    if not isinstance(fitted, Wald) or fitted.mixed is None:
+    if fitted is None or fitted.mixed is None:
         raise LsmjaxError("variance= is for mixed models and lsm.fit_gls. Pass vcov instead.")
     if len(fitted.mixed.method("asymptotic")[0]) != fitted.width:
         raise LsmjaxError(

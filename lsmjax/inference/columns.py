@@ -63,8 +63,9 @@ def table_columns(analysis: Analysis) -> tuple[dict[str, np.ndarray], WaldMethod
         what = f"The {'back-transformed ' * bool(analysis.back.transforms)}estimate or its SE"
     check_defined(analysis.estimand, np.asarray(found.defined), what)
     columns = {k: np.asarray(found.columns[k], float) for k in _ORDER if k in found.columns}
-    if isinstance(fitted, Draws) and analysis.settings.diagnostics:
-        blocks = [diagnose(shown, fitted.chains) for shown in _shown_draws(analysis, fitted)]
+    if fitted.has_draws and analysis.settings.diagnostics:
+        draws = fitted.as_draws("diagnostics=")
+        blocks = [diagnose(shown, draws.chains) for shown in _shown_draws(analysis, draws)]
         for name in blocks[0]:
             column = np.concatenate([block[name] for block in blocks])
             columns[name] = np.where(analysis.estimable, column, np.nan)
@@ -103,9 +104,10 @@ def covariance(analysis: Analysis) -> np.ndarray:
     estimand, fitted = analysis.estimand, analysis.estimates.fitted
     count = estimand.labels.count
     check_entries(count**2, "The covariance of these rows")
-    if isinstance(fitted, Draws):
+    if fitted.has_draws:
         matrix = np.atleast_2d(np.cov(draw_matrix(analysis)))
     else:
         shown = regrid(analysis, analysis.type).estimand if analysis.back.transforms else estimand
-        matrix = fitted.covariances(shown.chain, np.arange(count, dtype=np.int32)[None])[0]
+        wald = fitted.as_wald("vcov")
+        matrix = wald.covariances(shown.chain, np.arange(count, dtype=np.int32)[None])[0]
     return np.where(np.outer(analysis.estimable, analysis.estimable), matrix, np.nan)

@@ -12,12 +12,9 @@ from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Kind, Settings
-from lsmjax.model.model import Uncertainty
 from lsmjax.model.parameters import Parameters
 from lsmjax.uncertainty.independent import side_by_side
-from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.sigma import Sigma
-from lsmjax.uncertainty.wald import Wald
 
 # A result that leaves one of these unset does not disagree with one that sets it.
 _PRESENTATION = ("level", "type", "point", "diagnostics", "counts")
@@ -93,14 +90,8 @@ def _same_start(one: Estimates, other: Estimates) -> bool:
         return False
     names = [(each.own or each.parameters).names for each in (one, other)]
     count = min(map(len, names))
-    mine, theirs = (_point(each.fitted)[:count] for each in (one, other))
+    mine, theirs = (each.fitted.representative_parameters()[:count] for each in (one, other))
     return names[0][:count] == names[1][:count] and np.array_equal(mine, theirs)
-
-
-def _point(fitted: Uncertainty) -> np.ndarray:
-    if isinstance(fitted, Replicates):
-        return np.asarray(fitted.anchors[0])
-    return fitted.coef if isinstance(fitted, Wald) else np.asarray(next(fitted.blocks(1))[0])
 
 
 def _same_sigma(one: Sigma | None, other: Sigma | None) -> bool:

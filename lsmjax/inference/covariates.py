@@ -25,7 +25,6 @@ from lsmjax.resampling.solved_regression import Solved
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.gaps import sandwich_gaps
 from lsmjax.uncertainty.regression import Regression
-from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.resampling import Resampling
 from lsmjax.uncertainty.wald import Wald
 
@@ -51,7 +50,7 @@ def marginal(
     """
     means = functools.partial(predictions.means, specs, by, weights)
     fitted, model = estimates.uncertainty, predictions.model
-    resampling = fitted.resampling if isinstance(fitted, Replicates) else None
+    resampling = None if fitted is None else fitted.resampling
     if not _is_random(predictions, scheme_name(weights), resampling is not None):
         return assemble(means), estimates
     apart = functools.partial(taken_apart, predictions, specs, by)
@@ -153,7 +152,7 @@ def _with_influences(
     repeated = (fit.frequency > 1) & (regression.clusters is None)
     matrix = np.vstack([fit.matrix, fit.matrix[repeated]])
     gaps = sandwich_gaps(matrix, regression.clusters, fit.root @ fit.root.T * fit.dispersion)
-    own_df = isinstance(model.uncertainty, Wald) and wald.rule is model.uncertainty.rule
+    own_df = model.uncertainty is not None and wald.rule is model.uncertainty.rule
     joint = Wald(
         np.r_[wald.coef, np.zeros(of_gaps.shape[1])],
         influence.T @ influence,

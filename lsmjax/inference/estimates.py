@@ -21,7 +21,6 @@ from lsmjax.model.parameters import Parameters
 from lsmjax.transforms.bias import BiasAdjusted
 from lsmjax.uncertainty.df import UserDf
 from lsmjax.uncertainty.draws import Draws
-from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
@@ -60,24 +59,26 @@ class Estimates:
 
     def wald(self, what: str) -> Wald:
         """The estimate and covariance, which `what` needs."""
-        if isinstance(fitted := self.fitted, Replicates):
-            raise LsmjaxError(
-                f"{what} has no meaning for {fitted.noun}. Leave it out, or call wald() on the "
-                "result for a normal approximation on which it works."
-            )
-        if isinstance(fitted, Draws):
-            raise LsmjaxError(
-                f"{what} has no meaning for posterior draws. Use test() for posterior "
-                "probabilities, adjust='simultaneous' for a joint band, or wald() for a normal "
-                "approximation on which it works."
-            )
-        return fitted
+        return self.fitted.as_wald(what)
 
     def draws(self, what: str) -> Draws:
         """The draws, which `what` needs."""
-        if isinstance(fitted := self.fitted, Wald):
-            raise LsmjaxError(f"{what} needs posterior draws, and this result comes from a fit.")
-        return fitted
+        return self.fitted.as_draws(what)
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether there are draws: a posterior's, bootstrap refits or simulations."""
+        return self.uncertainty is not None and self.uncertainty.has_draws
+
+    @property
+    def has_replicates(self) -> bool:
+        """Whether there are bootstrap refits or simulations."""
+        return self.uncertainty is not None and self.uncertainty.is_replicated
+
+    @property
+    def has_covariance(self) -> bool:
+        """Whether there is a fit's estimate and covariance."""
+        return self.uncertainty is not None and not self.uncertainty.has_draws
 
     @property
     def variance(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,9 +96,9 @@ class Estimates:
 
     def beside(self, other: "Estimates") -> "Estimates":
         """These estimates, numbered like another result's if only that one resamples the rows."""
-        if self.own is None and other.own is not None and isinstance(self.uncertainty, Draws):
-            return self.with_row_parameters(self.uncertainty.numbered())
-        if isinstance(self.uncertainty, Wald) and other.own and not self.matches(other):
+        if self.own is None and other.own is not None and self.has_draws:
+            return self.with_row_parameters(self.draws("concat").numbered())
+        if self.has_covariance and other.own and not self.matches(other):
             raise LsmjaxError(
                 "concat cannot join results with covariates='random' that come from different "
                 "calls, as their joint distribution is unknown. Take all the rows from one call, "
@@ -122,7 +123,7 @@ class Estimates:
 
     def with_sigma(self, sigma: ArrayLike, df: float | None = None) -> "Estimates":
         """Apply `sigma=`: a number or, for a posterior, one for each draw."""
-        count = self.uncertainty.count if isinstance(self.uncertainty, Draws) else 1
+        count = self.draws("sigma=").count if self.has_draws else 1
         values = np.array(sigma if _is_numeric(sigma) else np.nan, dtype=float).ravel()
         if len(values) not in (1, count) or not (np.isfinite(values) & (values >= 0)).all():
             each = f", or one for each of the {count} draws" if count > 1 else ""
@@ -192,8 +193,8 @@ class Estimates:
         if chain.is_linear:
             check_entries(chain.size * width, "The matrix of linear functions")
             return np.array(chain.expansion(np.zeros(width))[1])
-        if isinstance(self.uncertainty, Wald):
-            return self.uncertainty.expansion(chain)[1]
+        if self.has_covariance:
+            return self.wald("A Jacobian").expansion(chain)[1]
         # Without an estimate, any point in general position shows the rank.
         with float64():
             return np.asarray(chain.expansion(_general_point(width))[1])
@@ -202,10 +203,9 @@ class Estimates:
         """The chain's values at the estimate, or their medians over some of the draws."""
         fitted, width = self.uncertainty, len(self.parameters.names)
         with outside_traces(), float64(), np.errstate(all="ignore"):
-            if isinstance(fitted, Draws):
-                return fitted.typical(chain)
-            point = _general_point(width) if fitted is None else fitted.coef
-            return np.asarray(chain(point))
+            if fitted is None:
+                return np.asarray(chain(_general_point(width)))
+            return fitted.typical(chain)
 
     def listed_df(self, estimand: Estimand) -> np.ndarray | None:
         """Each row's df, if they are frozen or come from a user's function, and not from a rule."""

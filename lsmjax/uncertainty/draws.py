@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol, Self
+from typing import ClassVar, NoReturn, Protocol, Self
 
 import numpy as np
 from jax.tree_util import Partial
@@ -18,6 +18,7 @@ from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import cast, working_precision
 from lsmjax.engine.running import Kernel, placed
 from lsmjax.uncertainty.functions import ParameterFunction
+from lsmjax.uncertainty.interface import ParameterUncertainty
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
@@ -96,7 +97,7 @@ class _WithColumn:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Draws:
+class Draws(ParameterUncertainty):
     """Bayesian uncertainty. An array is kept as given, so pass one that is not the user's own.
 
     Attributes:
@@ -104,6 +105,7 @@ class Draws:
         chains: The number of chains, all of one length.
     """
 
+    has_draws: ClassVar[bool] = True
     source: DrawSource
     chains: int = 1
 
@@ -125,6 +127,22 @@ class Draws:
     def width(self) -> int:
         """The number of parameters."""
         return self.source.shape[1]
+
+    def as_wald(self, needed_by: str) -> NoReturn:
+        """Raise an error that says what needs a covariance, and what to use for a posterior."""
+        raise LsmjaxError(
+            f"{needed_by} has no meaning for posterior draws. Use test() for posterior "
+            "probabilities, adjust='simultaneous' for a joint band, or wald() for a normal "
+            "approximation on which it works."
+        )
+
+    def as_draws(self, needed_by: str) -> Self:
+        """Return these draws."""
+        return self
+
+    def representative_parameters(self) -> np.ndarray:
+        """Return the first draw."""
+        return np.asarray(next(self.blocks(1))[0])
 
     def blocks(self, length: int) -> Iterator[np.ndarray]:
         """Consecutive blocks of draws, in float64."""

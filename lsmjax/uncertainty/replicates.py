@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, NoReturn, Self
 
 import numpy as np
 
 from lsmjax.engine.devices import outside_traces
+from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.precision import float64
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.functions import ParameterFunction
@@ -28,6 +29,7 @@ class Replicates(Draws):
         numbers: For a bootstrap, the resample behind each draw.
     """
 
+    is_replicated: ClassVar[bool] = True
     noun: str
     anchors: np.ndarray
     sigmas: np.ndarray | None = None
@@ -37,6 +39,17 @@ class Replicates(Draws):
     @property
     def normal_remark(self) -> str:
         return f"Normal approximation from the covariance of {self.count:,} {self.noun}"
+
+    def as_wald(self, needed_by: str) -> NoReturn:
+        """Raise an error that says what needs a covariance, and how to get one."""
+        raise LsmjaxError(
+            f"{needed_by} has no meaning for {self.noun}. Leave it out, or call wald() on the "
+            "result for a normal approximation on which it works."
+        )
+
+    def representative_parameters(self) -> np.ndarray:
+        """Return the fit's estimate."""
+        return np.asarray(self.anchors[0])
 
     def typical(self, function: ParameterFunction) -> np.ndarray:
         with outside_traces(), float64(), np.errstate(all="ignore"):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from lsmjax.engine.running import CALL, Kernel
 from lsmjax.uncertainty.df import DfRule, FixedDf, MixedVariance
 from lsmjax.uncertainty.functions import Linearizable, ParameterFunction
 from lsmjax.uncertainty.gaps import Gaps, rounding_floor
+from lsmjax.uncertainty.interface import ParameterUncertainty
 from lsmjax.uncertainty.regression import Regression
 from lsmjax.uncertainty.sigma import Sigma
 
@@ -71,7 +72,7 @@ _expansion = Kernel(lambda function, coef: function.expansion(coef), _expansion_
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Wald:
+class Wald(ParameterUncertainty):
     """Frequentist uncertainty. It keeps its own copies of the arrays.
 
     Attributes:
@@ -141,6 +142,22 @@ class Wald:
         except np.linalg.LinAlgError:
             return floor
         return None
+
+    def as_wald(self, needed_by: str) -> Self:
+        """Return this estimate and covariance."""
+        return self
+
+    def as_draws(self, needed_by: str) -> NoReturn:
+        """Raise an error that says what needs draws, since a fit has none."""
+        raise LsmjaxError(f"{needed_by} needs posterior draws, and this result comes from a fit.")
+
+    def representative_parameters(self) -> np.ndarray:
+        """Return the estimate."""
+        return self.coef
+
+    def typical(self, function: ParameterFunction) -> np.ndarray:
+        """Return the function's values at the estimate."""
+        return np.asarray(function(self.coef))
 
     def moments(self, function: ParameterFunction) -> Moments:
         """The function's estimates, standard errors and df, as NumPy arrays."""

@@ -20,7 +20,7 @@ from lsmjax.uncertainty.replicates import Replicates
 
 def describe(analysis: Analysis, draws: Draws) -> Description:
     """What the settings ask of a result's own draws."""
-    kind = Percentiles if isinstance(draws, Replicates) else Description
+    kind = Percentiles if draws.is_replicated else Description
     return kind.of(analysis, draws.count)
 
 

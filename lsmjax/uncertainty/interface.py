@@ -1,0 +1,74 @@
+"""What every kind of uncertainty about a model's parameters can be asked.
+
+There are three kinds. `Wald` is a fit's estimate and covariance. `Draws` is a posterior sample.
+`Replicates` are draws that stand for a fit's sampling distribution, such as bootstrap refits.
+"""
+
+import abc
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from lsmjax.uncertainty.df import DfRule, FixedDf, MixedVariance
+from lsmjax.uncertainty.functions import ParameterFunction
+from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.uncertainty.sigma import Sigma
+
+if TYPE_CHECKING:
+    from lsmjax.uncertainty.draws import Draws
+    from lsmjax.uncertainty.wald import Wald
+
+
+class ParameterUncertainty(abc.ABC):
+    """What is known of a parameter vector: an estimate with a covariance, or a set of draws.
+
+    Attributes:
+        has_draws: Whether it is a set of draws.
+        is_replicated: Whether those draws are bootstrap refits or simulations, and no posterior.
+        rule: How degrees of freedom are assigned. Draws have infinitely many.
+        mixed: The variance parameters of a frequentist mixed model; otherwise None.
+        resampling: How a bootstrap resampled the rows of the data; otherwise None.
+    """
+
+    has_draws: ClassVar[bool] = False
+    is_replicated: ClassVar[bool] = False
+    rule: DfRule = FixedDf()
+    mixed: MixedVariance | None = None
+    resampling: Resampling | None = None
+
+    @property
+    @abc.abstractmethod
+    def width(self) -> int:
+        """The number of parameters."""
+
+    @abc.abstractmethod
+    def as_wald(self, needed_by: str) -> "Wald":
+        """Return this as an estimate and covariance, or raise an error if it is a set of draws.
+
+        Args:
+            needed_by: What needs them, as the subject of the error's sentence: "A joint F test".
+        """
+
+    @abc.abstractmethod
+    def as_draws(self, needed_by: str) -> "Draws":
+        """Return this as a set of draws, or raise an error if it is an estimate and covariance.
+
+        Args:
+            needed_by: What needs them, as the subject of the error's sentence: "A density plot".
+        """
+
+    @abc.abstractmethod
+    def representative_parameters(self) -> np.ndarray:
+        """Return one parameter vector: the fit's estimate, or a posterior's first draw."""
+
+    @abc.abstractmethod
+    def typical(self, function: ParameterFunction) -> np.ndarray:
+        """Return central values of a function of the parameters, cheaply, of shape (values,)."""
+
+    @abc.abstractmethod
+    def with_sigma(self, sigma: Sigma) -> Self:
+        """Return the uncertainty with the residual SD as one more parameter, the last."""
+
+    @abc.abstractmethod
+    def same_fit(self, other: object) -> bool:
+        """Tell whether `other` holds the same numbers, so that results of the two can be joined."""
