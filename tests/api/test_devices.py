@@ -19,7 +19,10 @@ def run(folder, *processes):
     """Run the script once for each list of arguments, all at once, and load what each saved."""
     files = [folder / f"{i}.npz" for i in range(len(processes))]
     # No proxy that is set for this process may reach those.
-    unset = ("http_proxy", "https_proxy", "grpc_proxy")
+    unset = ["http_proxy", "https_proxy", "grpc_proxy"]
+    if len(processes) > 1:
+        # Two processes that start from a filled compilation cache wait on each other for ever.
+        unset.append("jax_compilation_cache_dir")
     settings = {
         "cwd": Path(__file__).parents[2],
         "env": {name: value for name, value in os.environ.items() if name.lower() not in unset},
