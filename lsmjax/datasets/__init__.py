@@ -1,4 +1,7 @@
-"""Public example tables."""
+"""Public example tables: a name goes in to `load`, and a data frame comes out.
+
+The folder `tables` holds a CSV file for each, and `levels.json`, which orders each factor's levels.
+"""
 
 import json
 from importlib import resources
@@ -31,16 +34,21 @@ def load(name: str) -> pd.DataFrame:
     | `oats` | nlme (Pinheiro and Bates) | Yates (1935), *JRSS Supplement* 2, 181-247 |
     | `warpbreaks` | datasets (R Core Team) | |
 
+    Args:
+        name: One of the names above.
+
     Examples:
         >>> import lsmjax as lsm
         >>> list(lsm.datasets.load("pigs").source.cat.categories)
         ['fish', 'soy', 'skim']
     """
     folder = resources.files(__name__) / "tables"
-    factors = json.loads((folder / "levels.json").read_text(encoding="utf-8"))
-    levels = factors[choose("data set", name, factors)]
+    levels_by_table = json.loads((folder / "levels.json").read_text(encoding="utf-8"))
+    choose("data set", name, levels_by_table)
+    levels_by_factor = levels_by_table[name]
     with (folder / f"{name}.csv").open(encoding="utf-8") as file:
-        table = pd.read_csv(file, dtype=dict.fromkeys(levels, str))
-    for column, order in levels.items():
-        table[column] = pd.Categorical(table[column], categories=order)
+        # Factors are read as text, since some have levels that look like numbers.
+        table = pd.read_csv(file, dtype=dict.fromkeys(levels_by_factor, str))
+    for factor, levels in levels_by_factor.items():
+        table[factor] = pd.Categorical(table[factor], categories=levels)
     return table

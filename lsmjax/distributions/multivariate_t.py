@@ -1,21 +1,24 @@
 """The largest of a family of correlated t statistics, on which the `mvt` adjustment rests.
 
-The tail of the normal case is tabulated once for the family, by quadrature if the correlation has
-one-factor form and by quasi-Monte Carlo if not. Each threshold then costs one integral over the
-scale, as for the studentized range.
+That largest statistic is W / S, where W is the largest of some correlated standard normals, and S^2
+is chi-square over its df (Dunnett, 1955; Hothorn, Bretz and Westfall, 2008). The tail of W is
+tabulated once for the family. That takes a quadrature if the correlations have *one-factor form*,
+r[i, j] = l[i] l[j], and quasi-Monte Carlo if they do not. Each threshold then costs one integral
+over S, as for the studentized range.
+
+A family is padded to a standard size, and its *active* rows are those that really belong to it.
 """
 
 import math
 
 import jax
 
-from lsmjax.distributions.elementary import at_most, normal_sf
+from lsmjax.distributions.elementary import at_most, correlation_rounding, count_sides, normal_sf
 from lsmjax.distributions.one_factor import (
+    conditional_sd,
     fit_loadings,
     is_explained,
     one_factor_sf,
-    rounding,
-    unique_spread,
 )
 from lsmjax.distributions.sampled_maximum import sampled_sf
 from lsmjax.distributions.student import t_sf
@@ -25,112 +28,169 @@ from lsmjax.engine.arrays import Array, Numbers, Tree, namespace
 from lsmjax.engine.flow import cond, differentiated_by, frozen
 from lsmjax.engine.operations import floats, running_max, scatter
 
-# Several copies of their correlations are held at once.
+# The most tests in a family. Several copies of their correlation matrix are held at once.
 MAX_TESTS = 5000
 
-_CELLS, _TERMS = 10, 16
+# The polynomial pieces in the table of W's tail, on each side of zero that it covers.
+_TABLE_CELLS = 10
+# The coefficients of each piece.
+_TABLE_TERMS = 16
 
 
 def max_t_sf(
     t: Array, corr: Array, active: Array, df: Array, two_sided: bool
 ) -> tuple[Array, Array]:
-    """The chance that the largest active statistic, or its size if `two_sided`, reaches each t.
+    """Return P(max T > t), or P(max |T| > t), for multivariate t statistics T.
 
     Args:
         t: (n,) thresholds.
         corr: (m, m) correlations, possibly singular. Those of inactive rows are ignored.
-        active: (m,) booleans that mark the rows of the family.
+        active: (m,) Booleans that mark the rows of the family.
         df: (1,) or (n,) degrees of freedom.
-        two_sided: Whether the maximum is over absolute values.
+        two_sided: Whether the maximum is of absolute values.
 
     Returns:
-        The (n,) chances, and an estimate of their largest absolute error.
+        The (n,) probabilities, and an estimate of their largest absolute error.
     """
     t, corr, df = floats(t, corr, df)
     xp = namespace(t)
-    maximum, error = _normal_maximum(corr, xp.asarray(active), two_sided)
+    maximum, error = _tabulate_normal_maximum(corr, xp.asarray(active), two_sided)
     p = xp.exp(studentized_log_sf(t, maximum, df))
-    single = at_most((2 if two_sided else 1) * t_sf(t, df), 1)
-    p = xp.clip(p, single, at_most(maximum.count * single, 1))
-    return _monotone(p, t) if df.size == 1 else p, error
+    unadjusted_p = at_most(count_sides(two_sided) * t_sf(t, df), 1)
+    bonferroni_p = at_most(maximum.count * unadjusted_p, 1)
+    p = xp.clip(p, unadjusted_p, bonferroni_p)
+    if df.size == 1:
+        p = _make_decreasing(p, t)
+    return p, error
 
 
 def max_t_isf(
     alpha: Numbers, corr: Array, active: Array, df: Array, two_sided: bool
 ) -> tuple[Array, Array]:
-    """The threshold at which `max_t_sf` is `alpha`, shaped like `df`, and the error of `alpha`."""
+    """Return the critical value that the largest of multivariate t statistics exceeds by chance.
+
+    Args:
+        alpha: The probability of exceeding it.
+        corr: (m, m) correlations, possibly singular. Those of inactive rows are ignored.
+        active: (m,) Booleans that mark the rows of the family.
+        df: Degrees of freedom, of any shape.
+        two_sided: Whether the maximum is of absolute values.
+
+    Returns:
+        The critical values, shaped like `df`, and an estimate of the absolute error in `alpha`.
+    """
     alpha, corr, df = floats(alpha, corr, df)
     xp = namespace(alpha)
-    maximum, error = _normal_maximum(corr, xp.asarray(active), two_sided)
+    maximum, error = _tabulate_normal_maximum(corr, xp.asarray(active), two_sided)
     return studentized_isf(alpha, maximum, df), error
 
 
-def _monotone(p: Array, t: Array) -> Array:
-    """Remove any rise that interpolation has left on a flat stretch, and keep the derivative."""
+def _make_decreasing(p: Array, t: Array) -> Array:
+    """Remove any rise of p with t that interpolation left where p is flat. Keep its derivative."""
     xp = namespace(p)
-    fixed, order = frozen(p), xp.argsort(-t)
+    constant_p = frozen(p)
     # NaN sorts last, where it affects no other entry.
-    return scatter(fixed, order, running_max(fixed[order])) + (p - fixed)
+    order = xp.argsort(-t)
+    monotone_p = scatter(constant_p, order, running_max(constant_p[order]))
+    return monotone_p + (p - constant_p)
 
 
-def _normal_maximum(corr: Array, active: Array, two_sided: bool) -> tuple[NormalMaximum, Array]:
-    """Tabulate the normal case: NaN for an empty family or a correlation that is not finite."""
+def _tabulate_normal_maximum(
+    corr: Array, active: Array, two_sided: bool
+) -> tuple[NormalMaximum, Array]:
+    """Tabulate the tail of the largest of the active normals.
+
+    Returns:
+        Its distribution, and an estimate of the tail's largest absolute error. Both are NaN for an
+        empty family, or if a correlation is not finite.
+    """
     xp = namespace(corr)
-    corr, active, valid = _distinct(corr, active, two_sided)
-    sides, count = (2 if two_sided else 1), active.sum().astype(corr.dtype)
+    corr, active, is_valid = _drop_duplicate_rows(corr, active, two_sided)
+    count = active.sum().astype(corr.dtype)
     loadings, unexplained = fit_loadings(corr)
     is_one_factor = is_explained(unexplained)
-    # Loadings near one give the tail a sharp bend near zero.
-    finest = xp.clip(unique_spread(frozen(loadings)).min(), 2e-4, 1)
-    detail = xp.where(is_one_factor, 2 * finest**1.3, 1)
-    points = table_points(_CELLS, _TERMS, detail, not two_sided)
-    # Where the tail underflows, its ratio to the tail of one normal has all but settled.
+
+    # Loadings near one give the tail a sharp bend near zero, so the table needs finer cells there.
+    smallest_sd = xp.clip(conditional_sd(frozen(loadings)).min(), 2e-4, 1)
+    finest_scale = xp.where(is_one_factor, 2 * smallest_sd**1.3, 1)
+    points = table_points(_TABLE_CELLS, _TABLE_TERMS, finest_scale, signed=not two_sided)
+    # The tail is computed only at a w that is safely short of where it underflows.
     w = at_most(points, math.sqrt(-2 * math.log(xp.finfo(corr.dtype).tiny)) - 2)
 
     def by_quadrature() -> tuple[Array, Array]:
-        sf = one_factor_sf(w, loadings, active, two_sided)
-        sf = sf + _sampled_change(two_sided, unexplained, frozen((w, corr)), active)
+        tail = one_factor_sf(w, loadings, active, two_sided)
+        tail = tail + _zero_with_sampled_slope(two_sided, unexplained, frozen((w, corr)), active)
         # The more normals, the sharper the step that the nodes must follow.
         error = 1e-6 * xp.maximum(count / 800, 1) ** 2
-        return sf, xp.maximum(error, 100 * xp.finfo(w.dtype).eps).astype(w.dtype)
+        return tail, xp.maximum(error, 100 * xp.finfo(w.dtype).eps).astype(w.dtype)
 
-    sf, error = cond(
-        xp, is_one_factor, by_quadrature, lambda: sampled_sf(w, corr, active, two_sided)
-    )
-    single = sides * normal_sf(w)
-    log_sf = xp.log(xp.clip(sf, single, count * single))
-    log_sf = log_sf + (w * w - points * points) / 2 + xp.log(xp.where(points > w, w / points, 1))
-    table = tabulate(points, xp.where(valid, log_sf, xp.nan), detail, not two_sided)
-    median = xp.maximum(xp.where(sf < 0.5, w, xp.inf).min(), 0.5)
-    return NormalMaximum(table, frozen(median), count), xp.where(valid, error, xp.nan)
+    def by_sampling() -> tuple[Array, Array]:
+        return sampled_sf(w, corr, active, two_sided)
+
+    tail, error = cond(xp, is_one_factor, by_quadrature, by_sampling)
+
+    # The tail lies between that of one normal and Bonferroni's bound.
+    single_tail = count_sides(two_sided) * normal_sf(w)
+    log_tail = xp.log(xp.clip(tail, single_tail, count * single_tail))
+    # Beyond the last w, its ratio to the tail of one normal has all but settled. So it falls like
+    # exp(-w^2 / 2) / w.
+    log_tail = log_tail + (w * w - points * points) / 2
+    log_tail = log_tail + xp.log(xp.where(points > w, w / points, 1))
+
+    log_tail = xp.where(is_valid, log_tail, xp.nan)
+    table = tabulate(points, log_tail, finest_scale, signed=not two_sided)
+    median = xp.maximum(xp.where(tail < 0.5, w, xp.inf).min(), 0.5)
+    return NormalMaximum(table, frozen(median), count), xp.where(is_valid, error, xp.nan)
 
 
-def _distinct(corr: Array, active: Array, two_sided: bool) -> tuple[Array, Array, Array]:
-    """Drop each row that repeats an earlier one, and make the inactive rows independent."""
+def _drop_duplicate_rows(corr: Array, active: Array, two_sided: bool) -> tuple[Array, Array, Array]:
+    """Deactivate each row that is the same statistic as an earlier one.
+
+    Returns:
+        The (m, m) symmetric correlations, in which inactive rows are independent of all others;
+        the (m,) mask of the rows that stay active; and whether the family is valid, which takes at
+        least one row and finite correlations.
+    """
     xp = namespace(corr)
-    both = active[:, None] & active
-    valid = active.any() & (xp.isfinite(corr) | ~both).all()
-    corr = xp.where(both & valid, corr, 0)
-    same = (xp.abs(corr) if two_sided else corr) > 1 - rounding(corr)
-    active = active & ~xp.tril(same, -1).any(1)
+    both_active = active[:, None] & active
+    is_valid = active.any() & (xp.isfinite(corr) | ~both_active).all()
+    corr = xp.where(both_active & is_valid, corr, 0)
+
+    # In a two-sided family, a statistic's negative is the same test too.
+    is_same = (xp.abs(corr) if two_sided else corr) > 1 - correlation_rounding(corr)
+    repeats_earlier_row = xp.tril(is_same, -1).any(1)
+    active = active & ~repeats_earlier_row
     corr = xp.where(active[:, None] & active, (corr + corr.T) / 2, 0)
-    return xp.where(xp.eye(len(corr), dtype=bool), 1, corr), active, valid
+    return xp.where(xp.eye(len(corr), dtype=bool), 1, corr), active, is_valid
 
 
-def _sampled_change_jvp(two_sided: bool, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+def _sampled_slope_jvp(two_sided: bool, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    """Return zeros, and the sampled tail's tangent along that of the unexplained correlations."""
     xp = namespace(primals)
     _, (w, corr), active = primals
-    _, change = jax.jvp(lambda c: sampled_sf(w, c, active, two_sided)[0], (corr,), (tangents[0],))
-    return xp.zeros_like(w), change
+    unexplained_tangent = tangents[0]
+
+    def sampled_tail(moved_corr: Array) -> Array:
+        tail, _ = sampled_sf(w, moved_corr, active, two_sided)
+        return tail
+
+    _, tail_tangent = jax.jvp(sampled_tail, (corr,), (unexplained_tangent,))
+    return xp.zeros_like(w), tail_tangent
 
 
-@differentiated_by(_sampled_change_jvp, static=(0,))
-def _sampled_change(
-    two_sided: bool, unexplained: Array, at: tuple[Array, Array], active: Array
+@differentiated_by(_sampled_slope_jvp, nondiff_argnums=(0,))
+def _zero_with_sampled_slope(
+    two_sided: bool, unexplained: Array, w_and_corr: tuple[Array, Array], active: Array
 ) -> Array:
-    """Zero, with the derivative for changes of the correlation that leave one-factor form.
+    """Return zeros that carry the tail's derivative for changes that leave one-factor form.
 
-    The loadings cannot express those, and the sampled estimate can.
+    The loadings cannot express such changes of the correlations, and the sampled estimate can.
+
+    Args:
+        two_sided: Whether the maximum is of absolute values.
+        unexplained: The (m, m) correlations less the products of loadings. Only its tangent counts.
+        w_and_corr: The thresholds, which give the result its shape, and the (m, m) correlations.
+        active: (m,) Booleans that mark the rows of the family.
     """
-    xp = namespace(at)
-    return xp.zeros_like(at[0])
+    w, _ = w_and_corr
+    return namespace(w_and_corr).zeros_like(w)

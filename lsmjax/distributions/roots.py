@@ -1,4 +1,8 @@
-"""Elementwise roots of decreasing functions, differentiated by the implicit function theorem."""
+"""Elementwise roots of decreasing functions, which turn tail probabilities into quantiles.
+
+JAX does not differentiate the search. By the implicit function theorem, the root x of a residual
+r(x, parameters) moves by dx = -(dr/dparameters) dparameters / (dr/dx).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,11 +12,22 @@ import jax
 from lsmjax.engine.arrays import Array, Tree, namespace
 from lsmjax.engine.flow import differentiated_by, frozen, while_loop
 
-_MOST_STEPS = 100
+# Takes x and a pytree of parameters. Each entry of its result depends on that entry of x alone.
+Residual = Callable[[Array, Tree], Array]
+
+# This ends a search that does not settle.
+_MAX_STEPS = 100
 
 
-class Search(NamedTuple):
-    """Where to look: a first guess, which has the root's shape, a rough slope, and a bracket."""
+class RootSearch(NamedTuple):
+    """Where to look for each root.
+
+    Attributes:
+        start: A first guess, which has the shape of the roots.
+        slope: The residual's slope there, roughly.
+        lower: A lower bound on the root.
+        upper: An upper bound on the root.
+    """
 
     start: Array
     slope: Array
@@ -20,61 +35,103 @@ class Search(NamedTuple):
     upper: Array
 
 
-def find_root(residual: Callable[[Array, Tree], Array], parameters: Tree, search: Search) -> Array:
-    """The x at which `residual(x, parameters)` falls through zero, or NaN where it is NaN."""
-    return _root(residual, parameters, frozen(search))
+class _SecantState(NamedTuple):
+    """The state of a search for roots. Every field but the first is shaped like the roots.
+
+    Attributes:
+        step_count: The number of steps taken.
+        is_done: Whether each guess has stopped moving, or is NaN.
+        x: The latest guess.
+        previous_x: The guess before it.
+        previous_residual: The residual at that earlier guess.
+        lower: The best lower bound so far.
+        upper: The best upper bound so far.
+    """
+
+    step_count: Array
+    is_done: Array
+    x: Array
+    previous_x: Array
+    previous_residual: Array
+    lower: Array
+    upper: Array
 
 
-def _root_jvp(
-    residual: Callable[[Array, Tree], Array], primals: Tree, tangents: Tree
-) -> tuple[Array, Array]:
+def find_root(residual: Residual, parameters: Tree, search: RootSearch) -> Array:
+    """Return the x at which `residual(x, parameters)` falls through zero, or NaN where it is NaN.
+
+    The root can be differentiated in the parameters, so the residual must not close over tracers.
+    """
+    return _secant_root(residual, parameters, frozen(search))
+
+
+def _secant_root_jvp(residual: Residual, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    """Return the root and its tangent, by the implicit function theorem."""
     xp = namespace(primals)
     parameters, search = primals
-    root = _root(residual, parameters, search)
+    parameter_tangents, _ = tangents
+    root = _secant_root(residual, parameters, search)
     _, slope = jax.jvp(lambda x: residual(x, parameters), (root,), (xp.ones_like(root),))
-    _, change = jax.jvp(lambda moved: residual(root, moved), (parameters,), (tangents[0],))
+    _, change = jax.jvp(lambda moved: residual(root, moved), (parameters,), (parameter_tangents,))
     return root, -change / slope
 
 
-@differentiated_by(_root_jvp, static=(0,))
-def _root(residual: Callable[[Array, Tree], Array], parameters: Tree, search: Search) -> Array:
-    """Secant steps, which compile the residual once, and bisection if they leave the bracket."""
-    xp = namespace(parameters, search)
-    tolerance = float(xp.finfo(search.start.dtype).eps) ** 0.7
+@differentiated_by(_secant_root_jvp, nondiff_argnums=(0,))
+def _secant_root(residual: Residual, parameters: Tree, search: RootSearch) -> Array:
+    """Find the roots by secant steps, and by bisection where a step would leave the bounds.
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, done, x, last_x, last_value, lower, upper = state
+    A secant step evaluates the residual once and needs no derivative, so it compiles only once.
+    """
+    xp = namespace(parameters, search)
+    relative_tolerance = float(xp.finfo(search.start.dtype).eps) ** 0.7
+
+    def step(state: _SecantState) -> _SecantState:
+        x = state.x
         value = residual(x, parameters)
-        lower, upper = xp.where(value > 0, x, lower), xp.where(value < 0, x, upper)
-        slope = xp.where(count == 0, search.slope, (value - last_value) / (x - last_x))
-        secant = x - value / slope
-        inside = (secant >= lower) & (secant <= upper)
-        moved = xp.where(inside, secant, (lower + upper) / 2)
-        moved = xp.where(done | (value == 0), x, moved + 0 * value)
-        done = ~(xp.abs(moved - x) > tolerance * xp.abs(x))
-        return count + 1, done, moved, x, value, lower, upper
+        lower = xp.where(value > 0, x, state.lower)
+        upper = xp.where(value < 0, x, state.upper)
+
+        secant_slope = (value - state.previous_residual) / (x - state.previous_x)
+        slope = xp.where(state.step_count == 0, search.slope, secant_slope)
+        secant_x = x - value / slope
+        is_within_bounds = (secant_x >= lower) & (secant_x <= upper)
+        next_x = xp.where(is_within_bounds, secant_x, (lower + upper) / 2)
+        # Adding 0 * value passes on a NaN residual, and the negated comparison counts NaN as done.
+        next_x = xp.where(state.is_done | (value == 0), x, next_x + 0 * value)
+        is_done = ~(xp.abs(next_x - x) > relative_tolerance * xp.abs(x))
+        return _SecantState(state.step_count + 1, is_done, next_x, x, value, lower, upper)
+
+    def is_unfinished(state: _SecantState) -> Array:
+        return (state.step_count < _MAX_STEPS) & ~state.is_done.all()
 
     start, _, lower, upper = xp.broadcast_arrays(*search)
-    first: tuple[Array, ...] = (
-        xp.asarray(0),
-        xp.zeros_like(start, bool),
-        start,
-        start,
-        start,
-        lower,
-        upper,
+    initial_state = _SecantState(
+        step_count=xp.asarray(0),
+        is_done=xp.zeros_like(start, bool),
+        x=start,
+        # The first step uses the search's slope, so these two only need the right shape.
+        previous_x=start,
+        previous_residual=start,
+        lower=lower,
+        upper=upper,
     )
-    return while_loop(xp, lambda s: (s[0] < _MOST_STEPS) & ~s[1].all(), step, first)[2]
+    return while_loop(xp, is_unfinished, step, initial_state).x
 
 
-def interior(p: Array) -> Array:
-    """Probabilities, with a harmless value in place of 0 and 1, and NaN outside them."""
+def interior_probability(p: Array) -> Array:
+    """Make probabilities safe for a search: 0 and 1 become 1/2, and values outside them NaN."""
     xp = namespace(p)
-    return xp.where((p > 0) & (p < 1), p, xp.where((p == 0) | (p == 1), 0.5, xp.nan))
+    is_interior = (p > 0) & (p < 1)
+    is_end = (p == 0) | (p == 1)
+    return xp.where(is_interior, p, xp.where(is_end, 0.5, xp.nan))
 
 
-def with_ends(quantile: Array, p: Array, lowest: float) -> Array:
-    """Put the ends of the support where the upper tail `p` is 0 or 1."""
+def fill_support_ends(quantile: Array, p: Array, lowest: float) -> Array:
+    """Set quantiles to infinity where their upper tail `p` is 0, and to `lowest` where it is 1.
+
+    A NaN quantile, as from invalid df, stays NaN.
+    """
     xp = namespace(quantile, p)
-    end = xp.where(p == 0, xp.inf, lowest)
-    return xp.where(((p == 0) | (p == 1)) & ~xp.isnan(quantile), end, quantile)
+    support_end = xp.where(p == 0, xp.inf, lowest)
+    is_end = (p == 0) | (p == 1)
+    return xp.where(is_end & ~xp.isnan(quantile), support_end, quantile)

@@ -1,4 +1,7 @@
-"""Constants, such as quadrature points, that NumPy would otherwise compute for each table."""
+"""A bounded cache of constants, such as quadrature points, that NumPy would otherwise recompute.
+
+It is for pure functions of a few small arguments, whose results serve one table after another.
+"""
 
 import collections
 import functools
@@ -13,61 +16,79 @@ from lsmjax.engine.arrays import Array
 
 P = ParamSpec("P")
 
-# In bytes: all that is kept, one result, and one argument.
-_ROOM, _LARGEST, _LARGEST_ARGUMENT = 2**25, 2**22, 2**12
-# What a small result counts for, which bounds their number.
-_LEAST = 2**14
+# The most that all the cached results may hold together.
+_MAX_CACHE_BYTES = 2**25
+# A larger result is not cached, as it would push out too many others.
+_MAX_RESULT_BYTES = 2**22
+# An argument's bytes are copied into the key, so a call with a larger array is not cached.
+_MAX_ARGUMENT_BYTES = 2**12
+# A small result counts as this large, which bounds the number of results.
+_MIN_CHARGED_BYTES = 2**14
 
 
-class _Store:
-    """The results that were last used, within `_ROOM`."""
+class _ArrayCache:
+    """A thread-safe cache that drops the least recently used arrays when it is full.
+
+    Attributes:
+        charged_bytes: The size of the cached arrays, with each counted as at least a minimum.
+    """
 
     def __init__(self) -> None:
-        self._results: collections.OrderedDict[Hashable, np.ndarray] = collections.OrderedDict()
-        self._lock, self.size = threading.Lock(), 0
+        self._arrays: collections.OrderedDict[Hashable, np.ndarray] = collections.OrderedDict()
+        self._lock = threading.Lock()
+        self.charged_bytes = 0
 
     def get(self, key: Hashable) -> np.ndarray | None:
+        """Return the array under a key, and mark it as just used. Return None if there is none."""
         with self._lock:
-            if key in self._results:
-                self._results.move_to_end(key)
-            return self._results.get(key)
+            if key in self._arrays:
+                self._arrays.move_to_end(key)
+            return self._arrays.get(key)
 
-    def put(self, key: Hashable, result: np.ndarray) -> None:
+    def put(self, key: Hashable, array: np.ndarray) -> None:
+        """Cache an array, and drop the least recently used ones until the rest fit."""
         with self._lock:
-            self.size += 0 if key in self._results else max(result.nbytes, _LEAST)
-            self._results[key] = result
-            while self.size > _ROOM:
-                self.size -= max(self._results.popitem(last=False)[1].nbytes, _LEAST)
+            if key not in self._arrays:
+                self.charged_bytes += max(array.nbytes, _MIN_CHARGED_BYTES)
+            self._arrays[key] = array
+            while self.charged_bytes > _MAX_CACHE_BYTES:
+                _, oldest = self._arrays.popitem(last=False)
+                self.charged_bytes -= max(oldest.nbytes, _MIN_CHARGED_BYTES)
 
 
-_store = _Store()
+_cache = _ArrayCache()
 
 
-def remembered(function: Callable[P, Array]) -> Callable[P, Array]:
-    """Keep a pure function's results at small NumPy arguments. They are read-only."""
+def cache_constants(function: Callable[P, Array]) -> Callable[P, Array]:
+    """Decorate a pure function, so that its results at small NumPy arguments are cached.
+
+    Those results are read-only. A call with a JAX array, a large array or a keyword goes straight
+    to the function.
+    """
 
     @functools.wraps(function)
-    def either(*args: P.args, **kwargs: P.kwargs) -> Array:
-        if kwargs or not all(map(_is_small, args)):
+    def cached(*args: P.args, **kwargs: P.kwargs) -> Array:
+        if kwargs or not all(map(_can_be_key, args)):
             return function(*args, **kwargs)
-        key = function, *map(_hashable, args)
-        if (result := _store.get(key)) is None:
+        key = (function, *map(_as_key, args))
+        result = _cache.get(key)
+        if result is None:
             result = np.asarray(function(*args, **kwargs))
             result.flags.writeable = False
-            if result.nbytes <= _LARGEST:
-                _store.put(key, result)
+            if result.nbytes <= _MAX_RESULT_BYTES:
+                _cache.put(key, result)
         return result
 
-    return either
+    return cached
 
 
-def _is_small(value: object) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.nbytes <= _LARGEST_ARGUMENT
-    return isinstance(value, Hashable) and not isinstance(value, jax.Array)
+def _can_be_key(argument: object) -> bool:
+    if isinstance(argument, np.ndarray):
+        return argument.nbytes <= _MAX_ARGUMENT_BYTES
+    return isinstance(argument, Hashable) and not isinstance(argument, jax.Array)
 
 
-def _hashable(value: Any) -> Hashable:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.dtype, value.shape, value.tobytes()
-    return value
+def _as_key(argument: Any) -> Hashable:
+    if isinstance(argument, np.ndarray | np.generic):
+        return argument.dtype, argument.shape, argument.tobytes()
+    return argument

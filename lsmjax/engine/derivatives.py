@@ -1,4 +1,8 @@
-"""First derivatives, by JAX, of functions that are pytrees."""
+"""First derivatives by JAX's forward mode, which on small NumPy arrays need no compilation.
+
+With NumPy arrays, the function to differentiate must be a pytree, such as an instance of a `pytree`
+class or a `jax.tree_util.Partial`.
+"""
 
 from collections.abc import Callable
 
@@ -11,13 +15,27 @@ from lsmjax.engine.interpreter import jax_function
 
 @jax_function
 def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """A function's values, and the derivative of each in each entry of `x`."""
-    jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    """Evaluate a function and its Jacobian at `x`.
+
+    Returns:
+        The values, and the Jacobian, whose shape is that of the values followed by that of `x`.
+    """
+
+    def values_twice(point: Array) -> tuple[Array, Array]:
+        # The second copy comes back as auxiliary data, which saves another evaluation.
+        values = function(point)
+        return values, values
+
+    jacobian, values = jax.jacfwd(values_twice, has_aux=True)(x)
     return values, jacobian
 
 
 @jax_function
 def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """An elementwise function's values and derivatives."""
+    """Evaluate an elementwise function and its derivative at each entry of `x`.
+
+    Returns:
+        The values and the derivatives, each shaped like `x`.
+    """
     x = jnp.asarray(x)
     return jax.jvp(function, (x,), (jnp.ones_like(x),))

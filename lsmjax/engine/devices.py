@@ -1,4 +1,9 @@
-"""Spreading work over devices. An array's type names its mesh, so kernels need no option."""
+"""Sharding arrays and work over several devices, and stepping outside a caller's trace.
+
+A *mesh* is JAX's word for a set of devices with named axes. A sharded array's type names its mesh,
+so a compiled function finds its devices from its arguments, and needs no option. The *host* is
+ordinary memory, where NumPy's arrays lie.
+"""
 
 import contextlib
 import operator
@@ -20,28 +25,29 @@ from lsmjax.engine.options import current
 
 
 def chosen_devices() -> list[jax.Device]:
-    """The devices of `options(devices=...)`; none when JAX's default is to be used."""
-    chosen = current().devices
-    if chosen is None:
+    """Return the devices that `lsm.options(devices=...)` asks for, or [] to use JAX's default."""
+    request = current().devices
+    if request is None:
         return []
     if current().compile == "never":
         raise LsmjaxError("Only compiled code runs on devices=. Drop it, or compile='never'.")
+
     available = jax.devices()
-    if isinstance(chosen, int | np.integer) and not isinstance(chosen, bool):
-        if 1 <= chosen <= len(available):
-            return available[:chosen]
-    elif isinstance(chosen, list | tuple) and chosen:
-        distinct = {device for device in chosen if isinstance(device, jax.Device)}
-        if len(distinct) == len(chosen):
-            return list(chosen)
+    if isinstance(request, int | np.integer) and not isinstance(request, bool):
+        if 1 <= request <= len(available):
+            return available[:request]
+    elif isinstance(request, list | tuple) and request:
+        distinct_devices = {device for device in request if isinstance(device, jax.Device)}
+        if len(distinct_devices) == len(request):
+            return list(request)
     raise LsmjaxError(
         "devices must be a list of distinct devices from jax.devices(), or a count from 1 to "
-        f"{len(available)}; got {chosen!r}."
+        f"{len(available)}; got {request!r}."
     )
 
 
 def inside_trace() -> bool:
-    """Whether a `jit`, `vmap` or `grad` is under way, whatever it traces."""
+    """Tell whether a `jit`, `vmap` or `grad` is under way, whichever arrays it traces."""
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         return state != get_opaque_trace_state()
@@ -49,89 +55,118 @@ def inside_trace() -> bool:
 
 @contextlib.contextmanager
 def outside_traces() -> Iterator[None]:
-    """Compute at once, on the default device, whatever trace or mesh the caller is in."""
+    """Make JAX compute at once, on the default device, whatever trace or mesh the caller is in."""
     with jax.core.eval_context(), jax.set_mesh(None):
         yield
 
 
 def spread(array: Array) -> Array:
-    """Shard the leading axis over the chosen devices, repeating its end until it divides.
+    """Shard an array's first axis over the devices of the option `devices`, if it is set.
 
-    An axis of length 1 stands for every item, so each device gets it whole.
+    The last entry is repeated until the devices get equal shares. A first axis of length 1 stands
+    for every item, so each device gets that array whole.
     """
     devices = chosen_devices()
     if not devices:
         return array
-    padded, axis = (array, None) if len(array) == 1 else (to_multiple(array, len(devices)), "batch")
-    sharding = NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec(axis))
-    if isinstance(padded, jax.Array) or inside_trace():
-        return jax.device_put(padded, sharding)
+    if len(array) == 1:
+        spec = PartitionSpec(None)
+    else:
+        array = pad_to_multiple(array, len(devices))
+        spec = PartitionSpec("batch")
+    sharding = NamedSharding(Mesh(np.array(devices), ("batch",)), spec)
+    if isinstance(array, jax.Array) or inside_trace():
+        return jax.device_put(array, sharding)
     # Every process holds the whole array, and takes from it only its own devices' parts.
-    return jax.make_array_from_callback(padded.shape, sharding, padded.__getitem__)
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
 
-def to_multiple(array: Array, divisor: int) -> Array:
-    """Repeat the end of the leading axis until `divisor` divides its length."""
-    extra = -len(array) % divisor
-    if extra and isinstance(array, jax.Array):
-        return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), "edge")
-    return pad_edge(array, len(array) + extra)
+def pad_to_multiple(array: Array, divisor: int) -> Array:
+    """Repeat the last entry of an array's first axis until `divisor` divides its length."""
+    padding = -len(array) % divisor
+    if padding and isinstance(array, jax.Array):
+        widths = [(0, padding)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, widths, "edge")
+    return pad_edge(array, len(array) + padding)
 
 
 def gathered(array: Array) -> np.ndarray:
-    """An array on the host. If other processes hold parts of it, they must all call this."""
+    """Bring an array into NumPy. If other processes hold parts of it, they must all call this."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        replicated = NamedSharding(mesh_of(array), PartitionSpec())
         with jax.enable_x64(True):
-            array = jax.device_put(array, NamedSharding(mesh_of(array), PartitionSpec()))
+            array = jax.device_put(array, replicated)
     return np.asarray(array)
 
 
-def off_host(*trees: Tree) -> bool:
-    """Whether any of these concrete arrays lies on an accelerator."""
+def is_on_accelerator(*trees: Tree) -> bool:
+    """Tell whether any array in the pytrees lies on an accelerator. None may be a tracer."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     return any(device.platform != "cpu" for array in arrays for device in array.devices())
 
 
 def mesh_of(*trees: Tree) -> Any:
-    """The mesh that some of these arrays lie on, or None. A tracer's is abstract."""
+    """Return the mesh of the first sharded array in the pytrees, or None if there is none.
+
+    A tracer's mesh is abstract. Inside `shard_map`, where each device works alone, there is none.
+    """
     for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.Array):
-            sharding = (jax.typeof(leaf) if is_traced(leaf) else leaf).sharding
-            mesh = getattr(sharding, "mesh", None)
-            if mesh is not None and mesh.axis_names and AxisType.Manual not in mesh.axis_types:
-                return mesh
+        if not isinstance(leaf, jax.Array):
+            continue
+        mesh = getattr(sharding_of(leaf), "mesh", None)
+        if mesh is not None and mesh.axis_names and AxisType.Manual not in mesh.axis_types:
+            return mesh
     return None
 
 
-def over_devices(function: Partial, items: Tree) -> Tree:
-    """Give each device its share of the leading axis of `items`, for it to work on alone.
+def sharding_of(array: Any) -> Any:
+    """Return the sharding of a JAX array or of a tracer."""
+    if is_traced(array):
+        return jax.typeof(array).sharding
+    return array.sharding
 
-    The devices are those that the arrays lie on. `function` keeps that axis, and every device
-    gets the arrays that are bound to it.
+
+def over_devices(function: Partial, items: Tree) -> Tree:
+    """Have each device apply a function to its own share of the items, and join the outputs.
+
+    The devices are those that the arrays lie on.
+
+    Args:
+        function: Takes any number of items, and returns outputs with those along their first axis.
+            Every device gets the whole of the arrays that are bound to it.
+        items: A pytree whose arrays have the items along their first axis.
     """
-    mesh, count = mesh_of(items, function), len(jax.tree.leaves(items)[0])
+    mesh = mesh_of(items, function)
+    count = len(jax.tree.leaves(items)[0])
     if mesh is None or mesh.size == 1 or count == 1:
         return function(items)
-    spec = PartitionSpec(mesh.axis_names)
-    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
-    on_each = jax.shard_map(operator.call, mesh=mesh, check_vma=False, **specs)
-    outputs = on_each(function, jax.tree.map(lambda array: to_multiple(array, mesh.size), items))
+
+    replicated = PartitionSpec()
+    sharded = PartitionSpec(mesh.axis_names)
+    specs: dict[str, Any] = {"in_specs": (replicated, sharded), "out_specs": sharded}
+    call_on_each_device = jax.shard_map(operator.call, mesh=mesh, check_vma=False, **specs)
+    padded_items = jax.tree.map(lambda array: pad_to_multiple(array, mesh.size), items)
+    outputs = call_on_each_device(function, padded_items)
     return jax.tree.map(lambda output: output[:count], outputs)
 
 
 def map_over_devices(function: Partial, items: Tree) -> Tree:
-    """A function of each item, with each device taking its share of them, one at a time."""
-    return over_devices(Partial(_each, function), items)
+    """Apply a function of one item along the first axis of `items`, and stack the outputs.
+
+    Each device that the arrays lie on takes its share of the items, one at a time.
+    """
+    return over_devices(Partial(_map_on_one_device, function), items)
 
 
-def _each(function: Partial, items: Tree) -> Tree:
+def _map_on_one_device(function: Partial, items: Tree) -> Tree:
     return each(namespace(function, items), function, items)
 
 
 def split_last(array: Array) -> Array:
-    """Inside a kernel, have the devices that an array lies on share its last axis."""
+    """Inside compiled code, shard an array's last axis over the devices that it lies on."""
     mesh = mesh_of(array)
     if mesh is None or array.shape[-1] < mesh.size:
         return array
-    spec = PartitionSpec(*[None] * (array.ndim - 1), mesh.axis_names)
+    unsharded_axes = [None] * (array.ndim - 1)
+    spec = PartitionSpec(*unsharded_axes, mesh.axis_names)
     return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))

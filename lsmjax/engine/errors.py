@@ -1,4 +1,4 @@
-"""The errors and the warning that lsmjax raises, and the checks that word them."""
+"""The errors and the warning that lsmjax raises, and the checks that word common messages."""
 
 import difflib
 import functools
@@ -6,17 +6,23 @@ import importlib
 import inspect
 import warnings
 from collections.abc import Callable, Collection, Iterable
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Name = TypeVar("Name", bound=str)
 
-_MOST_LISTED = 30
-_OWN_FOLDERS = ("lsmjax", "lsmjax_adapters")
-# R's keywords whose nearest spelling here means something else: that spelling, and what to use.
-_FROM_R = {"transform": ("tran", "regrid="), "joint": ("point", "the method joint_test()")}
+# A message lists at most this many items, so that it stays readable.
+_MAX_LISTED_ITEMS = 30
+# A warning points past the frames of these packages.
+_LIBRARY_PACKAGES = ("lsmjax", "lsmjax_adapters")
+# R's keywords whose nearest spelling here means something else, so that suggesting it would
+# mislead. Each has that spelling, and what to use instead.
+_MISLEADING_R_KEYWORDS = {
+    "transform": ("tran", "regrid="),
+    "joint": ("point", "the method joint_test()"),
+}
 
 
 class LsmjaxError(ValueError):
@@ -45,11 +51,18 @@ class LsmjaxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `LsmjaxWarning` that points at the user's own line."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FOLDERS:
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, LsmjaxWarning, stacklevel=level)
+    """Issue an `LsmjaxWarning` that points at the user's own line, however deep the call is."""
+    stack_level = 1
+    frame = inspect.currentframe()
+    while frame and _is_library_frame(frame):
+        stack_level += 1
+        frame = frame.f_back
+    warnings.warn(message, LsmjaxWarning, stacklevel=stack_level)
+
+
+def _is_library_frame(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in _LIBRARY_PACKAGES
 
 
 def first_line(error: BaseException) -> str:
@@ -58,54 +71,98 @@ def first_line(error: BaseException) -> str:
 
 
 def listing(items: Iterable[object]) -> str:
-    """Quote items for a message, cutting a long list short."""
-    shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
-    if len(shown) > _MOST_LISTED:
-        shown[_MOST_LISTED:] = [f"and {len(shown) - _MOST_LISTED} more"]
-    return ", ".join(shown) or "(none)"
+    """Join items with commas for a message, quoting strings and cutting a long list short.
+
+    Examples:
+        >>> listing(["soy", 12])
+        "'soy', 12"
+    """
+    texts = [_quote_if_text(item) for item in items]
+    if len(texts) > _MAX_LISTED_ITEMS:
+        omitted_count = len(texts) - _MAX_LISTED_ITEMS
+        texts[_MAX_LISTED_ITEMS:] = [f"and {omitted_count} more"]
+    return ", ".join(texts) or "(none)"
+
+
+def _quote_if_text(item: object) -> str:
+    if isinstance(item, str):
+        return repr(item)
+    return str(item)
 
 
 def unknown(
     what: str, given: object, choices: Iterable[object], kind: type[LsmjaxError] = LsmjaxError
 ) -> LsmjaxError:
-    """The error for a misspelt name: it suggests the nearest choice and lists them all."""
+    """Return the error to raise for a misspelt name. It suggests the nearest choice, and lists all.
+
+    Args:
+        what: The sort of thing that was named, such as "variable".
+        given: The name that the user wrote.
+        choices: The valid names.
+        kind: The class of the error.
+
+    Examples:
+        >>> print(unknown("level", "soya", ["fish", "soy"]))
+        Unknown level 'soya'. Did you mean 'soy'? Choices: 'fish', 'soy'.
+    """
     choices = list(choices)
-    spelt = {str(choice).lower(): choice for choice in choices}
-    wanted = str(given).lower()
-    near = [name for name in spelt if wanted and name.startswith(wanted)]
-    near = near or difflib.get_close_matches(wanted, spelt, n=1, cutoff=0.5)
-    hint = f" Did you mean {listing([spelt[near[0]]])}?" if near else ""
+    hint = _suggest_nearest(given, choices)
     return kind(f"Unknown {what} {listing([given])}.{hint} Choices: {listing(choices)}.")
 
 
+def _suggest_nearest(name: object, choices: list[object]) -> str:
+    """Return a sentence that suggests the choice which `name` starts or resembles, or else ""."""
+    choice_by_spelling = {str(choice).lower(): choice for choice in choices}
+    typed = str(name).lower()
+    matches = [spelling for spelling in choice_by_spelling if typed and spelling.startswith(typed)]
+    if not matches:
+        matches = difflib.get_close_matches(typed, choice_by_spelling, n=1, cutoff=0.5)
+    if not matches:
+        return ""
+    return f" Did you mean {listing([choice_by_spelling[matches[0]]])}?"
+
+
 def choose(what: str, given: object, choices: Collection[Name]) -> Name:
-    """Return `given` if it is one of the choices."""
+    """Check that a user's string is one of the choices, and return it.
+
+    Args:
+        what: The sort of thing that is chosen, such as "df method", for the error's message.
+        given: What the user wrote.
+        choices: The valid strings.
+
+    Raises:
+        LsmjaxError: If it is none of them. The message suggests the nearest, and lists them all.
+    """
     if isinstance(given, str) and given in choices:
         return cast(Name, given)
     raise unknown(what, given, choices)
 
 
-def check_keywords(given: Iterable[str], allowed: Collection[str]) -> None:
-    """Refuse the first keyword that is not allowed."""
-    for name in given:
+def check_keywords(keywords: Iterable[str], allowed: Collection[str]) -> None:
+    """Raise an `UnsupportedError`, with a suggestion, for the first keyword that is not allowed."""
+    for name in keywords:
         if name in allowed:
             continue
-        mistaken, instead = _FROM_R.get(name, (None, ""))
-        if mistaken in allowed:
-            raise UnsupportedError(f"Unknown keyword {name!r}. For R's {name}=, use {instead}.")
+        if name in _MISLEADING_R_KEYWORDS:
+            lookalike, instead = _MISLEADING_R_KEYWORDS[name]
+            if lookalike in allowed:
+                raise UnsupportedError(f"Unknown keyword {name!r}. For R's {name}=, use {instead}.")
         raise unknown("keyword", name, dict.fromkeys(allowed), UnsupportedError)
 
 
 @functools.cache
 def keyword_names(function: Callable[..., Any]) -> tuple[str, ...]:
-    """The parameters of a function that can be given by name."""
-    parameters = inspect.signature(function).parameters.values()
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return tuple(p.name for p in parameters if p.kind in named and p.name != "self")
+    """Return the names of the parameters that a function takes by keyword, without `self`."""
+    keyword_kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return tuple(
+        name
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind in keyword_kinds and name != "self"
+    )
 
 
 def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a public function, so that a misspelt keyword gets a suggestion."""
+    """Decorate a public function, so that the error for a misspelt keyword suggests the nearest."""
     allowed = keyword_names(function)
 
     @functools.wraps(function)
@@ -117,7 +174,12 @@ def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional library, or name the extra that installs it."""
+    """Import an optional library, or raise an error that says how to install it.
+
+    Args:
+        module: The name to import, such as "matplotlib.pyplot".
+        extra: The extra of lsmjax that installs it.
+    """
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

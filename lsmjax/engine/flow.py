@@ -1,7 +1,10 @@
-"""Control flow: Python's own on NumPy arrays, and JAX's staged forms on JAX's.
+"""Loops, branches and custom derivatives that work on both NumPy arrays and JAX arrays.
 
-A body may close over tracers that its operands do not show, so each function takes the namespace.
-The loops have reverse derivatives in bounded memory, except `while_loop`.
+With NumPy they are plain Python. With JAX they are `lax.cond`, `lax.scan` and the like. A body may
+close over tracers that its operands do not show, so the caller passes the namespace `xp`, which is
+`numpy` or `jax.numpy`. Every loop but `while_loop` has reverse derivatives in bounded memory.
+
+Throughout, `items` is a pytree whose arrays have the items along their first axis.
 """
 
 import functools
@@ -16,129 +19,176 @@ from lsmjax.engine.arrays import Array, Namespace, Tree, namespace
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# NumPy is quickest on about this many numbers at once: few calls, and all in the cache.
+# NumPy is quickest on about this many numbers at once: it makes few calls, and they all stay in
+# the CPU's cache.
 CACHED = 2**14
 
 
 def frozen(tree: T) -> T:
-    """The values, as constants to any derivative."""
-    return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+    """Return a pytree's values as constants, through which no derivative passes."""
+    if namespace(tree) is np:
+        return tree
+    return jax.lax.stop_gradient(tree)
 
 
 def differentiated_by(
-    rule: Callable[..., Tree], static: tuple[int, ...] = ()
+    rule: Callable[..., Tree], nondiff_argnums: tuple[int, ...] = ()
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.custom_jvp`, for a function that NumPy arrays should reach directly."""
+    """Return a decorator like `jax.custom_jvp`, but with which NumPy arrays never enter JAX.
+
+    Args:
+        rule: Takes the arguments that are not differentiated, then the primals and the tangents.
+            Returns the output and its tangent.
+        nondiff_argnums: The positions of the arguments that are not differentiated.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        custom = jax.custom_jvp(function, nondiff_argnums=static)
-        custom.defjvp(rule)
+        differentiable = jax.custom_jvp(function, nondiff_argnums=nondiff_argnums)
+        differentiable.defjvp(rule)
 
         @functools.wraps(function)
-        def either(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (function if namespace(args) is np else custom)(*args, **kwargs)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if namespace(args) is np:
+                return function(*args, **kwargs)
+            return differentiable(*args, **kwargs)
 
-        return either
+        return call
 
     return decorate
 
 
-def cond(xp: Namespace, holds: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """One of two results; the other is not computed."""
-    if xp is np:
-        return then() if holds else otherwise()
-    return jax.lax.cond(holds, then, otherwise)
+def cond(xp: Namespace, condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Compute only one of two results, as `jax.lax.cond` does.
 
-
-def known(xp: Namespace, count: Array, most: int) -> int:
-    """A count to size arrays by: itself if that is known now, else its upper bound."""
-    return int(count) if xp is np else most
-
-
-def repeats(values: Array, active: Array, tolerance: float) -> Array:
-    """How many of the active values each one may stand for, so that work on them is done once.
-
-    In JAX each stands for itself alone, since each has a derivative of its own.
+    Args:
+        xp: The namespace.
+        condition: A Boolean scalar.
+        if_true: Returns the result if the condition holds.
+        if_false: Returns the result if it does not, in the same shapes and dtypes.
     """
-    if namespace(values, active) is not np:
-        return active
-    first = (np.abs(values - values[:, None]) <= tolerance) & active
-    return np.bincount(first.argmax(axis=1)[active], minlength=len(values))
+    if xp is not np:
+        return jax.lax.cond(condition, if_true, if_false)
+    if condition:
+        return if_true()
+    return if_false()
+
+
+def concrete_count(xp: Namespace, count: Array, if_traced: int) -> int:
+    """Return a count as an int, to size an array or a loop. In JAX, return `if_traced` instead."""
+    if xp is np:
+        return int(count)
+    return if_traced
 
 
 def scan(
-    xp: Namespace, step: Callable[[T, Tree], tuple[T, Tree]], first: T, items: Tree
+    xp: Namespace, step: Callable[[T, Tree], tuple[T, Tree]], carry: T, items: Tree
 ) -> tuple[T, Tree]:
-    """`jax.lax.scan` over the leading axis of at least one item."""
+    """Pass a carry through the items in order, as `jax.lax.scan` does.
+
+    Args:
+        xp: The namespace.
+        step: Takes the carry and an item, and returns the new carry and an output.
+        carry: The value that the first step receives.
+        items: At least one item.
+
+    Returns:
+        The last carry, and the outputs stacked along a new first axis.
+    """
     if xp is not np:
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), first, items)
+        # The checkpoint makes a reverse derivative recompute each step, and not store its arrays.
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, items)
     leaves, structure = jax.tree.flatten(items)
     outputs = []
-    for row in zip(*leaves, strict=True):
-        first, output = step(first, jax.tree.unflatten(structure, row))
+    for item_leaves in zip(*leaves, strict=True):
+        carry, output = step(carry, jax.tree.unflatten(structure, item_leaves))
         outputs.append(output)
-    return first, jax.tree.map(lambda *each: np.array(each), *outputs)
+    return carry, jax.tree.map(lambda *arrays: np.array(arrays), *outputs)
 
 
-def fold(xp: Namespace, update: Callable[[T, Tree], T], first: T, items: Tree) -> T:
-    """Apply `update(value, item)` along the leading axis of the items."""
-    return scan(xp, lambda value, item: (update(value, item), None), first, items)[0]
+def fold(xp: Namespace, update: Callable[[T, Tree], T], initial: T, items: Tree) -> T:
+    """Reduce the items to one value, as `functools.reduce` does.
+
+    Args:
+        xp: The namespace.
+        update: Takes the value so far and an item, and returns the new value.
+        initial: The value before any item.
+        items: At least one item.
+    """
+    final, _ = scan(xp, lambda value, item: (update(value, item), None), initial, items)
+    return final
 
 
-def fold_where(xp: Namespace, needed: Array, update: Callable[[T, Array], T], first: T) -> T:
-    """Apply `update(value, index)` at each index that is needed. The others cost nothing."""
+def fold_where(xp: Namespace, needed: Array, update: Callable[[T, Array], T], initial: T) -> T:
+    """Update a value at each index where a mask is true. The other indices cost nothing.
 
-    def step(value: T, index: Array) -> T:
+    Args:
+        xp: The namespace.
+        needed: The (n,) Boolean mask.
+        update: Takes the value so far and an index, and returns the new value.
+        initial: The value before any update.
+    """
+
+    def update_if_needed(value: T, index: Array) -> T:
         return cond(xp, needed[index], lambda: update(value, index), lambda: value)
 
-    return fold(xp, step, first, xp.arange(len(needed)))
+    return fold(xp, update_if_needed, initial, xp.arange(len(needed)))
 
 
 def each(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tree:
-    """A function of each item along the leading axis, one at a time."""
-    return scan(xp, lambda _, item: (None, function(item)), None, items)[1]
+    """Apply a function to one item at a time, and stack the outputs, as `jax.lax.map` does."""
+    _, outputs = scan(xp, lambda _, item: (None, function(item)), None, items)
+    return outputs
 
 
 def at_once(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tree:
-    """`jax.vmap`; NumPy can only loop."""
-    return each(xp, function, items) if xp is np else jax.vmap(function)(items)
+    """Apply a function of one item to all the items with `jax.vmap`, or in NumPy with a loop."""
+    if xp is np:
+        return each(xp, function, items)
+    return jax.vmap(function)(items)
 
 
 def while_loop(
-    xp: Namespace, unfinished: Callable[[T], Array], step: Callable[[T], T], first: T
+    xp: Namespace, is_unfinished: Callable[[T], Array], step: Callable[[T], T], state: T
 ) -> T:
-    """Step until finished."""
+    """Repeat a step until a state is finished. This loop has no reverse derivative.
+
+    Args:
+        xp: The namespace.
+        is_unfinished: Tells whether a state needs another step.
+        step: Takes a state, and returns the next.
+        state: The first state.
+    """
     if xp is not np:
-        return jax.lax.while_loop(unfinished, step, first)
-    while unfinished(first):
-        first = step(first)
-    return first
+        return jax.lax.while_loop(is_unfinished, step, state)
+    while is_unfinished(state):
+        state = step(state)
+    return state
 
 
 def bounded_loop(
-    xp: Namespace, unfinished: Callable[[T], Array], step: Callable[[T], T], first: T, most: int
+    xp: Namespace,
+    is_unfinished: Callable[[T], Array],
+    step: Callable[[T], T],
+    state: T,
+    max_steps: int,
 ) -> T:
-    """Step until finished, at most `most` times."""
-    if xp is np:
-        while (most := most - 1) >= 0 and unfinished(first):
-            first = step(first)
-        return first
+    """Repeat a step until a state is finished, within a bound that allows reverse derivatives.
 
-    def update(value: T, _: Array) -> T:
-        return cond(xp, unfinished(value), lambda: step(value), lambda: value)
-
-    return fold(xp, update, first, xp.arange(most))
-
-
-def sum_over(rule: np.ndarray, term: Callable[..., Array], like: Array) -> Array:
-    """Add up an elementwise `term(*row)`, shaped like `like`, over the rows of a rule.
-
-    Compiled, a loop needs no array of values by rows, also under `vmap`; for a single value its
-    steps would cost more than their arithmetic. NumPy takes many rows at once.
+    Args:
+        xp: The namespace.
+        is_unfinished: Tells whether a state needs another step.
+        step: Takes a state, and returns the next.
+        state: The first state.
+        max_steps: The most steps to take.
     """
-    xp, columns = namespace(like), rule.T.astype(like.dtype)
-    if xp is not np and like.size > 1:
-        return fold(xp, lambda total, row: total + term(*row), xp.zeros_like(like), tuple(columns))
-    columns, length = columns.reshape(columns.shape + (1,) * like.ndim), CACHED // like.size + 1
-    runs = (columns[:, start : start + length] for start in range(0, len(rule), length))
-    return xp.asarray(sum(term(*run).sum(axis=0) for run in runs))
+    if xp is np:
+        for _ in range(max_steps):
+            if not is_unfinished(state):
+                break
+            state = step(state)
+        return state
+
+    def step_if_unfinished(latest: T, _: Array) -> T:
+        return cond(xp, is_unfinished(latest), lambda: step(latest), lambda: latest)
+
+    return fold(xp, step_if_unfinished, state, xp.arange(max_steps))

@@ -1,4 +1,7 @@
-"""Defaults and limits, changed for the length of a `with` block."""
+"""Defaults and size limits, which `lsm.options` changes for the length of a `with` block.
+
+The options live in a context variable, so each thread or asynchronous task has its own.
+"""
 
 import contextvars
 import dataclasses
@@ -12,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from lsmjax.engine.errors import LsmjaxError, choose, suggests_keywords, warn
 
-Compile: TypeAlias = Literal["auto", "always", "never"]
+CompileMode: TypeAlias = Literal["auto", "always", "never"]
 DfMethod: TypeAlias = Literal[
     "satterthwaite", "kenward-roger", "kenward-roger-sas", "kenward-roger-sas-linear",
     "between-within", "asymptotic",
@@ -30,7 +33,25 @@ DF_METHODS: tuple[DfMethod, ...] = get_args(DfMethod)
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The settings in force. `options` documents each."""
+    """The value of every option. The public `options` describes their choices in full.
+
+    Attributes:
+        level: The level of intervals.
+        adjust: The multiplicity adjustment, or one for each contrast family. None leaves each
+            family its own default.
+        infer: Whether summaries show intervals and tests. None leaves each result its default.
+        type: The scale of summaries.
+        df: The method for the degrees of freedom of mixed models.
+        estimability_tol: The largest share of a linear function's length that may lie in the
+            design's null space.
+        max_rows: The most rows in a result.
+        max_entries: The most numbers in an array of design rows or covariances.
+        memory: The bytes of working memory for one block of fits or draws.
+        devices: The JAX devices to share work among, or their count. None is JAX's default.
+        dtype: The precision of `evaluate`, `function` and draws.
+        progress: Whether slow work shows a progress bar.
+        compile: Whether jobs are compiled always, never, or when that pays.
+    """
 
     level: float = 0.95
     adjust: AdjustmentName | Mapping[str, AdjustmentName] | None = None
@@ -44,28 +65,28 @@ class Options:
     devices: Sequence[jax.Device] | int | None = None
     dtype: str = "float64"
     progress: bool = True
-    compile: Compile = "auto"
+    compile: CompileMode = "auto"
 
 
-class _Keep:
-    """The default of every option, as None is a value of some."""
+class _Unchanged:
+    """Marks an option that was not given. None cannot, because it is a value of some options."""
 
     def __repr__(self) -> str:
         return "<unchanged>"
 
 
-_KEEP: Any = _Keep()
+_UNCHANGED: Any = _Unchanged()
 _DEFAULTS = Options()
-_current = contextvars.ContextVar("lsmjax_options", default=_DEFAULTS)
+_options_in_force = contextvars.ContextVar("lsmjax_options", default=_DEFAULTS)
 
 
 def current() -> Options:
-    """The settings of this thread or task."""
-    return _current.get()
+    """Return the options in force in this thread or task."""
+    return _options_in_force.get()
 
 
 def check_probability(name: str, value: object) -> float:
-    """Return a level or an alpha, if it lies strictly between 0 and 1."""
+    """Check that the argument called `name` lies strictly between 0 and 1, and return it."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise LsmjaxError(
             f"{name} must be a number strictly between 0 and 1, not {value!r}. "
@@ -75,7 +96,12 @@ def check_probability(name: str, value: object) -> float:
 
 
 def check_rows(count: int, what: str = "The result") -> None:
-    """Refuse a table that is too long, before anything is allocated for it."""
+    """Refuse a table with more rows than the option `max_rows`. Call this before allocating it.
+
+    Args:
+        count: The number of rows that the table would have.
+        what: The table's description, which starts the message.
+    """
     if count > current().max_rows:
         raise LsmjaxError(
             f"{what} would have {count:,} rows, above the limit of {current().max_rows:,}. Ask "
@@ -84,7 +110,13 @@ def check_rows(count: int, what: str = "The result") -> None:
 
 
 def check_entries(count: int, what: str, advice: str = "Ask for fewer rows") -> None:
-    """Refuse an array that is too large, before it is allocated."""
+    """Refuse an array larger than the option `max_entries`. Call this before allocating it.
+
+    Args:
+        count: The number of entries that the array would have.
+        what: The array's description, which starts the message.
+        advice: How the user can make it smaller, as the start of a sentence.
+    """
     if count > current().max_entries:
         raise LsmjaxError(
             f"{what} would hold {count:,} numbers, above the limit of "
@@ -93,22 +125,26 @@ def check_entries(count: int, what: str, advice: str = "Ask for fewer rows") -> 
         )
 
 
-def _validated(changes: dict[str, Any]) -> dict[str, Any]:
-    for name, value in changes.items():
-        if name in ("level", "estimability_tol"):
-            check_probability(name, value)
-        elif name == "df":
-            choose("df method", value, DF_METHODS)
-        elif name == "compile":
-            choose("compile option", value, get_args(Compile))
-        elif name == "dtype":
-            spelt = np.dtype(value).name if isinstance(value, type | np.dtype) else value
-            changes[name] = choose("dtype", spelt, ("float64", "float32"))
-        elif name in ("max_rows", "max_entries", "memory"):
-            if not isinstance(value, numbers.Real) or not 1 <= float(value) < np.inf:
-                raise LsmjaxError(f"The option {name} must be a positive number, not {value!r}.")
-            changes[name] = int(float(value))
-    return changes
+def _check_option(name: str, value: Any) -> Any:
+    """Check one option, and return its value in standard form.
+
+    The options that are not named here are checked where they are used.
+    """
+    if name in ("level", "estimability_tol"):
+        check_probability(name, value)
+    elif name == "df":
+        choose("df method", value, DF_METHODS)
+    elif name == "compile":
+        choose("compile option", value, get_args(CompileMode))
+    elif name == "dtype":
+        if isinstance(value, type | np.dtype):
+            value = np.dtype(value).name
+        choose("dtype", value, ("float64", "float32"))
+    elif name in ("max_rows", "max_entries", "memory"):
+        if not isinstance(value, numbers.Real) or not 1 <= float(value) < np.inf:
+            raise LsmjaxError(f"The option {name} must be a positive number, not {value!r}.")
+        value = int(float(value))
+    return value
 
 
 class options:
@@ -141,45 +177,58 @@ class options:
         0.9
     """
 
-    _forgotten = False
+    # Whether there are changes that no `with` has yet applied. `__del__` reads this default if
+    # `__init__` raised an error.
+    _is_unused = False
 
     @suggests_keywords
     def __init__(
         self,
         *,
-        level: float = _KEEP,
-        adjust: AdjustmentName | Mapping[str, AdjustmentName] | None = _KEEP,
-        infer: Infer | None = _KEEP,
-        type: ScaleName = _KEEP,
-        df: DfMethod = _KEEP,
-        estimability_tol: float = _KEEP,
-        max_rows: float = _KEEP,
-        max_entries: float = _KEEP,
-        memory: float = _KEEP,
-        devices: Sequence[jax.Device] | int | None = _KEEP,
-        dtype: DTypeLike = _KEEP,
-        progress: bool = _KEEP,
-        compile: Compile = _KEEP,
+        level: float = _UNCHANGED,
+        adjust: AdjustmentName | Mapping[str, AdjustmentName] | None = _UNCHANGED,
+        infer: Infer | None = _UNCHANGED,
+        type: ScaleName = _UNCHANGED,
+        df: DfMethod = _UNCHANGED,
+        estimability_tol: float = _UNCHANGED,
+        max_rows: float = _UNCHANGED,
+        max_entries: float = _UNCHANGED,
+        memory: float = _UNCHANGED,
+        devices: Sequence[jax.Device] | int | None = _UNCHANGED,
+        dtype: DTypeLike = _UNCHANGED,
+        progress: bool = _UNCHANGED,
+        compile: CompileMode = _UNCHANGED,
     ) -> None:
-        changes = {name: v for name, v in locals().items() if name != "self" and v is not _KEEP}
-        self._changes = _validated(changes)
-        self._forgotten = bool(changes)
-        # One stack for each thread, so that a single object can be entered from several.
-        self._outer: contextvars.ContextVar[tuple[Options, ...]] = contextvars.ContextVar("outer")
+        arguments = dict(locals())
+        self._changes = {
+            name: _check_option(name, value)
+            for name, value in arguments.items()
+            if name != "self" and value is not _UNCHANGED
+        }
+        self._is_unused = bool(self._changes)
+        # The options to restore on leaving. Each thread has its own stack of them, so that a single
+        # object can be entered from several.
+        self._outer_options: contextvars.ContextVar[tuple[Options, ...]] = contextvars.ContextVar(
+            "outer_options"
+        )
 
     def __enter__(self) -> Options:
-        self._forgotten = False
-        self._outer.set((*self._outer.get(()), current()))
-        _current.set(dataclasses.replace(current(), **self._changes))
+        """Apply the changes, and return all the options now in force."""
+        self._is_unused = False
+        stack = self._outer_options.get(())
+        self._outer_options.set((*stack, current()))
+        _options_in_force.set(dataclasses.replace(current(), **self._changes))
         return current()
 
     def __exit__(self, *exception: object) -> None:
-        *rest, outer = self._outer.get()
-        self._outer.set(tuple(rest))
-        _current.set(outer)
+        """Restore the options that were in force before the block."""
+        stack = self._outer_options.get()
+        self._outer_options.set(stack[:-1])
+        _options_in_force.set(stack[-1])
 
     def __del__(self) -> None:
-        if self._forgotten:
+        """Warn if the changes were never applied, which means that `with` was forgotten."""
+        if self._is_unused:
             warn("lsm.options(...) changed nothing: use it as `with lsm.options(...):`.")
 
     def __repr__(self) -> str:

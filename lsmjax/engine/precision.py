@@ -1,4 +1,7 @@
-"""Float64 inside a scope, and the caller's own precision under the caller's trace."""
+"""Floating-point precision: float64 inside a scope, and the caller's own under the caller's trace.
+
+JAX computes in float32 unless it is told otherwise. lsmjax never changes that global setting.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,14 +20,14 @@ T = TypeVar("T")
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """A scope with NumPy's rules for mixing dtypes and ranks, whatever the user has made strict."""
+    """Let JAX mix dtypes and broadcast ranks as usual, even if the user has made it strict."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
-    """A scope in which JAX computes in float64. The global setting is left alone."""
+    """Make JAX compute in float64 inside a `with` block. The global setting is left alone."""
     with jax.enable_x64(True), usual_promotion():
         yield
 
@@ -33,7 +36,8 @@ def float64() -> Iterator[None]:
 def working_precision(*inputs: Tree) -> Iterator[np.dtype]:
     """Enter the precision that suits a user's arrays, and yield its dtype.
 
-    Switching to float64 under a float32 `grad` would truncate and warn, so tracers set the dtype.
+    That is the option `dtype`, unless some arrays are traced. Those set the dtype themselves,
+    because switching to float64 under a float32 `grad` would truncate and warn.
     """
     if is_traced(inputs):
         tracers = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
@@ -46,18 +50,21 @@ def working_precision(*inputs: Tree) -> Iterator[np.dtype]:
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
-    """Give every floating-point leaf of a pytree one dtype."""
-
+    """Make every leaf of a pytree an array, and give all the floating-point ones one dtype."""
     dtype = np.dtype(dtype)
 
-    def convert(leaf: object) -> Array:
+    def cast_leaf(leaf: object) -> Array:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        floating = array.dtype.kind == "f" or array.dtype == jnp.bfloat16
-        return array.astype(dtype) if array.dtype != dtype and floating else array
+        is_float = array.dtype.kind == "f" or array.dtype == jnp.bfloat16
+        if is_float and array.dtype != dtype:
+            return array.astype(dtype)
+        return array
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(cast_leaf, tree)
 
 
 def narrowed(tree: T, dtype: np.dtype) -> T:
-    """`cast` for a pytree of our own, which is in float64 already."""
-    return tree if dtype == np.float64 else cast(tree, dtype)
+    """Cast the floats of a pytree that is known to be in float64. For float64 this is free."""
+    if dtype == np.float64:
+        return tree
+    return cast(tree, dtype)

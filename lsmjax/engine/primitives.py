@@ -1,4 +1,10 @@
-"""JAX's primitive operations in NumPy, by name. Each takes the operands and the parameters."""
+"""JAX's primitive operations in NumPy, for evaluating a trace without compiling it.
+
+`RULES` maps each primitive's name to its *rule*: a NumPy function that takes the operands by
+position and the primitive's parameters by keyword, under JAX's names for them. The functions of the
+same names in `jax.lax` document what each must do. The interpreter casts every result to the dtype
+that the trace expects, so no rule needs to.
+"""
 
 import functools
 import math
@@ -14,17 +20,35 @@ from lsmjax.engine.operations import expit
 
 Rule = Callable[..., Any]
 
-_SAME_NAME = (
+
+def _divide(x: ndarray, y: ndarray) -> ndarray:
+    """Divide as XLA does, which rounds a quotient of integers towards zero."""
+    if x.dtype.kind in "fc":
+        return x / y
+    return (x - np.fmod(x, y)) // y
+
+
+def _polynomial(x: ndarray, *coefficients: ndarray) -> ndarray:
+    """Evaluate a polynomial by Horner's rule. Its constant term comes first."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+# The elementwise primitives that have the same name in NumPy.
+_NUMPY_NAMES = (
     "add abs sign floor ceil exp exp2 expm1 log log2 log1p sqrt cbrt square pow sin cos tan asin "
     "acos atan atan2 sinh cosh tanh asinh acosh atanh nextafter"
 )
+# The primitives whose results depend on their operands alone, and on none of their parameters.
 _ELEMENTWISE: dict[str, Rule] = {
-    **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    **{name: getattr(np, name) for name in _NUMPY_NAMES.split()},
     **dict.fromkeys(("stop_gradient", "copy", "convert_element_type"), lambda x: x),
     "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
-    "div": lambda x, y: x / y if x.dtype.kind in "fc" else (x - np.fmod(x, y)) // y,
+    "div": _divide,
     "rem": np.fmod,
     "neg": np.negative,
     "max": np.maximum,
@@ -33,7 +57,7 @@ _ELEMENTWISE: dict[str, Rule] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fmuladd": lambda x, y, z: x * y + z,
-    "polynomial": lambda x, *terms: functools.reduce(lambda sum, c: sum * x + c, terms[::-1]),
+    "polynomial": _polynomial,
     "logistic": expit,
     "erf": scipy.special.erf,
     "erfc": scipy.special.erfc,
@@ -53,6 +77,7 @@ _ELEMENTWISE: dict[str, Rule] = {
     "not": np.invert,
     "shift_left": np.left_shift,
 }
+# Each of these gives two rules, such as `reduce_sum` and `cumsum`.
 _REDUCTIONS: dict[str, np.ufunc] = {
     "sum": np.add,
     "prod": np.multiply,
@@ -63,7 +88,7 @@ _REDUCTIONS: dict[str, np.ufunc] = {
 }
 
 
-def _plain(function: Rule) -> Rule:
+def _ignoring_parameters(function: Rule) -> Rule:
     return lambda *operands, **_: function(*operands)
 
 
@@ -72,43 +97,56 @@ def _reduce(ufunc: np.ufunc, x: ndarray, *, axes: Sequence[int], **_: object) ->
 
 
 def _accumulate(ufunc: np.ufunc, x: ndarray, *, axis: int, reverse: bool) -> ndarray:
-    flipped = (axis,) if reverse else ()
-    return np.flip(ufunc.accumulate(np.flip(x, flipped), axis), flipped)
+    if reverse:
+        return np.flip(ufunc.accumulate(np.flip(x, axis), axis), axis)
+    return ufunc.accumulate(x, axis)
 
 
 def _select(which: ndarray, *cases: ndarray) -> ndarray:
+    """Take each entry from the case that `which` numbers, where False is 0 and True is 1."""
     if which.dtype == bool and len(cases) == 2:
         return np.where(which, cases[1], cases[0])
     return np.choose(which, cases, mode="clip")
 
 
 def _round(x: ndarray, *, rounding_method: int) -> ndarray:
-    halfway = np.abs(x - np.trunc(x)) == 0.5
-    return np.where(halfway & (rounding_method == 0), np.trunc(x) + np.sign(x), np.rint(x))
+    """Round to whole numbers. Halves go away from zero by method 0, and otherwise to even."""
+    is_halfway = np.abs(x - np.trunc(x)) == 0.5
+    goes_away_from_zero = is_halfway & (rounding_method == 0)
+    return np.where(goes_away_from_zero, np.trunc(x) + np.sign(x), np.rint(x))
 
 
 def _broadcast(
     x: ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
 ) -> ndarray:
-    own = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    order = np.argsort(broadcast_dimensions) if x.ndim > 1 else None
-    x = x.transpose(order).reshape([own.get(axis, 1) for axis in range(len(shape))])
-    return x if x.shape == shape else np.broadcast_to(x, shape)
+    """Broadcast to `shape`, with axis i of `x` becoming axis `broadcast_dimensions[i]`."""
+    length_by_axis = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    if x.ndim > 1:
+        x = x.transpose(np.argsort(broadcast_dimensions))
+    x = x.reshape([length_by_axis.get(axis, 1) for axis in range(len(shape))])
+    if x.shape == shape:
+        return x
+    return np.broadcast_to(x, shape)
 
 
 def _reshape(
     x: ndarray, *, new_sizes: Sequence[int], dimensions: Sequence[int] | None, **_: object
 ) -> ndarray:
-    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+    if dimensions is not None:
+        x = x.transpose(dimensions)
+    return x.reshape(new_sizes)
 
 
-def _along(axis: int, length: int, axes: int) -> ndarray:
-    """0, 1, 2 and so on, along one of several axes."""
-    return np.arange(length).reshape([length if i == axis else 1 for i in range(axes)])
+def _arange_along(axis: int, length: int, ndim: int) -> ndarray:
+    """Return 0, 1, ..., length - 1 along one of `ndim` axes. The others have length 1."""
+    shape = [1] * ndim
+    shape[axis] = length
+    return np.arange(length).reshape(shape)
 
 
 def _iota(*, shape: Sequence[int], dimension: int, **_: object) -> ndarray:
-    return np.broadcast_to(_along(dimension, shape[dimension], len(shape)), shape)
+    """Return an array of `shape` whose entries are their own positions along one axis."""
+    return np.broadcast_to(_arange_along(dimension, shape[dimension], len(shape)), shape)
 
 
 def _slice(
@@ -118,66 +156,118 @@ def _slice(
     limit_indices: Sequence[int],
     strides: Sequence[int] | None,
 ) -> ndarray:
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+    if not strides:
+        strides = [1] * x.ndim
+    return x[tuple(map(slice, start_indices, limit_indices, strides))]
 
 
-def _window(x: ndarray, starts: Sequence[ndarray], sizes: Sequence[int]) -> tuple[slice, ...]:
-    """A window, moved as little as it takes to lie within the array."""
-    room = zip(starts, x.shape, sizes, strict=True)
-    inside = (min(max(int(start), 0), length - size) for start, length, size in room)
-    return tuple(slice(start, start + size) for start, size in zip(inside, sizes, strict=True))
+def _clamped_window(
+    x: ndarray, starts: Sequence[ndarray], sizes: Sequence[int]
+) -> tuple[slice, ...]:
+    """Return a window's slices, moved as little as it takes for it to lie within `x`."""
+    slices = []
+    for start, length, size in zip(starts, x.shape, sizes, strict=True):
+        clamped_start = min(max(int(start), 0), length - size)
+        slices.append(slice(clamped_start, clamped_start + size))
+    return tuple(slices)
 
 
 def _update_slice(x: ndarray, update: ndarray, *starts: ndarray) -> ndarray:
-    copy = x.copy()
-    copy[_window(x, starts, update.shape)] = update
-    return copy
+    result = x.copy()
+    result[_clamped_window(x, starts, update.shape)] = update
+    return result
 
 
 def _pad(x: ndarray, value: ndarray, *, padding_config: Sequence[Sequence[int]]) -> ndarray:
-    shape, filled, kept = [], [], []
-    for length, (low, high, gap) in zip(x.shape, padding_config, strict=True):
-        start, inner = max(low, 0), length + max(length - 1, 0) * gap
-        shape.append(start + inner + max(high, 0))
-        filled.append(slice(start, start + inner, gap + 1))
-        kept.append(slice(max(-low, 0), shape[-1] + min(high, 0)))
-    padded = np.full(shape, value, x.dtype)
-    padded[tuple(filled)] = x
-    return padded[tuple(kept)]
+    """Pad each axis with `value`, by its counts (before, after, between entries).
 
-
-def _dot(x: ndarray, y: ndarray, *, dimension_numbers: Any, **_: object) -> ndarray:
-    def arranged(a: ndarray, summed: Any, batch: Any) -> tuple[ndarray, list[int]]:
-        free = [axis for axis in range(a.ndim) if axis not in (*summed, *batch)]
-        sizes = [math.prod(a.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        return a.transpose(*batch, *free, *summed).reshape(sizes), [a.shape[i] for i in free]
-
-    summed, batch = dimension_numbers
-    (left, rows), (right, columns) = map(arranged, (x, y), summed, batch)
-    return (left @ right.swapaxes(1, 2)).reshape([x.shape[i] for i in batch[0]] + rows + columns)
-
-
-def _positions(
-    x: ndarray, indices: ndarray, numbers: Sequence[Sequence[int]], sizes: Sequence[int]
-) -> tuple[tuple[ndarray, ...], ndarray]:
-    """Where each entry of a gather's result lies in `x`, and whether its window was inside it.
-
-    The dimension numbers of a scatter have the same meanings, in the same order.
+    A negative count before or after cuts entries off.
     """
-    window_axes, collapsed, indexed, own_batch, index_batch = numbers
-    axes = len(window_axes) + indices.ndim - 1
-    batch_axes = [axis for axis in range(axes) if axis not in window_axes]
-    positions, inside = [np.zeros((1,) * axes, int)] * x.ndim, np.ones((1,) * axes, bool)
-    for column, axis in enumerate(indexed):
-        start = np.expand_dims(indices[..., column], tuple(window_axes)).astype(int)
-        positions[axis] = start.clip(0, x.shape[axis] - sizes[axis])
-        inside = inside & (positions[axis] == start)
-    for axis, partner in zip(own_batch, index_batch, strict=True):
-        positions[axis] = _along(batch_axes[partner], x.shape[axis], axes)
-    open_axes = (axis for axis in range(x.ndim) if axis not in (*collapsed, *own_batch))
-    for axis, place in zip(open_axes, window_axes, strict=True):
-        positions[axis] = positions[axis] + _along(place, sizes[axis], axes)
-    return tuple(positions), inside
+    padded_shape = []
+    entry_slices = []
+    crop_slices = []
+    for length, (before, after, between) in zip(x.shape, padding_config, strict=True):
+        start = max(before, 0)
+        stop = start + length + max(length - 1, 0) * between
+        padded_length = stop + max(after, 0)
+        padded_shape.append(padded_length)
+        entry_slices.append(slice(start, stop, between + 1))
+        crop_slices.append(slice(max(-before, 0), padded_length + min(after, 0)))
+    padded = np.full(padded_shape, value, x.dtype)
+    padded[tuple(entry_slices)] = x
+    return padded[tuple(crop_slices)]
+
+
+def _dot_general(x: ndarray, y: ndarray, *, dimension_numbers: Any, **_: object) -> ndarray:
+    """Contract two arrays by one batched matrix product.
+
+    The result has the batch axes, then the free axes of `x`, and then those of `y`.
+    """
+    (x_summed_axes, y_summed_axes), (x_batch_axes, y_batch_axes) = dimension_numbers
+    left, x_free_shape = _as_matrices(x, x_summed_axes, x_batch_axes)
+    right, y_free_shape = _as_matrices(y, y_summed_axes, y_batch_axes)
+    batch_shape = [x.shape[axis] for axis in x_batch_axes]
+    return (left @ right.swapaxes(1, 2)).reshape(batch_shape + x_free_shape + y_free_shape)
+
+
+def _as_matrices(
+    x: ndarray, summed_axes: Sequence[int], batch_axes: Sequence[int]
+) -> tuple[ndarray, list[int]]:
+    """Merge the axes of one operand of a contraction into three.
+
+    Returns:
+        An array of shape (batch, free, summed), and the lengths of the free axes.
+    """
+    free_axes = [axis for axis in range(x.ndim) if axis not in (*summed_axes, *batch_axes)]
+
+    def lengths(axes: Sequence[int]) -> list[int]:
+        return [x.shape[axis] for axis in axes]
+
+    merged_shape = [math.prod(lengths(axes)) for axes in (batch_axes, free_axes, summed_axes)]
+    matrices = x.transpose(*batch_axes, *free_axes, *summed_axes).reshape(merged_shape)
+    return matrices, lengths(free_axes)
+
+
+def _window_positions(
+    x: ndarray,
+    indices: ndarray,
+    dimension_numbers: Sequence[Sequence[int]],
+    window_sizes: Sequence[int],
+) -> tuple[tuple[ndarray, ...], ndarray]:
+    """Find where in `x` each entry of a gather's result, or of a scatter's updates, lies.
+
+    Args:
+        x: The array that windows are read from or written to.
+        indices: The start of each window, along the last axis.
+        dimension_numbers: Five lists of axes, which mean the same for a gather and a scatter. They
+            are the result's axes that run within a window; the axes of `x` whose window of length
+            1 is dropped; the axes of `x` that the starts refer to; the batch axes of `x`; and the
+            axes of `indices` that match those.
+        window_sizes: The window's length along each axis of `x`.
+
+    Returns:
+        An index array for each axis of `x`, and whether each entry's window was within `x` before
+        it was moved inside. All of them broadcast to the result's shape.
+    """
+    window_axes, collapsed_axes, indexed_axes, x_batch_axes, index_batch_axes = dimension_numbers
+    result_ndim = len(window_axes) + indices.ndim - 1
+    between_window_axes = [axis for axis in range(result_ndim) if axis not in window_axes]
+    positions = [np.zeros((1,) * result_ndim, int)] * x.ndim
+    in_bounds = np.ones((1,) * result_ndim, bool)
+
+    for column, axis in enumerate(indexed_axes):
+        starts = np.expand_dims(indices[..., column], tuple(window_axes)).astype(int)
+        positions[axis] = starts.clip(0, x.shape[axis] - window_sizes[axis])
+        in_bounds = in_bounds & (positions[axis] == starts)
+
+    for axis, index_axis in zip(x_batch_axes, index_batch_axes, strict=True):
+        positions[axis] = _arange_along(between_window_axes[index_axis], x.shape[axis], result_ndim)
+
+    spanned_axes = (axis for axis in range(x.ndim) if axis not in (*collapsed_axes, *x_batch_axes))
+    for axis, result_axis in zip(spanned_axes, window_axes, strict=True):
+        offsets = _arange_along(result_axis, window_sizes[axis], result_ndim)
+        positions[axis] = positions[axis] + offsets
+    return tuple(positions), in_bounds
 
 
 def _gather(
@@ -190,10 +280,20 @@ def _gather(
     fill_value: float,
     **_: object,
 ) -> ndarray:
-    positions, inside = _positions(x, indices, dimension_numbers, slice_sizes)
-    if mode != GatherScatterMode.FILL_OR_DROP or inside.all():
+    """Read windows of an array, as `jax.lax.gather` does.
+
+    Args:
+        x: The array.
+        indices: The start of each window, along the last axis.
+        dimension_numbers: How the axes correspond, as `_window_positions` describes.
+        slice_sizes: The window's length along each axis of `x`.
+        mode: Whether a window that is out of bounds is filled, or else moved inside.
+        fill_value: What it is filled with.
+    """
+    positions, in_bounds = _window_positions(x, indices, dimension_numbers, slice_sizes)
+    if mode != GatherScatterMode.FILL_OR_DROP or in_bounds.all():
         return x[positions]
-    return np.where(inside, x[positions], fill_value)
+    return np.where(in_bounds, x[positions], fill_value)
 
 
 def _scatter(
@@ -206,23 +306,37 @@ def _scatter(
     mode: GatherScatterMode,
     **_: object,
 ) -> ndarray:
-    window_axes, inserted, _indexed, own_batch, _partners = dimension_numbers
-    lengths = (updates.shape[axis] for axis in window_axes)
-    sizes = [1 if axis in (*inserted, *own_batch) else next(lengths) for axis in range(x.ndim)]
-    positions, inside = _positions(x, indices, dimension_numbers, sizes)
-    kept = np.broadcast_to(inside | (mode == GatherScatterMode.CLIP), updates.shape)
-    copy, where = x.copy(), tuple(np.broadcast_to(p, updates.shape)[kept] for p in positions)
+    """Return a copy of an array with some windows updated, as `jax.lax.scatter` does.
+
+    Args:
+        combine: Combines an entry with its update. If None, the update replaces the entry.
+        x: The array.
+        indices: The start of each window, along the last axis.
+        updates: The values for the windows.
+        dimension_numbers: How the axes correspond, as `_window_positions` describes.
+        mode: Whether a window that is out of bounds is moved inside, or else dropped.
+    """
+    window_axes, collapsed_axes, _indexed_axes, x_batch_axes, _index_batch_axes = dimension_numbers
+    spanned_axes = (axis for axis in range(x.ndim) if axis not in (*collapsed_axes, *x_batch_axes))
+    window_sizes = [1] * x.ndim
+    for axis, update_axis in zip(spanned_axes, window_axes, strict=True):
+        window_sizes[axis] = updates.shape[update_axis]
+
+    positions, in_bounds = _window_positions(x, indices, dimension_numbers, window_sizes)
+    is_written = np.broadcast_to(in_bounds | (mode == GatherScatterMode.CLIP), updates.shape)
+    targets = tuple(np.broadcast_to(index, updates.shape)[is_written] for index in positions)
+    result = x.copy()
     if combine is None:
-        copy[where] = updates[kept]
+        result[targets] = updates[is_written]
     else:
-        combine.at(copy, where, updates[kept])
-    return copy
+        combine.at(result, targets, updates[is_written])
+    return result
 
 
 RULES: dict[str, Rule] = {
-    **{name: _plain(function) for name, function in _ELEMENTWISE.items()},
-    **{f"reduce_{name}": functools.partial(_reduce, f) for name, f in _REDUCTIONS.items()},
-    **{f"cum{name}": functools.partial(_accumulate, f) for name, f in _REDUCTIONS.items()},
+    **{name: _ignoring_parameters(function) for name, function in _ELEMENTWISE.items()},
+    **{f"reduce_{name}": functools.partial(_reduce, ufunc) for name, ufunc in _REDUCTIONS.items()},
+    **{f"cum{name}": functools.partial(_accumulate, ufunc) for name, ufunc in _REDUCTIONS.items()},
     "argmax": lambda x, *, axes, **_: x.argmax(*axes),
     "argmin": lambda x, *, axes, **_: x.argmin(*axes),
     "integer_pow": lambda x, *, y: x**y,
@@ -242,10 +356,10 @@ RULES: dict[str, Rule] = {
     "iota": _iota,
     "pure_callback": lambda *arrays, callback, **_: callback(*arrays),
     "slice": _slice,
-    "dynamic_slice": lambda x, *starts, slice_sizes: x[_window(x, starts, slice_sizes)],
+    "dynamic_slice": lambda x, *starts, slice_sizes: x[_clamped_window(x, starts, slice_sizes)],
     "dynamic_update_slice": _update_slice,
     "pad": _pad,
-    "dot_general": _dot,
+    "dot_general": _dot_general,
     "gather": _gather,
     "scatter": functools.partial(_scatter, None),
     "scatter-add": functools.partial(_scatter, np.add),

@@ -1,7 +1,10 @@
-"""Whether a job is compiled. This is decided here and nowhere else.
+"""Deciding whether a job runs in NumPy or is compiled by JAX. No other file decides this.
 
-Work is counted in operations on single numbers, which take NumPy about a nanosecond each. A job
+*Work* is counted in operations on single numbers, which take NumPy about a nanosecond each. A job
 runs in NumPy until the work spent on jobs of its kind and shape would have paid for compiling it.
+So a small table never waits for a compilation, and a large or much repeated one still gets one.
+
+A *kernel* is a function of pytrees that is written for both NumPy and JAX, and can run either way.
 """
 
 import functools
@@ -16,8 +19,8 @@ from lsmjax.engine.blocks import keep_freed_memory
 from lsmjax.engine.devices import (
     chosen_devices,
     gathered,
+    is_on_accelerator,
     mesh_of,
-    off_host,
     outside_traces,
     spread,
 )
@@ -26,93 +29,33 @@ from lsmjax.engine.options import current
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The work that NumPy does in the time of one call from Python, and of one plain compilation.
-CALL, COMPILATION = 2e3, 3e8
-# Even compiled, a job costs about this much: its arrays are padded, moved and brought back.
-_DISPATCH = 2e6
+# The work that NumPy does in the time of one call from Python.
+CALL = 2e3
+# The work that NumPy does in the time of one ordinary compilation.
+COMPILATION = 3e8
+# Even compiled, a job costs about this much work: its arrays are padded, moved and brought back.
+_COMPILED_CALL_WORK = 2e6
+# The tallies of work start afresh when there are more than this, which bounds their memory.
+_MAX_TALLIES = 4096
 
-_MOST_REMEMBERED = 4096
+# The work that compiling would have saved so far, by the hash of a kind of job, and by the hash of
+# a kind with its shapes.
 _spent: dict[int, float] = {}
 
 
-def shapes_of(tree: Tree) -> tuple[Any, ...]:
-    """All that a compiled function depends on: a pytree's structure, shapes and dtypes."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
-
-
-def compiles(kind: object, arguments: Tree, work: float, compilation: float = COMPILATION) -> bool:
-    """Whether to compile a job that would take NumPy this much work. The work counts as spent."""
-    if (forced := _forced(arguments)) is not None:
-        return forced
-    if (work := work - _DISPATCH) <= 0:
-        return False
-    if len(_spent) > _MOST_REMEMBERED:
-        _spent.clear()
-    # Reading the shapes is a cost too, which waits until jobs of the kind have added up.
-    _spent[hash(kind)] = of_kind = _spent.get(hash(kind), 0.0) + work
-    if of_kind < compilation / 10:
-        return False
-    key = hash((kind, shapes_of(arguments)))
-    _spent[key] = spent = _spent.get(key, 0.0) + work
-    return spent > compilation
-
-
-def placed(array: Array, work: float) -> Array:
-    """An array where a job on it should run, if NumPy does that job faster than a CPU's kernels.
-
-    On the host it is NumPy's. On devices its first axis may have grown, to be shared out evenly.
-    """
-    if chosen_devices() and mesh_of(array) is None:
-        return spread(array)
-    compile = _forced(array)
-    if compile is None:
-        compile = work > COMPILATION and jax.default_backend() != "cpu"
-    if not compile:
-        return to_host(array)
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
-
-
-def _forced(arguments: Tree) -> bool | None:
-    """The choice, if a caller's trace, the option or the arrays' devices leave none."""
-    on_host = namespace(arguments) is np
-    if not on_host and is_traced(arguments):
-        return True
-    if current().compile != "auto":
-        return current().compile == "always"
-    return None if on_host or (mesh_of(arguments) is None and not off_host(arguments)) else True
-
-
-def to_host(tree: T) -> T:
-    """Bring every JAX array of a pytree into NumPy."""
-    if namespace(tree) is np:
-        return tree
-    return jax.tree.map(lambda leaf: gathered(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
-
-
-def compiled(body: Callable[P, T], **settings: Any) -> Callable[P, T]:
-    """`jax.jit`, with matrix products in full precision on every device."""
-
-    @functools.wraps(body)
-    def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return body(*args, **kwargs)
-
-    return jax.jit(precise, **settings)
-
-
 class Kernel(Generic[P, T]):
-    """A function of pytrees, written against an array namespace, and how it is run.
+    """A function of pytrees that runs in NumPy, or compiled when that pays.
 
-    Given any JAX array it is compiled, and gives JAX arrays. Given NumPy arrays it gives NumPy
-    arrays, and `compiles` decides how they are computed.
+    Given any JAX array, it is compiled and returns JAX arrays. Given NumPy arrays, it returns NumPy
+    arrays, whichever way they were computed. Pass its arguments by position.
 
     Args:
-        body: The function.
-        work: What it costs NumPy, from the same arguments; or that, and the cost of compiling.
-            Without it, NumPy arrays stay in NumPy: the caller has had them `placed`.
-        padded: The arguments in bucketed shapes, so that similar jobs share a compilation. The
-            outputs may then be longer than asked for.
+        body: The function, written against the namespace of its arguments.
+        work: From the same arguments, returns what the call would cost NumPy, or a pair of that
+            and the work of compiling. Without it, NumPy arrays always stay in NumPy: the caller
+            makes the choice, with `placed`.
+        padded: From the same arguments, returns them padded to a few standard shapes, so that
+            similar jobs share a compilation. The outputs may then be longer than was asked for.
     """
 
     def __init__(
@@ -121,22 +64,133 @@ class Kernel(Generic[P, T]):
         work: Callable[P, float | tuple[float, float]] | None = None,
         padded: Callable[P, tuple[Tree, ...]] | None = None,
     ) -> None:
-        self._body, self._work, self._padded = body, work, padded
-        self._compiled: Callable[..., T] = compiled(body)
+        self._body = body
+        self._estimate_work = work
+        self._pad_arguments = padded
+        self._compiled_body: Callable[..., T] = compiled(body)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Run the function in NumPy or compiled, and return its outputs."""
         if namespace(args) is not np:
-            return self._compiled(*args)
+            return self._compiled_body(*args)
         keep_freed_memory()
-        if not self._pays(*args, **kwargs):
+        if not self._compiling_pays(*args, **kwargs):
             with np.errstate(all="ignore"):
                 return self._body(*args, **kwargs)
         with outside_traces():
-            padded = args if self._padded is None else self._padded(*args, **kwargs)
-            return to_host(self._compiled(*padded))
+            if self._pad_arguments is None:
+                return to_host(self._compiled_body(*args))
+            padded_args = self._pad_arguments(*args, **kwargs)
+            return to_host(self._compiled_body(*padded_args))
 
-    def _pays(self, *args: P.args, **kwargs: P.kwargs) -> bool:
-        if self._work is None:
+    def _compiling_pays(self, *args: P.args, **kwargs: P.kwargs) -> bool:
+        if self._estimate_work is None:
             return False
-        work = self._work(*args, **kwargs)
-        return compiles(self, args, *(work if isinstance(work, tuple) else (work,)))
+        estimate = self._estimate_work(*args, **kwargs)
+        if isinstance(estimate, tuple):
+            work, compilation_work = estimate
+            return compiles(self, args, work, compilation_work)
+        return compiles(self, args, estimate)
+
+
+def compiles(kind: object, arguments: Tree, work: float, compilation: float = COMPILATION) -> bool:
+    """Decide whether to compile a job, and add its work to the tally of jobs like it.
+
+    Args:
+        kind: Any hashable value that identifies the job's function.
+        arguments: The job's arrays.
+        work: What the job would cost NumPy.
+        compilation: The work of compiling it.
+    """
+    forced_choice = _forced_choice(arguments)
+    if forced_choice is not None:
+        return forced_choice
+    saving = work - _COMPILED_CALL_WORK
+    if saving <= 0:
+        return False
+    if len(_spent) > _MAX_TALLIES:
+        _spent.clear()
+    # Reading the shapes is a cost too, so it waits until jobs of this kind have added up.
+    if _add_to_tally(hash(kind), saving) < compilation / 10:
+        return False
+    return _add_to_tally(hash((kind, shape_signature(arguments))), saving) > compilation
+
+
+def _add_to_tally(key: int, work: float) -> float:
+    total = _spent.get(key, 0.0) + work
+    _spent[key] = total
+    return total
+
+
+def _forced_choice(arguments: Tree) -> bool | None:
+    """Tell whether a job must be compiled or must not be. Return None if its work is to decide.
+
+    A caller's trace comes first, then the option `compile`, and then where the arrays lie.
+    """
+    has_jax_arrays = namespace(arguments) is not np
+    if has_jax_arrays and is_traced(arguments):
+        return True
+    if current().compile != "auto":
+        return current().compile == "always"
+    if has_jax_arrays and (mesh_of(arguments) is not None or is_on_accelerator(arguments)):
+        return True
+    return None
+
+
+def shape_signature(tree: Tree) -> tuple[Any, ...]:
+    """Return all that a compilation depends on: a pytree's structure, and its leaves' types.
+
+    Returns:
+        A hashable tuple of the structure, followed by a (shape, dtype) for each leaf.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    leaf_types = [
+        (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
+    ]
+    return structure, *leaf_types
+
+
+def placed(array: Array, work: float) -> Array:
+    """Move an array to where a job on it should run: into NumPy, or onto JAX's devices.
+
+    This is for jobs that NumPy does faster than compiled code on a CPU. Unless a trace or an option
+    decides, only a large job goes to JAX, and only if there is an accelerator.
+
+    Args:
+        array: The job's input. On several devices its first axis is padded, to give equal shares.
+        work: What the job would cost NumPy.
+    """
+    if chosen_devices() and mesh_of(array) is None:
+        return spread(array)
+    use_jax = _forced_choice(array)
+    if use_jax is None:
+        use_jax = work > COMPILATION and jax.default_backend() != "cpu"
+    if not use_jax:
+        return to_host(array)
+    if isinstance(array, jax.Array):
+        return array
+    return jax.device_put(array)
+
+
+def to_host(tree: T) -> T:
+    """Bring every JAX array of a pytree into NumPy, and leave its other leaves alone."""
+    if namespace(tree) is np:
+        return tree
+
+    def leaf_to_host(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return gathered(leaf)
+        return leaf
+
+    return jax.tree.map(leaf_to_host, tree)
+
+
+def compiled(body: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
+    """Apply `jax.jit` to a function, with matrix products in full precision on every device."""
+
+    @functools.wraps(body)
+    def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return body(*args, **kwargs)
+
+    return jax.jit(in_full_precision, **jit_options)

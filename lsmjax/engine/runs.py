@@ -1,4 +1,9 @@
-"""Work on many items, in runs that stay in the cache."""
+"""Cutting work on many items into chunks that stay in the CPU's cache, and in one thread.
+
+Chunks are there for speed, and are much smaller than the blocks that bound memory. Matrix products
+are chunked too, to keep clear of BLAS's own threads. On a busy machine those make many small
+products ten times as slow. They also spin after each call, which would halve the speed of ours.
+"""
 
 import operator
 from collections.abc import Callable
@@ -7,53 +12,114 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Namespace, Tree, namespace
-from lsmjax.engine.blocks import in_threads, spans
-from lsmjax.engine.devices import to_multiple
+from lsmjax.engine.blocks import spans
+from lsmjax.engine.devices import pad_to_multiple
 from lsmjax.engine.flow import each
-from lsmjax.engine.operations import ONE_THREAD, product
+from lsmjax.engine.threads import in_threads
 
-# With shorter runs NumPy's threads would wait for Python, and longer ones leave the cache.
-_RUN, _COMPILED_RUN = 2**16, 2**21
-_SHORTEST = 16
+# Below this many multiplications, BLAS stays in the calling thread.
+ONE_THREAD = 2**18
+# The numbers in a chunk of NumPy's work. With fewer, the threads would wait for Python, and more
+# would leave the cache.
+_RUN = 2**16
+# The numbers in a chunk of compiled work, which has no Python to wait for.
+_COMPILED_CHUNK_NUMBERS = 2**21
+# A product is left whole if a chunk would have fewer rows of its tall matrix than this,
+_MIN_CHUNK_ROWS = 16
+# or fewer columns of its wide matrix than this.
+_MIN_CHUNK_COLUMNS = 32
 
 
 def in_runs(
     xp: Namespace, function: Callable[[Tree], Tree], items: Tree, length: int = 1, width: int = 1
 ) -> Tree:
-    """A function that treats each item alone, and whose outputs lead with the items' axis.
+    """Return `function(items)`, computed in chunks that fit the cache, and with NumPy in threads.
 
     Args:
-        length: That, for one item, of the arrays that the function passes over.
-        width: The short side of the matrices in its `row_product`s. Large ones are best left whole.
+        xp: `numpy` or `jax.numpy`.
+        function: Treats each item alone, and returns outputs with the items along their first axis.
+        items: A pytree whose arrays have the items along their first axis.
+        length: How many numbers one item has in the arrays that the function passes over.
+        width: The short side of the matrices in the function's calls of `row_product`. Where it is
+            large, the items are not cut up, since such products are best left whole.
     """
     count = len(jax.tree.leaves(items)[0])
     if xp is not np:
-        # A compiler fuses an elementwise function, which then holds nothing.
-        return in_turn(_COMPILED_RUN // length + 1 if length > 1 else count, function, items)
-    run = _RUN // length + 1
-    if count <= run or (ONE_THREAD // (run * width) < _SHORTEST and width > 1):
+        if length <= 1:
+            # The compiler fuses an elementwise function, which then holds no intermediate arrays.
+            return function(items)
+        return in_turn(_COMPILED_CHUNK_NUMBERS // length + 1, function, items)
+
+    chunk_length = _RUN // length + 1
+    if count <= chunk_length:
         return function(items)
-    parts = [jax.tree.map(operator.itemgetter(span), items) for span in spans(count, run)]
-    runs = in_threads(function, parts)
-    return jax.tree.map(lambda *own: np.concatenate(own), *runs)
+    has_large_products = ONE_THREAD // (chunk_length * width) < _MIN_CHUNK_ROWS and width > 1
+    if has_large_products:
+        return function(items)
+    chunks = [jax.tree.map(operator.itemgetter(span), items) for span in spans(count, chunk_length)]
+    outputs = in_threads(function, chunks)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
 
 def in_turn(length: int, function: Callable[[Tree], Tree], items: Tree) -> Tree:
-    """Such a function of blocks of one length, one block at a time."""
+    """Return `function(items)`, computed on one block of items after another.
+
+    Args:
+        length: The number of items in a block. The last block is padded to this length.
+        function: Treats each item alone, and returns outputs with the items along their first axis.
+        items: A pytree whose arrays have the items along their first axis.
+    """
     count = len(jax.tree.leaves(items)[0])
     if count <= length:
         return function(items)
-    blocks = jax.tree.map(lambda a: to_multiple(a, length).reshape(-1, length, *a.shape[1:]), items)
+
+    def split_into_blocks(array: Array) -> Array:
+        return pad_to_multiple(array, length).reshape(-1, length, *array.shape[1:])
+
+    def join_blocks(output: Array) -> Array:
+        return output.reshape(-1, *output.shape[2:])[:count]
+
+    blocks = jax.tree.map(split_into_blocks, items)
     outputs = each(namespace(function, items), function, blocks)
-    return jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:])[:count], outputs)
+    return jax.tree.map(join_blocks, outputs)
 
 
-def row_product(rows: Array, matrix: Array) -> Array:
-    """As `product`, for a matrix that is either wide or tall."""
-    (count, width), run = matrix.shape, ONE_THREAD // (len(rows) * matrix.shape[1])
-    if namespace(rows, matrix) is not np or count <= width or not _SHORTEST <= run < count:
-        return product(rows, matrix)
-    whole = count - count % run
-    left = rows[:, :whole].reshape(len(rows), -1, run).swapaxes(0, 1)
-    parts = left @ matrix[:whole].reshape(-1, run, width)
-    return parts.sum(axis=0) + rows[:, whole:] @ matrix[whole:]
+def product(left: Array, right: Array) -> Array:
+    """Return `left @ right`. NumPy takes a wide `right` in chunks of columns, in one thread."""
+    if right.ndim != 2 or namespace(left, right) is not np:
+        return left @ right
+    column_count = right.shape[1]
+    chunk_columns = ONE_THREAD // max(1, left.size)
+    if not _MIN_CHUNK_COLUMNS <= chunk_columns < column_count:
+        return left @ right
+
+    chunked_end = column_count - column_count % chunk_columns
+
+    def view_as_chunks(matrix: Array) -> np.ndarray:
+        """View a matrix's whole chunks as an array of shape (chunks, rows, chunk_columns)."""
+        columns = np.asarray(matrix)[:, :chunked_end]
+        return columns.reshape(len(matrix), -1, chunk_columns).swapaxes(0, 1)
+
+    result = np.empty((len(left), column_count), np.result_type(left, right))
+    np.matmul(left, view_as_chunks(right), out=view_as_chunks(result))
+    result[:, chunked_end:] = left @ right[:, chunked_end:]
+    return result
+
+
+def row_product(left: Array, right: Array) -> Array:
+    """Return `left @ right` for two matrices. NumPy takes a tall or wide `right` in chunks.
+
+    The chunks are small enough to stay in one thread. Those of a tall matrix are chunks of rows,
+    whose partial products are added up.
+    """
+    row_count, column_count = right.shape
+    chunk_rows = ONE_THREAD // (len(left) * column_count)
+    is_tall = row_count > column_count
+    can_chunk_rows = is_tall and _MIN_CHUNK_ROWS <= chunk_rows < row_count
+    if namespace(left, right) is not np or not can_chunk_rows:
+        return product(left, right)
+
+    chunked_end = row_count - row_count % chunk_rows
+    left_chunks = left[:, :chunked_end].reshape(len(left), -1, chunk_rows).swapaxes(0, 1)
+    partial_products = left_chunks @ right[:chunked_end].reshape(-1, chunk_rows, column_count)
+    return partial_products.sum(axis=0) + left[:, chunked_end:] @ right[chunked_end:]

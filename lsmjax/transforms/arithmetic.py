@@ -1,4 +1,4 @@
-"""The arithmetic that both sides of a formula may hold, by its syntax."""
+"""The constants and operators that either side of a formula may hold."""
 
 import ast
 import math
@@ -6,7 +6,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+# The values of `np.pi` and `np.e`, by their attribute names.
 CONSTANTS = {"pi": math.pi, "e": math.e}
+# The function for each binary operator, by its class in Python's syntax tree.
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

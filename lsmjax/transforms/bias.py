@@ -1,4 +1,10 @@
-"""Bias adjustment: h(x) + h''(x) sigma^2 / 2, which approximates the mean of h(x + error)."""
+"""Applying inverse transformations in turn, with or without a bias adjustment.
+
+For an inverse transformation h, and an error of standard deviation sigma, the mean of h(x + error)
+is not h(x). The adjustment uses its second-order approximation:
+
+    h(x) + h''(x) sigma^2 / 2
+"""
 
 import dataclasses
 import functools
@@ -11,12 +17,13 @@ from lsmjax.engine.derivatives import with_slope
 
 @dataclasses.dataclass(frozen=True)
 class BiasAdjusted:
-    """Inverse transformations in turn, with the adjustment.
+    """A back-transformation that includes the bias adjustment.
 
     Attributes:
+        inverses: The functions which, applied in turn, make up h.
         sigma: The residual SD or, if each draw has its own, their median.
-        position: The parameter that holds each draw's own.
-        source: Which variances make it, as in `Sigma`.
+        position: Where a draw's own sigma lies in the parameter vector, if it has one.
+        source: Words to follow sigma's value in a note, which say what variances it is made of.
     """
 
     inverses: "Functions"
@@ -25,39 +32,57 @@ class BiasAdjusted:
     source: str = ""
 
 
-# Elementwise JAX functions, to be applied in turn.
+# Elementwise JAX functions and bias-adjusted back-transformations, to be applied in turn.
 Functions: TypeAlias = tuple[Callable[[Array], Array] | BiasAdjusted, ...]
 
 
-def applied(functions: Functions, values: Array, theta: Array | None = None) -> Array:
-    """Apply the functions. They need the parameters only if `read_parameters` says so."""
+def applied(functions: Functions, values: Array, parameters: Array | None = None) -> Array:
+    """Apply elementwise functions to values, one after another.
+
+    Args:
+        functions: Plain functions, and bias-adjusted back-transformations.
+        values: An array of any shape.
+        parameters: The parameter vector of one draw, for adjustments that take their sigma from
+            it. Without it they use their fixed sigma.
+    """
     for function in functions:
         if not isinstance(function, BiasAdjusted):
             values = function(values)
-        elif function.position is None or theta is None:
+        elif function.position is None or parameters is None:
             values = adjusted(function.inverses, values, function.sigma)
         else:
-            values = adjusted(function.inverses, values, theta[function.position])
+            values = adjusted(function.inverses, values, parameters[function.position])
     return values
 
 
 def adjusted(inverses: Functions, values: Array, sigma: Numbers) -> Array:
-    """The inverses in turn, with the second-order term."""
-    plain = functools.partial(applied, inverses)
-    curvature = with_slope(lambda x: with_slope(plain, x)[1], values)[1]
-    return plain(values) + curvature * sigma**2 / 2
+    """Return h(values) + h''(values) sigma^2 / 2, where h applies the inverses in turn."""
+    back_transform = functools.partial(applied, inverses)
+
+    def first_derivative(x: Array) -> Array:
+        return with_slope(back_transform, x)[1]
+
+    second_derivative = with_slope(first_derivative, values)[1]
+    return back_transform(values) + second_derivative * sigma**2 / 2
 
 
 def read_parameters(functions: Functions) -> bool:
-    """Whether any of the functions takes its sigma from the parameters."""
-    return any(isinstance(f, BiasAdjusted) and f.position is not None for f in functions)
+    """Tell whether any of the functions is a bias adjustment that reads sigma from a draw."""
+    return any(
+        isinstance(function, BiasAdjusted) and function.position is not None
+        for function in functions
+    )
 
 
 def bias_remark(sigma: float, source: str) -> str:
-    """What a table says of the adjustment."""
+    """Return a table's note on a bias adjustment. `source` says what variances make up sigma."""
     return f"Bias adjustment applied with sigma = {sigma:.5g}{source}"
 
 
 def bias_remarks(functions: Functions) -> tuple[str, ...]:
-    """The remark for each adjustment among the functions."""
-    return tuple(bias_remark(f.sigma, f.source) for f in functions if isinstance(f, BiasAdjusted))
+    """Return a table's note on each bias adjustment among the functions."""
+    return tuple(
+        bias_remark(function.sigma, function.source)
+        for function in functions
+        if isinstance(function, BiasAdjusted)
+    )

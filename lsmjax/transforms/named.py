@@ -1,4 +1,8 @@
-"""Links and transformations by name."""
+"""Links and transformations by name, and the reading of a user's `link=` or `tran=`.
+
+A named transformation is a sequence of *steps*: invertible elementary functions, each a pair of a
+name and a parameter, such as ("add", 1.0).
+"""
 
 import math
 import numbers
@@ -12,23 +16,20 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, choose, suggests_keywords
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.precision import float64
-from lsmjax.transforms.steps import Step
+from lsmjax.transforms.steps import LOG, NEGATE, SQRT, Step
 from lsmjax.transforms.transform import Transform, compose
 
 # A name, the result of `make_tran`, or a pair of JAX functions (forward, inverse).
 Transformation: TypeAlias = str | Transform | Sequence[Callable[[Array], Array]]
 
-_LOG: Step = ("log", 0.0)
-_SQRT: Step = ("power", 0.5)
-_NEGATE: Step = ("multiply", -1.0)
-
+# The transformations that take no parameter.
 FIXED: dict[str, tuple[Step, ...]] = {
     "identity": (),
-    "log": (_LOG,),
-    "log2": (_LOG, ("multiply", 1 / math.log(2))),
-    "log10": (_LOG, ("multiply", 1 / math.log(10))),
-    "log1p": (("add", 1.0), _LOG),
-    "sqrt": (_SQRT,),
+    "log": (LOG,),
+    "log2": (LOG, ("multiply", 1 / math.log(2))),
+    "log10": (LOG, ("multiply", 1 / math.log(10))),
+    "log1p": (("add", 1.0), LOG),
+    "sqrt": (SQRT,),
     "inverse": (("reciprocal", 0.0),),
     "reciprocal": (("reciprocal", 0.0),),
     "inverse_squared": (("power", -2.0),),
@@ -36,11 +37,11 @@ FIXED: dict[str, tuple[Step, ...]] = {
     "probit": (("probit", 0.0),),
     "cauchit": (("cauchit", 0.0),),
     "cloglog": (("cloglog", 0.0),),
-    "loglog": (_LOG, _NEGATE, _LOG, _NEGATE),
-    "logc": (_NEGATE, ("add", 1.0), _LOG),
+    "loglog": (LOG, NEGATE, LOG, NEGATE),
+    "logc": (NEGATE, ("add", 1.0), LOG),
     "atanh": (("arctanh", 0.0),),
     "asinh": (("arcsinh", 0.0),),
-    "asinh.sqrt": (_SQRT, ("arcsinh", 0.0)),
+    "asinh.sqrt": (SQRT, ("arcsinh", 0.0)),
     "freeman-tukey": (("freeman-tukey", 0.0),),
 }
 TransformName: TypeAlias = Literal[
@@ -50,30 +51,16 @@ TransformName: TypeAlias = Literal[
 ]  # fmt: skip
 _NAMES: tuple[TransformName, ...] = get_args(TransformName)
 
-
-def _parameterised(name: str, value: float) -> tuple[str, tuple[Step, ...]]:
-    if name == "genlog":
-        return f"log(y + {value:g})", (("add", value), _LOG) if value else (_LOG,)
-    if name in ("sympower", "asin.sqrt") and value <= 0:
-        raise LsmjaxError(f"The parameter of {name!r} must be positive, not {value:g}.")
-    if name == "asin.sqrt":
-        inside = "y" if value == 1 else f"y / {value:g}"
-        return f"asin(sqrt({inside}))", (("multiply", 1 / value), _SQRT, ("arcsin", 0.0))
-    if name == "sympower":
-        return f"sign(y) |y|^{value:g}", (("sympower", value),)
-    if value == 0:
-        return "log", (_LOG,)
-    if name == "power":
-        return f"y^{value:g}", (("power", value),)
-    steps = (("power", value), ("add", -1.0), ("multiply", 1 / value))
-    return f"Box-Cox (lambda = {value:g})", steps
+# Where a user's pair of functions is tried. The points span proportions and large counts, so that
+# some lie inside the domain of any usual transformation.
+_TRIAL_POINTS = (0.11, 0.37, 0.62, 0.93, 1.7, 4.3, 23.0, 170.0, 2900.0)
 
 
 @suggests_keywords
 def make_tran(
     name: TransformName, parameter: float | None = None, origin: float = 0.0
 ) -> Transform:
-    """A named transformation, to pass as `tran=` or to call inside a formula.
+    """Make a named transformation, to pass as `tran=` or to call inside a formula.
 
     With `a` the parameter and `y` the response less `origin`:
 
@@ -89,6 +76,11 @@ def make_tran(
     `reciprocal`, `inverse_squared`, `logit`, `probit`, `cauchit`, `cloglog`, `loglog`, `logc`,
     `atanh`, `asinh`, `asinh.sqrt` and `freeman-tukey` (sqrt(y) + sqrt(y + 1)).
 
+    Args:
+        name: One of the names above.
+        parameter: The `a` of a transformation in the table.
+        origin: What to subtract from the response before it is transformed.
+
     Examples:
         >>> import lsmjax as lsm
         >>> lsm.make_tran("boxcox", 0.5, origin=1)([2, 5, 10])
@@ -100,57 +92,102 @@ def make_tran(
     if name in FIXED:
         if parameter is not None:
             raise LsmjaxError(f"The transformation {name!r} takes no parameter; leave it out.")
-        label, steps = str(name), FIXED[name]
+        label = str(name)
+        steps = FIXED[name]
     else:
-        label, steps = _parameterised(name, _number(f"The parameter of {name!r}", parameter))
-    if _number("origin", origin):
-        label, steps = f"{label} with origin at {origin:g}", (("add", -float(origin)), *steps)
+        parameter = _check_finite(f"The parameter of {name!r}", parameter)
+        label, steps = _steps_with_parameter(name, parameter)
+    if _check_finite("origin", origin) != 0:
+        label = f"{label} with origin at {origin:g}"
+        steps = (("add", -float(origin)), *steps)
     return compose(label, *steps)
 
 
-def _number(what: str, value: object) -> float:
+def _steps_with_parameter(name: str, value: float) -> tuple[str, tuple[Step, ...]]:
+    """Build one of the transformations that take a parameter.
+
+    Returns:
+        What a table's notes call it, and its steps.
+    """
+    if name == "genlog":
+        label = f"log(y + {value:g})"
+        if value == 0:
+            return label, (LOG,)
+        return label, (("add", value), LOG)
+
+    if name in ("sympower", "asin.sqrt") and value <= 0:
+        raise LsmjaxError(f"The parameter of {name!r} must be positive, not {value:g}.")
+    if name == "asin.sqrt":
+        proportion = "y" if value == 1 else f"y / {value:g}"
+        return f"asin(sqrt({proportion}))", (("multiply", 1 / value), SQRT, ("arcsin", 0.0))
+    if name == "sympower":
+        return f"sign(y) |y|^{value:g}", (("sympower", value),)
+
+    # That leaves `power` and `boxcox`, which are both the log at 0.
+    if value == 0:
+        return "log", (LOG,)
+    if name == "power":
+        return f"y^{value:g}", (("power", value),)
+    steps = (("power", value), ("add", -1.0), ("multiply", 1 / value))
+    return f"Box-Cox (lambda = {value:g})", steps
+
+
+def _check_finite(what: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise LsmjaxError(f"{what} must be a finite number, not {value!r}; see lsm.make_tran.")
     return float(value)
 
 
 def as_transform(given: Transformation | None) -> Transform | None:
-    """Read `link=` or `tran=`: a name, a `Transform`, or a (forward, inverse) pair.
+    """Convert a user's `link=` or `tran=` to a `Transform`, or to None if it is the identity.
 
-    None stands for the identity.
+    Args:
+        given: A name, a `Transform`, a (forward, inverse) pair of JAX functions, or None.
     """
+    if given is None:
+        return None
     if isinstance(given, str):
         given = make_tran(choose("transformation", given, _NAMES))
-    if given is None or isinstance(given, Transform):
-        return None if given is None or given.name == "identity" else given
+    if isinstance(given, Transform):
+        if given.name == "identity":
+            return None
+        return given
     if isinstance(given, tuple | list) and len(given) == 2 and all(map(callable, given)):
-        return _checked_pair(*given)
+        forward, inverse = given
+        _check_function_pair(forward, inverse)
+        return Transform("transformed", forward, inverse)
     raise LsmjaxError(
         f"A link or transformation is a name, the result of lsm.make_tran, or a pair of JAX "
         f"functions (forward, inverse); got {given!r}."
     )
 
 
-def _checked_pair(
+def _check_function_pair(
     forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
-) -> Transform:
-    @jax_function
-    def there_and_back(points: Array) -> tuple[Array, Array]:
-        linear = forward(points)
-        return linear, jax.jvp(inverse, (linear,), (linear,))[0]
+) -> None:
+    """Refuse functions that JAX cannot trace, or whose inverse recovers none of some trial points.
 
-    points = np.array([0.11, 0.37, 0.62, 0.93, 1.7, 4.3, 23.0, 170.0, 2900.0])
+    If no trial point lies in the forward function's domain, the inverse is taken on trust.
+    """
+
+    @jax_function
+    def round_trip(points: Array) -> tuple[Array, Array]:
+        transformed = forward(points)
+        # The derivative is taken only to find out that JAX can take it.
+        recovered, _ = jax.jvp(inverse, (transformed,), (transformed,))
+        return transformed, recovered
+
+    points = np.array(_TRIAL_POINTS)
     try:
         with float64():
-            linear, back = there_and_back(points)
+            transformed, recovered = round_trip(points)
     except TypeError as error:
         raise LsmjaxError(
             "JAX cannot differentiate this pair of functions. Write both with jax.numpy, "
             "not NumPy or math."
         ) from error
-    if np.isfinite(linear).any() and not np.isclose(back, points, rtol=1e-5).any():
+    if np.isfinite(transformed).any() and not np.isclose(recovered, points, rtol=1e-5).any():
         raise LsmjaxError(
             "The second function does not undo the first. Give (forward, inverse), where "
             "forward takes the response to the scale of the fit."
         )
-    return Transform("transformed", forward, inverse)

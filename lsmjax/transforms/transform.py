@@ -1,4 +1,8 @@
-"""A transformation: one forward function and one inverse."""
+"""A link or response transformation, as one forward function and one inverse.
+
+Built-in transformations are composed of *steps*: invertible elementary functions, each a pair of a
+name and a parameter, such as ("add", 5.0).
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.precision import float64
-from lsmjax.transforms.steps import Composition, Step
+from lsmjax.transforms.steps import LOG, Composition, Step, is_affine
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,10 +21,11 @@ class Transform:
     """A link or a response transformation. Calling it transforms data, as in a formula.
 
     Attributes:
-        name: What the notes call the transformed scale.
-        forward: From the response to the linear scale, elementwise.
-        inverse: From the linear scale to the response, as an elementwise JAX function.
-        ratio: What turns a difference on this scale into a ratio, if anything does.
+        name: What a table's notes call the transformed scale.
+        forward: The elementwise function from the response to the linear scale.
+        inverse: The elementwise JAX function from the linear scale to the response.
+        ratio: The transformation whose inverse turns a difference on this scale into a ratio, or
+            into an odds ratio. It is None if differences have no such meaning.
         caveat: A note for every table that is back-transformed by it.
     """
 
@@ -31,21 +36,33 @@ class Transform:
     caveat: str | None = dataclasses.field(default=None, repr=False)
 
     def __call__(self, values: ArrayLike) -> Array:
+        """Transform values. A JAX array stays one, and anything else gives a NumPy array."""
         if isinstance(values, jax.Array):
             return self.forward(values)
         with float64():
             return np.asarray(self.forward(np.asarray(values, dtype=float)))
 
     def then(self, outer: "Transform") -> "Transform":
-        """This transformation followed by another."""
-        name, first, second = f"{outer.name} of {self.name}", self.forward, outer.forward
-        if isinstance(first, Composition) and isinstance(second, Composition):
-            return compose(name, *first.steps, *second.steps)
-        return Transform(name, _InTurn(first, second), _InTurn(outer.inverse, self.inverse))
+        """Return the transformation that applies this one and then `outer`."""
+        name = f"{outer.name} of {self.name}"
+        if isinstance(self.forward, Composition) and isinstance(outer.forward, Composition):
+            return compose(name, *self.forward.steps, *outer.forward.steps)
+        return Transform(
+            name,
+            forward=_ChainedFunctions(self.forward, outer.forward),
+            inverse=_ChainedFunctions(outer.inverse, self.inverse),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
-class _InTurn:
+class _ChainedFunctions:
+    """Two functions applied in turn. Unlike a closure, this compares by value and pickles.
+
+    Attributes:
+        first: The function that takes the values.
+        second: The function that takes its result.
+    """
+
     first: Callable[[Array], Array]
     second: Callable[[Array], Array]
 
@@ -54,24 +71,43 @@ class _InTurn:
 
 
 def compose(name: str, *steps: Step) -> Transform:
-    """The transformation made of `steps`."""
-    return Transform(name, Composition(steps), Composition(steps, True), _ratio(name, steps))
-
-
-def _ratio(name: str, steps: tuple[Step, ...]) -> Transform | None:
-    """Differences undo to ratios when a log or a logit is the only step that is not linear."""
-    curved = [i for i, (kind, _) in enumerate(steps) if kind not in ("add", "multiply")]
-    if len(curved) != 1:
-        return None
-    kind = steps[curved[0]][0]
-    shifted = any(inner == "add" for inner, _ in steps[: curved[0]])
-    if kind != "log" and (kind != "logit" or shifted):
-        return None
-    undone = (("log", 0.0), *(step for step in steps[curved[0] :] if step[0] == "multiply"))
-    caveat = f"Ratios are of the shifted response inside {name}; for its own, use regrid='log'"
+    """Return the transformation, called `name`, that applies the steps in order."""
     return Transform(
-        name if kind == "log" else "log odds ratio",
-        Composition(undone),
-        Composition(undone, True),
-        caveat=caveat if shifted else None,
+        name,
+        forward=Composition(steps),
+        inverse=Composition(steps, inverted=True),
+        ratio=_ratio_transform(name, steps),
+    )
+
+
+def _ratio_transform(name: str, steps: tuple[Step, ...]) -> Transform | None:
+    """Return the transformation that takes a ratio to a difference on the steps' scale, if any.
+
+    There is one when a log or a logit is the only nonlinear step. For c log(y) + d it is c log,
+    since the difference of two values is c log(y1 / y2). A logit gives ratios of odds in that way.
+    """
+    nonlinear_positions = [index for index, step in enumerate(steps) if not is_affine([step])]
+    if len(nonlinear_positions) != 1:
+        return None
+    position = nonlinear_positions[0]
+    nonlinear_name, _ = steps[position]
+    is_shifted = any(step_name == "add" for step_name, _ in steps[:position])
+
+    if nonlinear_name == "log":
+        ratio_name = name
+    elif nonlinear_name == "logit" and not is_shifted:
+        ratio_name = "log odds ratio"
+    else:
+        return None
+
+    caveat = None
+    if is_shifted:
+        caveat = f"Ratios are of the shifted response inside {name}; for its own, use regrid='log'"
+    later_scalings = [step for step in steps[position:] if step[0] == "multiply"]
+    ratio_steps = (LOG, *later_scalings)
+    return Transform(
+        ratio_name,
+        forward=Composition(ratio_steps),
+        inverse=Composition(ratio_steps, inverted=True),
+        caveat=caveat,
     )

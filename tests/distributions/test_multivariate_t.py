@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from lsmjax.distributions.multivariate_t import max_t_isf, max_t_sf
-from lsmjax.distributions.sampled_maximum import _square_root
+from lsmjax.distributions.pivoted_cholesky import pivoted_cholesky
 from lsmjax.distributions.studentized_range import range_sf, range_table
 from lsmjax.engine.running import Kernel
 
@@ -136,7 +136,7 @@ def test_a_thousand_comparisons_with_a_control():
 
 def test_a_root_in_several_panels_gives_back_the_correlations():
     corr = np.corrcoef(np.random.default_rng(0).normal(size=(400, 301)))
-    root, rank = _square_root(corr, np.ones(400, bool))
+    root, rank = pivoted_cholesky(corr, np.ones(400, bool), panel_width=128)
     assert rank == root.shape[1] == 300
     assert_allclose(root @ root.T, corr, atol=1e-10)
 

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import lsmjax as lsm
-from lsmjax.engine import blocks
 from lsmjax.engine.batches import run_batch
-from lsmjax.engine.blocks import in_threads
 from lsmjax.engine.runs import in_runs
+from lsmjax.engine.threads import in_threads
 
 LEFT, RIGHT = np.arange(14.0).reshape(7, 1, 2), np.arange(6.0).reshape(3, 2)
 
@@ -36,7 +35,7 @@ def test_blocks_keep_to_the_budget_and_the_order(route):
 
 @pytest.mark.parametrize("shown", [True, False])
 def test_long_runs_show_progress(shown, monkeypatch, capsys):
-    monkeypatch.setattr(blocks, "PROGRESS_DELAY", 0)
+    monkeypatch.setattr("lsmjax.engine.progress._DELAY_SECONDS", 0)
     with lsm.options(memory=4 * 10 * 8, progress=shown):
         run(LEFT)
     assert ("Fits" in capsys.readouterr().err) == shown

@@ -10,7 +10,7 @@ from lsmjax.engine import constants
 def counted():
     calls = []
 
-    @constants.remembered
+    @constants.cache_constants
     def filled(value, length):
         calls.append(length)
         return value * np.ones(length, np.float32)
@@ -39,7 +39,7 @@ def test_the_oldest_results_make_room_and_a_huge_one_is_not_kept():
     filled, calls = counted()
     for value in (*range(20), 19):
         filled(value, 2**19)
-    assert (len(calls), constants._store.size) == (20, 2**25)
+    assert (len(calls), constants._cache.charged_bytes) == (20, 2**25)
     for value, length in ((0, 2**19), (0, 2**21), (0, 2**21)):
         filled(value, length)
     assert len(calls) == 23

@@ -10,6 +10,6 @@ RECORDS = (
         "bias-adjusted", "lsmjax.transforms.bias:BiasAdjusted", "inverses sigma position source"
     ),
     Record("composition", "lsmjax.transforms.steps:Composition", "steps inverted"),
-    Record("in-turn", "lsmjax.transforms.transform:_InTurn", "first second"),
-    Record("unknown-transform", "lsmjax.transforms.detect:_Unknown", "code"),
+    Record("in-turn", "lsmjax.transforms.transform:_ChainedFunctions", "first second"),
+    Record("unknown-transform", "lsmjax.transforms.detect:_UnknownFunction", "code"),
 )
