@@ -57,6 +57,7 @@ class Operation:
     primitive: core.Primitive
     params: Mapping[str, Any]
     inputs: tuple[Node, ...]
+    result_shapes: tuple[tuple[int, ...], ...]
 
     def __call__(self, *operands: Array, **changes: object) -> Sequence[Array]:
         """Apply it in the precision in force, to operands that may have become floats."""
@@ -124,7 +125,19 @@ def trace(
     avals = zip(sorted(shapes), closed.in_avals, strict=True)
     latents = [Node(aval.shape, aval.dtype, frozenset([name])) for name, aval in avals]
     calls = _CALLS | ({"custom_jvp_call": "call_jaxpr"} if inline else {})
-    return jax.tree.unflatten(jax.tree.structure(outputs), _flatten(closed, latents, calls, named))
+    nodes = _flatten(
+        closed, latents, calls, lambda value, aval: _constant(value, aval.dtype, named)
+    )
+    return jax.tree.unflatten(jax.tree.structure(outputs), nodes)
+
+
+def outline(jaxpr: Any) -> tuple[list[Node], list[Node]]:
+    """Return the arguments and the results of a jaxpr, as a graph without its constants' values."""
+    variables = getattr(jaxpr, "jaxpr", jaxpr).invars
+    arguments = [Node(variable.aval.shape, variable.aval.dtype) for variable in variables]
+    return arguments, _flatten(
+        jaxpr, arguments, _CALLS, lambda _, aval: Node(aval.shape, aval.dtype)
+    )
 
 
 def _constant(given: Array, dtype: np.dtype, named: Named) -> Node:
@@ -144,25 +157,27 @@ def _constant(given: Array, dtype: np.dtype, named: Named) -> Node:
 
 
 def _flatten(
-    closed: Any, inputs: Sequence[Node], calls: Mapping[str, str], named: Named
+    closed: Any, inputs: Sequence[Node], calls: Mapping[str, str], as_node: Callable[..., Node]
 ) -> list[Node]:
     jaxpr = getattr(closed, "jaxpr", closed)
 
     def constant(value: Array, var: Any) -> Node:
-        return _constant(value, var.aval.dtype, named)
+        return as_node(value, var.aval)
 
     def read(var: Any) -> Node:
         return constant(var.val, var) if isinstance(var, core.Literal) else nodes[var]
 
-    consts = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+    values = getattr(closed, "consts", None) or [None] * len(jaxpr.constvars)
+    consts = zip(jaxpr.constvars, values, strict=True)
     nodes = {var: constant(value, var) for var, value in consts}
     nodes.update(zip(jaxpr.invars, inputs, strict=True))
     for equation in jaxpr.eqns:
         operands, name = tuple(map(read, equation.invars)), equation.primitive.name
         if name in calls:
-            results = _flatten(equation.params[calls[name]], operands, calls, named)
+            results = _flatten(equation.params[calls[name]], operands, calls, as_node)
         else:
-            operation = Operation(equation.primitive, equation.params, operands)
+            shapes = tuple(var.aval.shape for var in equation.outvars)
+            operation = Operation(equation.primitive, equation.params, operands, shapes)
             latents = frozenset[str]().union(*(node.latents for node in operands))
             results = [
                 Node(var.aval.shape, var.aval.dtype, latents, None, operation, index)

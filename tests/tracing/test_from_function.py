@@ -174,7 +174,7 @@ BAKED = DATA.conc.to_numpy()
         (lambda p, r: p["shift"][:, None] * r["conc"], "does not follow the rows"),
         (lambda p, r: 2 * r["conc"], "none of the parameters"),
         (lambda p, r: p["shift"][r["block"]], "never saw, among block = 3"),
-        (lambda p, r: p["shift"][r["block"] // 2], "make them categorical"),
+        (lambda p, r: p["half"] * jax.lax.mul(r["block"], 2), "make them categorical"),
         (lambda p, r: p["half"] * ~r["wet"], "integer codes 0 and 1"),
         (lambda p, r: p["half"] * np.log(r["conc"]), "jax.numpy in place of NumPy"),
         (lambda p, r: p["half"] * jnp.log(r["dose"]), "infinite at dose = 0"),

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.interpreters import partial_eval
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing
@@ -18,8 +19,8 @@ from lsmjax.model.rows import Columns, Rows
 from lsmjax.readers.containers import Chains, side_by_side
 from lsmjax.tracing.function import checks
 from lsmjax.tracing.function.columns import arrays_of, is_whole, predictor_of
-from lsmjax.tracing.function.graph import Usage, usage
 from lsmjax.tracing.function.wording import Wording, explained, labels_note
+from lsmjax.tracing.uses import Use, are_labels, uses_of_arguments
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.wald import Wald
@@ -111,6 +112,37 @@ class Bound:
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class Usage:
+    """The inputs that a function's value depends on.
+
+    Attributes:
+        parameters: For each leaf of the parameters, whether it is needed.
+        columns: The uses of each column that is needed, in the order of the data.
+    """
+
+    parameters: list[bool]
+    columns: dict[str, Use]
+
+    def used_as(self, uses: Use) -> list[str]:
+        """Return the names of the columns that have any of some uses."""
+        return [name for name, column_uses in self.columns.items() if column_uses & uses]
+
+
+def usage(function: UserFunction, parameters: Any, columns: Mapping[str, Any]) -> Usage:
+    """Trace `function(parameters, columns)`. Only the arguments' shapes and types matter."""
+
+    def listed(parameters: Any, values: list[Any]) -> Any:
+        return function(parameters, dict(zip(columns, values, strict=True)))
+
+    whole = jax.make_jaxpr(listed)(parameters, list(columns.values())).jaxpr
+    pruned, needed = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
+    count = len(jax.tree.leaves(parameters))
+    names = [name for name, is_needed in zip(columns, needed[count:], strict=True) if is_needed]
+    uses = uses_of_arguments(pruned, dict.fromkeys(range(len(pruned.outvars)), Use.NUMBER))
+    return Usage(needed[:count], dict(zip(names, uses[sum(needed[:count]) :], strict=True)))
+
+
 def bind_draws(function: UserFunction, frame: pd.DataFrame, draws: Any, words: Wording) -> Bound:
     """Bind a pytree of (chain, draw, ...) arrays, dropping a dict's entries that have no effect."""
     shapes, arrays = shapes_of(draws), arrays_of(frame)
@@ -189,11 +221,14 @@ def _bind(
         changed = dataclasses.replace(prediction, labels=labels, spare_columns=spare)
         return changed, Rows(predictors, len(frame))
 
-    labelled = found.indices.intersection(whole)
-    checks.codes(found, {name: arrays[name] for name in labelled}, words)
-    doubtful = found.compared.intersection(whole) - labelled
+    indices = {name: arrays[name] for name in found.used_as(Use.INDEX) if name in whole}
+    checks.codes(found.used_as(Use.INVERTED), indices, words)
+    labelled = {name for name in whole if are_labels(found.columns[name])}
+    doubtful = labelled.intersection(found.used_as(Use.BITS))
+    doubtful -= set(found.used_as(Use.INDEX | Use.CODE))
+    labelled -= doubtful
     with float64():
-        # In `where(dose == 0, ...)` a number is still a number; with no slope, it is a label.
+        # JAX computes `2 ** dose` with the bits of an integer, but smoothly for a float.
         labelled |= {
             name
             for name in doubtful
@@ -201,6 +236,6 @@ def _bind(
         }
         bound, rows = taking(labelled)
         checks.shape(bound, theta, rows, [name for name in whole if name not in labelled], words)
-        checks.levels(bound, theta, rows, found.indices, words)
+        checks.levels(bound, theta, rows, found.used_as(Use.INDEX | Use.CODE | Use.BINNED), words)
         values = checks.independent_rows(bound, theta, rows, words)
     return Bound(bound, rows, uncertainty, values)

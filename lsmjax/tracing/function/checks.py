@@ -13,14 +13,13 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.model.rows import Columns, Factor, Rows
 from lsmjax.tracing.function.columns import describe_row
-from lsmjax.tracing.function.graph import Usage
 from lsmjax.tracing.function.wording import Wording, cause
 
 Flat = Callable[[Array, Columns], Array]
 _ROWS_TRIED_ALONE = 256
 
 
-def codes(found: Usage, indices: Mapping[str, np.ndarray], words: Wording) -> None:
+def codes(inverted: Collection[str], indices: Mapping[str, np.ndarray], words: Wording) -> None:
     """Refuse the uses of codes to which JAX would give a wrong value without a word."""
     for name, values in indices.items():
         if values.min() < 0:
@@ -29,9 +28,9 @@ def codes(found: Usage, indices: Mapping[str, np.ndarray], words: Wording) -> No
                 "would count from the end. Drop the rows where it is missing, or make it a "
                 "categorical, whose codes start at 0."
             )
-    if found.inverted:
+    if inverted:
         raise LsmjaxError(
-            f"{words.subject} applies ~ to {listing(sorted(found.inverted))}, which arrives as "
+            f"{words.subject} applies ~ to {listing(sorted(inverted))}, which arrives as "
             "the integer codes 0 and 1. Write `column == 0` instead."
         )
 

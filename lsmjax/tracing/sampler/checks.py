@@ -15,6 +15,7 @@ from lsmjax.tracing.graph import Node, evaluate, run
 from lsmjax.tracing.sampler.prediction import Prediction, Sliced, names_behind
 from lsmjax.tracing.sampler.run import Run
 from lsmjax.tracing.sampler.sites import ABSENT
+from lsmjax.tracing.uses import Use
 from lsmjax.uncertainty.draws import Draws
 
 _SINGLE = float(np.finfo(np.float32).eps)
@@ -136,15 +137,15 @@ def codes(prediction: Prediction, frame: pd.DataFrame) -> None:
         )
     for leaf in sliced.slicer.leaves:
         name, uses = leaf.node.name or "", sliced.uses[leaf]
-        if "inverted" in uses and name in frame and frame[name].dtype.kind == "b":
+        if Use.INVERTED in uses and name in frame and frame[name].dtype.kind == "b":
             raise LsmjaxError(
                 f"{sliced.subject} applies ~ to {name!r}, which arrives as the integer codes 0 and "
                 "1. Write `column == 0` instead."
             )
-        if "index" in uses and isinstance(factor := predictors.get(name), Factor):
+        if uses & (Use.INDEX | Use.CODE) and isinstance(factor := predictors.get(name), Factor):
             _check_no_new_level(name, factor, leaf.fitted(evaluate([leaf.node])[0]))
         is_taken_by_name = name in sliced.run.sampler.unfitted
-        if "index" in uses and is_taken_by_name and evaluate([leaf.node])[0].min() < 0:
+        if Use.INDEX in uses and is_taken_by_name and evaluate([leaf.node])[0].min() < 0:
             raise LsmjaxError(
                 f"{sliced.subject} uses {name!r} as an index, but it holds a negative number, "
                 "which would count from the end. Drop the rows where it is missing."

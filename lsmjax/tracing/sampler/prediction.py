@@ -16,10 +16,10 @@ from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns
 from lsmjax.tracing.graph import Node, ancestors, evaluate, typed
 from lsmjax.tracing.sampler.fitted_slicer import FittedSlicer, Renewal
-from lsmjax.tracing.sampler.roles import uses_of
 from lsmjax.tracing.sampler.run import Run
 from lsmjax.tracing.sampler.sites import ABSENT, lacking
 from lsmjax.tracing.sampler.slicing import Given, MixedRowsError, Need, Program, execute
+from lsmjax.tracing.uses import Use, are_labels, follow_uses
 from lsmjax.transforms.transform import Transform
 
 
@@ -92,16 +92,18 @@ class Sliced:
         return f"The {'mean of' if sites.is_mean else 'quantity'} {sites.name!r}"
 
     @functools.cached_property
-    def uses(self) -> dict[Need, set[str]]:
+    def uses(self) -> dict[Need, Use]:
         """What the program does with each need."""
-        return uses_of(self.program, self.output)
+        operands = {need: step.inputs for need, step in self.program.items()}
+        indices = {step.inputs[1]: Use.INDEX for step in self.program.values() if step.looks_up}
+        return follow_uses(operands, lambda need: need.node, indices | {self.output: Use.NUMBER})
 
     def inputs(self) -> list[Input]:
         """The data that the program needs row by row, as they were in the fit."""
         leaves, inputs = self.slicer.leaves, []
         for leaf, value in zip(leaves, evaluate([leaf.node for leaf in leaves]), strict=True):
             values, uses = leaf.fitted(value), self.uses[leaf]
-            is_label = "index" in uses or uses == {"equal"} or values.dtype.kind == "b"
+            is_label = are_labels(uses) or values.dtype.kind == "b"
             is_label = is_label and (values.dtype.kind != "f" or not (values % 1).any())
             inputs.append(Input(_label(leaf.node, is_label), values, leaf.node.name, is_label))
         return inputs

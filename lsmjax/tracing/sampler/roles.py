@@ -1,43 +1,15 @@
-"""What a graph does with its data and its latents: which are labels, and which are pooled."""
+"""Which latents of a graph are pooled."""
 
 from collections.abc import Collection, Mapping
 
 from lsmjax.tracing.graph import Node, ancestors, evaluate
 from lsmjax.tracing.sampler.sites import Prior
-from lsmjax.tracing.sampler.slicing import Need, Program
+from lsmjax.tracing.uses import RESHAPING
 
-_RESHAPING = frozenset(
-    {
-        *("convert_element_type", "copy", "broadcast_in_dim", "reshape", "squeeze", "transpose"),
-        *("concatenate", "stack", "slice", "split", "unstack", "tile"),
-    }
-)
-# Operations after which a whole number can still be a label, as in effect[3 * a + b - 1].
-KEEP_LABELS = _RESHAPING | {"add", "sub", "mul", "round", "floor", "max", "min", "clamp"}
-_LINEAR = _RESHAPING | {"gather", "cumsum", "dynamic_slice", "neg", "pad", "rev"}
+_LINEAR = RESHAPING | {"gather", "cumsum", "dynamic_slice", "neg", "pad", "rev"}
 _PRODUCTS = ("mul", "dot_general", "div")
 _POSITIVE = ("exp", "abs", "sqrt", "rsqrt", "custom_jvp_call")
 _CENTRED_BY_FIRST = ("normal", "multivariate normal", "Laplace", "logistic", "Student t")
-
-
-def uses_of(program: Program, output: Need) -> dict[Need, set[str]]:
-    """Whether each need ends up as an `index`, in a test for `equal`, `inverted`, or a `number`."""
-    uses: dict[Need, set[str]] = {need: set() for need in program} | {output: {"number"}}
-    for need, step in reversed(program.items()):
-        kind, whole = need.node.kind, need.node.dtype.kind in "iu"
-        looks_up = kind in ("gather", "dynamic_slice") or step.looks_up
-        for place, operand in enumerate(step.inputs):
-            if (looks_up and place) or (kind == "select_n" and not place):
-                uses[operand].add("index")
-            elif kind in ("eq", "ne"):
-                uses[operand].add("equal")
-            elif kind in KEEP_LABELS or kind == "select_n" or looks_up:
-                uses[operand] |= {"equal"} if need.node.dtype.kind == "b" else uses[need]
-            elif whole and kind in ("div", "rem", "and", "or", "xor", "not"):
-                uses[operand] |= {"index", "inverted"} if kind == "not" else {"index"}
-            elif kind not in ("lt", "le", "gt", "ge"):
-                uses[operand].add("number")
-    return uses
 
 
 def pooling(
