@@ -1,4 +1,13 @@
-"""A traced function as a flat graph of operations, which can be evaluated in part."""
+"""A traced function as a flat graph of operations, which can be evaluated in part.
+
+JAX records a traced function as a *jaxpr*: a list of equations, each of which applies one
+*primitive*, such as `add` or `gather`. Here each array becomes a `Node` that points to the
+operation that made it, so that one can walk back from any result. Calls such as `jit` are opened
+up, while a loop or a `cond` stays one operation.
+
+The function's arguments are the *latents*: a model's unknown parameters, by name. A *draw* is one
+value of each. The data are constants of the graph.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,20 +23,30 @@ from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.precision import float64
 
 Draw: TypeAlias = Mapping[str, Array]
-Shapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
-Named: TypeAlias = Sequence[tuple[str, Array]]
+DrawShapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
+# Arrays with the user's names for them. A name may occur twice.
+NamedArrays: TypeAlias = Sequence[tuple[str, Array]]
+
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
-_TYPES = ("new_dtype", "dtype", "index_dtype", "preferred_element_type")
-COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+# The parameters in which a primitive records a dtype.
+_DTYPE_PARAMS = ("new_dtype", "dtype", "index_dtype", "preferred_element_type")
+# Two long arrays are compared on this many rows first, which settles most comparisons.
+_ROWS_COMPARED_FIRST = 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Node:
-    """An array in the graph: a constant, a latent, or output `index` of an operation.
+    """An array in the graph: a constant, a latent, or a result of an operation.
 
     Attributes:
-        latents: Those that it depends on; none for data.
+        shape: Its shape when it was traced.
+        dtype: Its dtype when it was traced.
+        latents: The names of the latents that it depends on. It is empty for data.
+        value: Its value, if it is a constant.
+        operation: The operation that made it, unless it is a constant or a latent.
+        index: Its position among the results of that operation.
         name: What the user calls a constant, if that is known.
     """
 
@@ -41,192 +60,318 @@ class Node:
 
     @property
     def inputs(self) -> tuple["Node", ...]:
-        """The operands of its operation."""
-        return () if self.operation is None else self.operation.inputs
+        """The operands of its operation. A constant or a latent has none."""
+        if self.operation is None:
+            return ()
+        return self.operation.inputs
 
     @property
     def kind(self) -> str:
-        """The name of its primitive; empty for a constant or a latent."""
-        return "" if self.operation is None else self.operation.primitive.name
+        """The name of its primitive, which is empty for a constant or a latent."""
+        if self.operation is None:
+            return ""
+        return self.operation.primitive.name
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether it is a latent itself, rather than data or something computed."""
+        return self.operation is None and bool(self.latents)
+
+    @property
+    def latent_name(self) -> str:
+        """The name of a node that is a latent."""
+        return min(self.latents)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Operation:
-    """One equation of a jaxpr."""
+    """One equation of a jaxpr, which can be applied again to other operands.
+
+    Attributes:
+        primitive: JAX's primitive.
+        params: The primitive's static parameters, such as the axes of a sum.
+        inputs: The operands that it was traced with.
+        result_shapes: The shape of each result when it was traced.
+    """
 
     primitive: core.Primitive
     params: Mapping[str, Any]
     inputs: tuple[Node, ...]
     result_shapes: tuple[tuple[int, ...], ...]
 
-    def __call__(self, *operands: Array, **changes: object) -> Sequence[Array]:
-        """Apply it in the precision in force, to operands that may have become floats."""
-        params = {**self.params, **changes}
-        if any(True for _ in core.jaxprs_in_params(params)):
-            return self._with_traced_types(operands, params)
-        operands = self._promoted(operands)
-        floating = any(jnp.issubdtype(operand.dtype, jnp.floating) for operand in operands)
-        was_whole = all(node.dtype.kind in "iu" for node in self.inputs)
-        for name in (name for name in _TYPES if params.get(name) is not None):
-            kind = np.dtype(params[name]).kind
-            stays = floating and was_whole and kind in "iu" and name != "index_dtype"
-            wanted = float if stays or kind == "f" else params[name]
-            params[name] = np.dtype(jax.dtypes.canonicalize_dtype(wanted))
-        return self._bind(operands, params)
+    def __call__(self, *operands: Array, **changed_params: object) -> Sequence[Array]:
+        """Apply the operation in the precision in force, and return all its results.
+
+        An operand that was traced as integers may now hold floats, as the mean of a covariate does.
+        """
+        params = {**self.params, **changed_params}
+        has_body = any(True for _ in core.jaxprs_in_params(params))
+        if has_body:
+            return self._apply_in_traced_dtypes(operands, params)
+        operands = self._promote(operands)
+        return self._bind(operands, self._update_dtype_params(operands, params))
 
     def _bind(self, operands: Sequence[Array], params: dict[str, Any]) -> Sequence[Array]:
         results = self.primitive.bind(*operands, **self.primitive.get_bind_params(params))
-        return results if self.primitive.multiple_results else [results]
+        if self.primitive.multiple_results:
+            return results
+        return [results]
 
-    def _promoted(self, operands: Sequence[Array]) -> tuple[Array, ...]:
-        """Operands that were traced with one type get one type again."""
-        types = []
-        for node in self.inputs:
-            pairs = zip(operands, self.inputs, strict=True)
-            alike = [operand.dtype for operand, other in pairs if other.dtype == node.dtype]
-            # A threshold was rounded to the traced type, so what it is compared with must be too.
-            rounds = self.primitive.name in COMPARISONS and node.dtype.kind == "f"
-            types.append(node.dtype if rounds else jnp.result_type(*alike))
-        return tuple(typed(operand, kind) for operand, kind in zip(operands, types, strict=True))
+    def _promote(self, operands: Sequence[Array]) -> tuple[Array, ...]:
+        """Give one dtype again to the operands that were traced with one."""
+        pairs = list(zip(operands, self.inputs, strict=True))
+        promoted = []
+        for operand, node in pairs:
+            if self.primitive.name in COMPARISONS and node.dtype.kind == "f":
+                # A threshold was rounded to the traced dtype, so what it is compared with must be.
+                dtype = node.dtype
+            else:
+                partners = [array.dtype for array, traced in pairs if traced.dtype == node.dtype]
+                dtype = jnp.result_type(*partners)
+            promoted.append(as_dtype(operand, dtype))
+        return tuple(promoted)
 
-    def _with_traced_types(self, operands: Sequence[Array], params: dict[str, Any]) -> list[Array]:
-        """A loop's own jaxpr takes only the types that it was traced with."""
+    def _update_dtype_params(
+        self, operands: Sequence[Array], params: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Return the parameters, with each dtype among them suited to the present operands.
+
+        Floats take the precision in force. A cast between integer dtypes must not truncate
+        operands that have become floats.
+        """
+        has_floats = any(jnp.issubdtype(operand.dtype, jnp.floating) for operand in operands)
+        became_floats = has_floats and all(node.dtype.kind in "iu" for node in self.inputs)
+        updated = dict(params)
+        for name in _DTYPE_PARAMS:
+            dtype = params.get(name)
+            if dtype is None:
+                continue
+            kind = np.dtype(dtype).kind
+            would_truncate = became_floats and kind in "iu" and name != "index_dtype"
+            if kind == "f" or would_truncate:
+                dtype = float
+            updated[name] = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+        return updated
+
+    def _apply_in_traced_dtypes(
+        self, operands: Sequence[Array], params: dict[str, Any]
+    ) -> list[Array]:
+        """Apply a loop or the like, whose body takes only the dtypes that it was traced with."""
         with float64():
             pairs = zip(operands, self.inputs, strict=True)
-            results = self._bind([typed(operand, node.dtype) for operand, node in pairs], params)
-        return [typed(result, result.dtype) for result in results]
+            results = self._bind([as_dtype(operand, node.dtype) for operand, node in pairs], params)
+        return [as_dtype(result, result.dtype) for result in results]
 
 
-def typed(array: Array, dtype: np.dtype | type) -> Array:
-    """An array in a type, narrowed to the precision in force.
+def as_dtype(array: Array, dtype: np.dtype | type) -> Array:
+    """Cast an array to a dtype, narrowed to the precision in force.
 
-    NumPy's arrays are always copied: JAX remembers the width that it first gave each one.
+    NumPy's arrays are always copied, because JAX remembers the width that it first gave each one.
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    if isinstance(array, jax.Array):
-        return array if array.dtype == dtype else array.astype(dtype)
-    return np.array(array, dtype=dtype)
+    if not isinstance(array, jax.Array):
+        return np.array(array, dtype=dtype)
+    if array.dtype == dtype:
+        return array
+    return array.astype(dtype)
+
+
+def discrete_type(dtype: Any) -> Any:
+    """Return `int` or `bool` for a dtype of that kind, and None for floats."""
+    return {"i": int, "u": int, "b": bool}.get(np.dtype(dtype).kind)
+
+
+def shapes_of_one_draw(draws: Any) -> Any:
+    """Return the shape and dtype of one draw of each (chain, draw, ...) array in a pytree.
+
+    No values are read, so draws that were opened lazily stay on disk.
+    """
+
+    def shape_of(chains: Any) -> jax.ShapeDtypeStruct:
+        dtype = np.dtype(discrete_type(chains.dtype) or float)
+        return jax.ShapeDtypeStruct(chains.shape[2:], dtype)
+
+    return jax.tree.map(shape_of, draws)
 
 
 def trace(
-    function: Callable[[Draw], Any], shapes: Shapes, named: Named = (), inline: bool = False
+    function: Callable[[Draw], Any],
+    shapes: DrawShapes,
+    named_arrays: NamedArrays = (),
+    open_custom_derivatives: bool = False,
 ) -> Any:
-    """The pytree that a function returns, with a `Node` for each array.
+    """Trace a function of a draw, and return its result with a `Node` in place of each array.
 
     Args:
-        function: It is traced in the precision in force.
-        shapes: Those of the latents.
-        named: Arrays that the function may use as constants.
-        inline: Whether functions that have a derivative rule of their own lose it.
+        function: It returns any pytree, and is traced in the precision in force.
+        shapes: The shape and dtype of each latent.
+        named_arrays: Arrays that the function may use. A constant that equals one gets its name.
+        open_custom_derivatives: Whether to open up the functions that have a derivative rule of
+            their own, which thereby lose that rule.
     """
-    narrow = jax.dtypes.canonicalize_dtype
-    draw = {name: jax.ShapeDtypeStruct(s.shape, narrow(s.dtype)) for name, s in shapes.items()}
-    closed, outputs = jax.make_jaxpr(function, return_shape=True)(draw)
-    avals = zip(sorted(shapes), closed.in_avals, strict=True)
-    latents = [Node(aval.shape, aval.dtype, frozenset([name])) for name, aval in avals]
-    calls = _CALLS | ({"custom_jvp_call": "call_jaxpr"} if inline else {})
-    nodes = _flatten(
-        closed, latents, calls, lambda value, aval: _constant(value, aval.dtype, named)
-    )
-    return jax.tree.unflatten(jax.tree.structure(outputs), nodes)
+    draw = {
+        name: jax.ShapeDtypeStruct(latent.shape, jax.dtypes.canonicalize_dtype(latent.dtype))
+        for name, latent in shapes.items()
+    }
+    jaxpr, result_shapes = jax.make_jaxpr(function, return_shape=True)(draw)
+    # JAX flattens a dict in the order of its sorted keys.
+    arguments = zip(sorted(shapes), jaxpr.in_avals, strict=True)
+    latents = [Node(aval.shape, aval.dtype, frozenset([name])) for name, aval in arguments]
+    calls = dict(_CALLS)
+    if open_custom_derivatives:
+        calls["custom_jvp_call"] = "call_jaxpr"
+
+    def make_constant(value: Array, aval: Any) -> Node:
+        return _named_constant(value, aval.dtype, named_arrays)
+
+    results = _flatten(jaxpr, latents, calls, make_constant)
+    return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
 
 def outline(jaxpr: Any) -> tuple[list[Node], list[Node]]:
-    """Return the arguments and the results of a jaxpr, as a graph without its constants' values."""
+    """Turn a jaxpr into a graph that can be walked, but not evaluated: its constants are blank.
+
+    Returns:
+        The nodes of its arguments, and the nodes of its results.
+    """
+
+    def make_blank(value: Array, aval: Any) -> Node:
+        return Node(aval.shape, aval.dtype)
+
     variables = getattr(jaxpr, "jaxpr", jaxpr).invars
     arguments = [Node(variable.aval.shape, variable.aval.dtype) for variable in variables]
-    return arguments, _flatten(
-        jaxpr, arguments, _CALLS, lambda _, aval: Node(aval.shape, aval.dtype)
-    )
-
-
-def _constant(given: Array, dtype: np.dtype, named: Named) -> Node:
-    value = np.array(given, dtype)
-    alike = [pair for pair in named if value.ndim and pair[1].shape == value.shape]
-    for name, array in [pair for pair in alike if pair[1] is given] or alike:
-        original = np.asarray(array)
-        traced = dtype if dtype.kind == "f" else original.dtype
-        if all(
-            np.array_equal(original[rows].astype(traced), value[rows], equal_nan=True)
-            for rows in (slice(32), slice(None))
-        ):
-            # The original has all its digits, and shows if the data were ever in float32.
-            exact = dtype.kind == original.dtype.kind == "f" and array is not given
-            return Node(value.shape, dtype, value=original.copy() if exact else value, name=name)
-    return Node(value.shape, dtype, value=value)
+    return arguments, _flatten(jaxpr, arguments, _CALLS, make_blank)
 
 
 def _flatten(
-    closed: Any, inputs: Sequence[Node], calls: Mapping[str, str], as_node: Callable[..., Node]
+    closed_jaxpr: Any,
+    arguments: Sequence[Node],
+    calls: Mapping[str, str],
+    make_constant: Callable[[Any, Any], Node],
 ) -> list[Node]:
-    jaxpr = getattr(closed, "jaxpr", closed)
+    """Turn the equations of a jaxpr into nodes, and return the nodes of its results.
 
-    def constant(value: Array, var: Any) -> Node:
-        return as_node(value, var.aval)
+    Args:
+        closed_jaxpr: A jaxpr, with or without the values of its constants.
+        arguments: The nodes that it is applied to.
+        calls: The primitives to open up, each with the parameter that holds its body.
+        make_constant: Makes a node from a constant's value and its shape and dtype.
+    """
+    jaxpr = getattr(closed_jaxpr, "jaxpr", closed_jaxpr)
+    values = getattr(closed_jaxpr, "consts", None) or [None] * len(jaxpr.constvars)
+    constants = zip(jaxpr.constvars, values, strict=True)
+    nodes = {variable: make_constant(value, variable.aval) for variable, value in constants}
+    nodes.update(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(var: Any) -> Node:
-        return constant(var.val, var) if isinstance(var, core.Literal) else nodes[var]
+    def node_of(variable: Any) -> Node:
+        if isinstance(variable, core.Literal):
+            return make_constant(variable.val, variable.aval)
+        return nodes[variable]
 
-    values = getattr(closed, "consts", None) or [None] * len(jaxpr.constvars)
-    consts = zip(jaxpr.constvars, values, strict=True)
-    nodes = {var: constant(value, var) for var, value in consts}
-    nodes.update(zip(jaxpr.invars, inputs, strict=True))
     for equation in jaxpr.eqns:
-        operands, name = tuple(map(read, equation.invars)), equation.primitive.name
-        if name in calls:
-            results = _flatten(equation.params[calls[name]], operands, calls, as_node)
+        operands = tuple(node_of(variable) for variable in equation.invars)
+        if equation.primitive.name in calls:
+            body = equation.params[calls[equation.primitive.name]]
+            results = _flatten(body, operands, calls, make_constant)
         else:
-            shapes = tuple(var.aval.shape for var in equation.outvars)
-            operation = Operation(equation.primitive, equation.params, operands, shapes)
-            latents = frozenset[str]().union(*(node.latents for node in operands))
-            results = [
-                Node(var.aval.shape, var.aval.dtype, latents, None, operation, index)
-                for index, var in enumerate(equation.outvars)
-            ]
+            results = _result_nodes(equation, operands)
         nodes.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return [node_of(variable) for variable in jaxpr.outvars]
+
+
+def _result_nodes(equation: Any, operands: tuple[Node, ...]) -> list[Node]:
+    avals = [variable.aval for variable in equation.outvars]
+    shapes = tuple(aval.shape for aval in avals)
+    operation = Operation(equation.primitive, equation.params, operands, shapes)
+    latents = frozenset[str]().union(*(operand.latents for operand in operands))
+    return [
+        Node(aval.shape, aval.dtype, latents, operation=operation, index=index)
+        for index, aval in enumerate(avals)
+    ]
+
+
+def _named_constant(constant: Array, dtype: np.dtype, named_arrays: NamedArrays) -> Node:
+    """Return the node of a constant, under the name of the first array that has its values."""
+    value = np.array(constant, dtype)
+    same_shape = [pair for pair in named_arrays if value.ndim and pair[1].shape == value.shape]
+    same_object = [pair for pair in same_shape if pair[1] is constant]
+    for name, array in same_object or same_shape:
+        original = np.asarray(array)
+        if not _was_traced_as(original, value):
+            continue
+        if dtype.kind == original.dtype.kind == "f" and array is not constant:
+            # The original has all its digits, and shows if the data were ever in float32.
+            value = original.copy()
+        return Node(value.shape, dtype, value=value, name=name)
+    return Node(value.shape, dtype, value=value)
+
+
+def _was_traced_as(original: np.ndarray, traced: np.ndarray) -> bool:
+    """Return whether an array equals a constant of the trace, once rounded as JAX would."""
+    dtype = traced.dtype if traced.dtype.kind == "f" else original.dtype
+    return all(
+        np.array_equal(original[rows].astype(dtype), traced[rows], equal_nan=True)
+        for rows in (slice(_ROWS_COMPARED_FIRST), slice(None))
+    )
 
 
 def ancestors(nodes: Iterable[Node]) -> list[Node]:
-    """Some nodes and all that they depend on, each after its operands."""
-    done: dict[Node, None] = {}
+    """Return some nodes and all that they depend on, each after its operands."""
+    ordered: dict[Node, None] = {}
     pending = list(nodes)
     while pending:
-        waiting = [node for node in pending[-1].inputs if node not in done]
-        pending.extend(waiting)
-        if not waiting:
-            done[pending.pop()] = None
-    return list(done)
+        unvisited_operands = [node for node in pending[-1].inputs if node not in ordered]
+        if unvisited_operands:
+            pending.extend(unvisited_operands)
+        else:
+            ordered[pending.pop()] = None
+    return list(ordered)
 
 
-def compute(nodes: Sequence[Node], draw: Draw, data: Mapping[Node, Array]) -> list[Array]:
-    """Some nodes as JAX computes them, with `data` in place of some constants."""
+def compute_in_jax(nodes: Sequence[Node], draw: Draw, data: Mapping[Node, Array]) -> list[Array]:
+    """Compute some nodes with JAX's operations, which may themselves be under a trace.
+
+    Args:
+        nodes: The nodes to compute.
+        draw: The value of each latent that they depend on.
+        data: Arrays to use in place of some constants.
+    """
     values: dict[Node, Array] = {}
     for node in ancestors(nodes):
         if node.operation is not None:
-            values[node] = node.operation(*(values[n] for n in node.inputs))[node.index]
+            operands = [values[operand] for operand in node.inputs]
+            values[node] = node.operation(*operands)[node.index]
         elif node.value is None:
-            values[node] = draw[min(node.latents)]
+            values[node] = draw[node.latent_name]
+        elif node in data:
+            values[node] = data[node]
         else:
-            values[node] = data[node] if node in data else typed(node.value, node.dtype)
+            values[node] = as_dtype(node.value, node.dtype)
     return [values[node] for node in nodes]
 
 
-def evaluate(nodes: Sequence[Node], draw: Draw | None = None) -> list[np.ndarray]:
-    """The values that some nodes had in the fit, at one draw."""
+def fitted_values(nodes: Sequence[Node], draw: Draw | None = None) -> list[np.ndarray]:
+    """Return the values that some nodes had in the fit. Those with latents need a `draw`."""
     if all(node.value is not None for node in nodes):
         return [np.asarray(node.value) for node in nodes]
     # As arguments, long arrays are not copied into the trace.
-    long = [node for node in ancestors(nodes) if node.value is not None and node.value.size > 1]
-    needed = {name: draw[name] for node in nodes for name in node.latents} if draw else {}
+    arrays = [node for node in ancestors(nodes) if node.value is not None and node.value.size > 1]
+    latents = {}
+    if draw:
+        latents = {name: draw[name] for node in nodes for name in node.latents}
 
-    def values(draw: Draw, data: list[Array]) -> list[Array]:
-        return compute(nodes, draw, dict(zip(long, data, strict=True)))
+    def compute(latents: Draw, values: list[Array]) -> list[Array]:
+        return compute_in_jax(nodes, latents, dict(zip(arrays, values, strict=True)))
 
-    return run(values, needed, [node.value for node in long])
+    return call_in_float64(compute, latents, [node.value for node in arrays])
 
 
-def run(function: Callable[..., Any], *arguments: Any) -> Any:
+def fitted_value(node: Node, draw: Draw | None = None) -> np.ndarray:
+    """Return the value that one node had in the fit. If it has latents, it needs a `draw`."""
+    return fitted_values([node], draw)[0]
+
+
+def call_in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a JAX function on NumPy arrays in float64, without compiling it if it is small."""
     with float64():
         return jax_function(function)(*arguments)

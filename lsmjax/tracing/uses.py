@@ -17,7 +17,7 @@ from lsmjax.tracing.graph import Node, Operation, ancestors, outline
 Vertex = TypeVar("Vertex", bound=Hashable)
 
 
-class Use(enum.Flag):
+class ArrayUse(enum.Flag):
     """The ways in which a model uses an array. They combine with `|`.
 
     Attributes:
@@ -81,19 +81,19 @@ _BITWISE = (
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
 
-def are_labels(uses: Use) -> bool:
+def are_labels(uses: ArrayUse) -> bool:
     """Return whether whole numbers that have these uses are labels, rather than quantities."""
-    if uses & (Use.INDEX | Use.CODE | Use.BITS):
+    if uses & (ArrayUse.INDEX | ArrayUse.CODE | ArrayUse.BITS):
         return True
     # In `where(dose == 0, a, b * dose)`, or in an interpolation, a number is still a number.
-    return bool(uses & (Use.BINNED | Use.MATCHED)) and Use.NUMBER not in uses
+    return bool(uses & (ArrayUse.BINNED | ArrayUse.MATCHED)) and ArrayUse.NUMBER not in uses
 
 
 def follow_uses(
     operands: Mapping[Vertex, Sequence[Vertex]],
     node_of: Callable[[Vertex], Node],
-    final_uses: Mapping[Vertex, Use],
-) -> dict[Vertex, Use]:
+    final_uses: Mapping[Vertex, ArrayUse],
+) -> dict[Vertex, ArrayUse]:
     """Walk back through a computation, and return the uses of every array in it.
 
     Args:
@@ -101,7 +101,7 @@ def follow_uses(
         node_of: Gives an array's node in the traced graph, which holds its operation.
         final_uses: The uses that are known from the start, such as that of the model's value.
     """
-    uses = dict.fromkeys(operands, Use.NONE) | dict(final_uses)
+    uses = dict.fromkeys(operands, ArrayUse.NONE) | dict(final_uses)
     for result in reversed(list(operands)):
         if not operands[result]:
             continue
@@ -112,25 +112,25 @@ def follow_uses(
     return uses
 
 
-def uses_of_arguments(jaxpr: Any, result_uses: Mapping[int, Use]) -> list[Use]:
+def uses_of_arguments(jaxpr: Any, result_uses: Mapping[int, ArrayUse]) -> list[ArrayUse]:
     """Return the uses of each argument of a jaxpr, given those of some results, by position."""
     arguments, results = outline(jaxpr)
-    final_uses: dict[Node, Use] = {}
+    final_uses: dict[Node, ArrayUse] = {}
     for position, use in result_uses.items():
-        final_uses[results[position]] = final_uses.get(results[position], Use.NONE) | use
+        final_uses[results[position]] = final_uses.get(results[position], ArrayUse.NONE) | use
     operands = {node: node.inputs for node in ancestors(final_uses)}
     uses = follow_uses(operands, lambda node: node, final_uses)
-    return [uses.get(argument, Use.NONE) for argument in arguments]
+    return [uses.get(argument, ArrayUse.NONE) for argument in arguments]
 
 
-def _uses_of_operands(result: Node, operands: Sequence[Node], uses: Use) -> list[Use]:
+def _uses_of_operands(result: Node, operands: Sequence[Node], uses: ArrayUse) -> list[ArrayUse]:
     """Return the use that one operation makes of each operand, given the `uses` of its result."""
     if result.operation is None:
         # A new group's effect is drawn from its prior, whose parameters are numbers.
-        return [Use.NUMBER] * len(operands)
+        return [ArrayUse.NUMBER] * len(operands)
     if result.kind in _POSITION_OPERANDS:
         positions = range(len(operands))[_POSITION_OPERANDS[result.kind]]
-        return [Use.INDEX if place in positions else uses for place in range(len(operands))]
+        return [ArrayUse.INDEX if place in positions else uses for place in range(len(operands))]
     params = result.operation.params
     if result.kind in _CUSTOM_CALLS:
         return uses_of_arguments(params["call_jaxpr"], {result.index: uses})
@@ -143,35 +143,35 @@ def _uses_of_operands(result: Node, operands: Sequence[Node], uses: Use) -> list
     return [_use_in_arithmetic(result, operands, uses)] * len(operands)
 
 
-def _use_in_arithmetic(result: Node, operands: Sequence[Node], uses: Use) -> Use:
+def _use_in_arithmetic(result: Node, operands: Sequence[Node], uses: ArrayUse) -> ArrayUse:
     """Return the use that an operation with no positions and no body makes of all its operands."""
     kind = _operation_name(result)
     if kind in _THRESHOLDS:
-        return Use.NONE
+        return ArrayUse.NONE
     if kind in _SORTING_COMPARISONS:
-        return Use.NUMBER
+        return ArrayUse.NUMBER
     if kind in _EQUALITY_TESTS:
         return _use_in_equality_test(*operands)
     if kind in _KEEP_POSITIONS:
         # A cast to Boolean tests for zero.
-        return Use.MATCHED if result.dtype == bool else uses
+        return ArrayUse.MATCHED if result.dtype == bool else uses
 
     is_on_integers = all(jnp.issubdtype(node.dtype, jnp.integer) for node in (result, *operands))
-    passed_back = uses & (Use.NUMBER | Use.BINNED | Use.MATCHED)
-    if uses & (Use.INDEX | Use.CODE):
-        passed_back |= Use.CODE if is_on_integers else Use.BINNED
+    passed_back = uses & (ArrayUse.NUMBER | ArrayUse.BINNED | ArrayUse.MATCHED)
+    if uses & (ArrayUse.INDEX | ArrayUse.CODE):
+        passed_back |= ArrayUse.CODE if is_on_integers else ArrayUse.BINNED
     if not is_on_integers:
         return passed_back
-    passed_back |= uses & Use.BITS
+    passed_back |= uses & ArrayUse.BITS
     if kind in _INTEGER_DIVISIONS:
-        passed_back |= Use.CODE
+        passed_back |= ArrayUse.CODE
     if kind == "div":
         # Unlike a remainder, the quotient of a negative code is negative too.
-        passed_back |= uses & Use.INDEX
+        passed_back |= uses & ArrayUse.INDEX
     if kind in _BITWISE:
-        passed_back |= Use.BITS
+        passed_back |= ArrayUse.BITS
     if kind == "not":
-        passed_back |= Use.INVERTED
+        passed_back |= ArrayUse.INVERTED
     return passed_back
 
 
@@ -183,15 +183,15 @@ def _operation_name(node: Node) -> str:
     return node.kind
 
 
-def _use_in_equality_test(left: Node, right: Node) -> Use:
+def _use_in_equality_test(left: Node, right: Node) -> ArrayUse:
     """Return the use that `left == right`, or `left != right`, makes of both its operands."""
     if left is right:
         # `x != x` looks for NaN.
-        return Use.NONE
+        return ArrayUse.NONE
     if _is_range(left) or _is_range(right):
         # Matching against 0, 1, 2, ... is a one-hot coding.
-        return Use.CODE
-    return Use.MATCHED
+        return ArrayUse.CODE
+    return ArrayUse.MATCHED
 
 
 def _is_range(node: Node) -> bool:
@@ -201,16 +201,18 @@ def _is_range(node: Node) -> bool:
     return node.kind == "iota"
 
 
-def _uses_in_branches(branches: Sequence[Any], result_uses: Mapping[int, Use]) -> list[Use]:
+def _uses_in_branches(
+    branches: Sequence[Any], result_uses: Mapping[int, ArrayUse]
+) -> list[ArrayUse]:
     """Return the uses of the operands of a `cond`. The first one picks the branch."""
     uses = uses_of_arguments(branches[0], result_uses)
     for branch in branches[1:]:
         pairs = zip(uses, uses_of_arguments(branch, result_uses), strict=True)
         uses = [so_far | in_branch for so_far, in_branch in pairs]
-    return [Use.INDEX, *uses]
+    return [ArrayUse.INDEX, *uses]
 
 
-def _uses_in_scan(scan: Operation, result_uses: Mapping[int, Use]) -> list[Use]:
+def _uses_in_scan(scan: Operation, result_uses: Mapping[int, ArrayUse]) -> list[ArrayUse]:
     """Return the uses of the operands of a `scan`: its constants, its carry and its sequences."""
     body = scan.params["jaxpr"]
     # Versions of JAX record the counts differently, but a sequence always has one more axis
@@ -222,17 +224,19 @@ def _uses_in_scan(scan: Operation, result_uses: Mapping[int, Use]) -> list[Use]:
     return _uses_in_loop(body, unscanned_count - carry_count, carry_count, result_uses)
 
 
-def _uses_in_while(params: Mapping[str, Any], result_uses: Mapping[int, Use]) -> list[Use]:
+def _uses_in_while(
+    params: Mapping[str, Any], result_uses: Mapping[int, ArrayUse]
+) -> list[ArrayUse]:
     """Return the uses of the operands of a `while`: the constants of its test, then its body's."""
     body = params["body_jaxpr"]
     uses = _uses_in_loop(body, params["body_nconsts"], len(body.out_avals), result_uses)
     # The test for stopping is a threshold.
-    return [Use.NONE] * params["cond_nconsts"] + uses
+    return [ArrayUse.NONE] * params["cond_nconsts"] + uses
 
 
 def _uses_in_loop(
-    body: Any, constant_count: int, carry_count: int, result_uses: Mapping[int, Use]
-) -> list[Use]:
+    body: Any, constant_count: int, carry_count: int, result_uses: Mapping[int, ArrayUse]
+) -> list[ArrayUse]:
     """Return the uses of the arguments of a loop's body, over any number of passes.
 
     What one pass does with its carry, it does with the results of the pass before. So uses are
@@ -250,7 +254,7 @@ def _uses_in_loop(
         for place in range(carry_count):
             if argument_uses[constant_count + place]:
                 widened[place] = (
-                    widened.get(place, Use.NONE) | argument_uses[constant_count + place]
+                    widened.get(place, ArrayUse.NONE) | argument_uses[constant_count + place]
                 )
         if widened == result_uses:
             return argument_uses

@@ -214,3 +214,24 @@ def test_a_coefficient_of_zero_does_not_hide_centring():
 
     with pytest.raises(LsmjaxError, match="rows influence one another"):
         lsm.from_function(centred, DATA, coef=[1.0, 0.0], vcov=np.eye(2))
+
+
+def test_an_index_array_that_jax_has_narrowed_is_named_as_the_cause():
+    table = np.array([0, 1, 1])
+    # While a float32 trace lives, JAX holds the array as int32.
+    trace = jax.make_jaxpr(lambda effects: effects[table])(jnp.ones(2))
+    assert any(array.dtype == np.int32 for array in trace.consts)
+    with pytest.raises(LsmjaxError, match="Make that array int32"):
+        lsm.from_function(lambda p, r: p["top"][table][r["block"] - 1], DATA, draws=DRAWS)
+
+    fixed = table.astype("int32")
+    model = lsm.from_function(lambda p, r: p["top"][fixed][r["block"] - 1], DATA, draws=DRAWS)
+    np.testing.assert_allclose(values(lsm.lsmeans(model, "block")), DRAWS["top"][:, table])
+
+
+def test_a_clash_of_float_widths_is_not_blamed_on_an_index():
+    def scaled(p, rows):
+        return p["half"] * jax.lax.mul(rows["conc"], np.float32(2))
+
+    with pytest.raises(LsmjaxError, match="cannot be evaluated on the data"):
+        lsm.from_function(scaled, DATA, draws=DRAWS)

@@ -1,4 +1,7 @@
-"""A NumPyro model, as the tracing of models needs it."""
+"""A NumPyro model as `lsmjax.tracing.sampler` needs it, and the choice of the site to predict.
+
+A *trace* here is NumPyro's: a dict of the sites that one run of the model met, in order.
+"""
 
 import contextlib
 import dataclasses
@@ -9,106 +12,164 @@ from typing import Any
 import jax.numpy as jnp
 
 from lsmjax.extend import Array, LsmjaxError, listing, unknown
-from lsmjax.tracing.sampler.sites import Sites, named_inputs
+from lsmjax.tracing.sampler.sites import Sites, check_input_names
 from lsmjax_adapters.numpyro import arguments, sites
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NumPyroModel:
-    """A `Sampler`.
+    """A NumPyro model with the arguments of its fit. It implements the protocol `Sampler`.
 
     Attributes:
-        site: The one to predict; None for the only observed site.
-        count: The number of rows in the data.
+        model: The model function.
+        site: The name of the site to predict, or None for the only observed site.
+        row_count: The number of rows in the data.
+        fitted: The arguments of the fit, by name, as far as they are known.
+        unfitted: The other arguments that are named like columns, and so get those columns.
+        is_recorded: Whether an `MCMC` ran this very function, and so vouches for its arguments.
     """
 
     model: arguments.ModelFunction
     site: str | None
-    count: int
+    row_count: int
     fitted: Mapping[str, Any]
     unfitted: tuple[str, ...]
     is_recorded: bool
 
     @property
     def advice(self) -> str:
-        names = listing(arguments.parameters_of(self.model))
+        """The sentences with which an error says how to give the model an argument."""
+        names = listing(arguments.named_parameters(self.model))
         advice = (
             f"To say how an argument of the model ({names}) is made, pass inputs=, as in "
             "inputs=lambda rows: {'x': rows['dose']}."
         )
-        bare = (
+        if self.is_recorded or self.fitted:
+            return advice
+        return advice + (
             " Without an MCMC the fit's arguments are not known, so one that is not named like a "
             "column gets None; to give them, pass model=functools.partial(model, *arguments)."
         )
-        return advice if self.is_recorded or self.fitted else advice + bare
 
-    def surroundings(self) -> Mapping[str, Any]:
+    def outer_variables(self) -> Mapping[str, Any]:
+        """Return the globals and the enclosing variables that the model function reads."""
         with contextlib.suppress(TypeError, ValueError):  # Not every callable is a function.
-            found = inspect.getclosurevars(inspect.unwrap(arguments.inner(self.model)))
-            return {**found.globals, **found.nonlocals}
+            function = inspect.unwrap(arguments.unwrap_handlers(self.model))
+            closure = inspect.getclosurevars(function)
+            return {**closure.globals, **closure.nonlocals}
         return {}
 
-    def named(self, given: Any) -> dict[str, Any]:
-        if isinstance(given, tuple | list):
-            given = arguments.by_name(self.model, given, {})
-        names = [*arguments.parameters_of(self.model), *self.fitted]
-        takes_any = arguments.takes_any(self.model) and isinstance(given, Mapping)
-        return named_inputs(given, given if takes_any else names, "model argument")
+    def inputs_by_name(self, user_inputs: Any) -> dict[str, Any]:
+        """Return the arguments that `inputs=` gave, as a dict or by position, under their names."""
+        if isinstance(user_inputs, tuple | list):
+            user_inputs = arguments.arguments_by_name(self.model, user_inputs, {})
+        if arguments.is_variadic(self.model) and isinstance(user_inputs, Mapping):
+            return dict(user_inputs)
+        names = [*arguments.named_parameters(self.model), *self.fitted]
+        return check_input_names(user_inputs, names, "model argument")
 
-    def run(self, values: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
-        trace = sites.run(arguments.call(self.model, values), draw)
-        responses = self._responses(trace)
+    def run(self, inputs: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
+        """Call the model function with these arguments at one draw, and describe its sites."""
+        trace = sites.run_at_draw(arguments.bind_arguments(self.model, inputs), draw)
+        responses = self._find_responses(trace)
         if isinstance(self.site, str) and self.site not in trace:
             # A model may record its predictions only when it is given no observations.
-            observed = [trace[name]["value"] for name in responses]
-            rest = {n: None if any(v is o for o in observed) else v for n, v in values.items()}
+            unobserved = _without_observations(inputs, [trace[name] for name in responses])
             with contextlib.suppress(TypeError, AttributeError):
-                trace = sites.run(arguments.call(self.model, rest), draw) | trace
-        name = self._chosen(trace, responses)
-        response = name if name in responses else responses[0] if len(responses) == 1 else None
-        samples = {n: s for n, s in trace.items() if s["type"] == "sample" and n != response}
-        others = [site for site in samples.values() if site["is_observed"]]
+                predictive_model = arguments.bind_arguments(self.model, unobserved)
+                trace = sites.run_at_draw(predictive_model, draw) | trace
+
+        target = self._choose_site(trace, responses)
+        is_mean = target in responses
+        response = None
+        if is_mean:
+            response = target
+            value = sites.site_mean(trace[target])
+        else:
+            value = jnp.asarray(trace[target]["value"])
+            if len(responses) == 1:
+                response = responses[0]
+        likelihood = None
+        if response is not None:
+            likelihood = sites.describe_response(trace[response])
+
+        priors = {}
+        other_evidence: list[Array] = []
+        for name, site in trace.items():
+            if site["type"] != "sample" or name == response:
+                continue
+            if site["is_observed"]:
+                other_evidence.extend(sites.traced_parameters(site))
+            else:
+                priors[name] = sites.describe_prior(site)
+        absent = [name for name in trace if trace[name].get("missing") and name not in responses]
+        stored = [name for name in _deterministic_names(trace) if name in draw]
         return Sites(
-            name,
-            name in responses,
-            tuple(n for n, site in trace.items() if site.get("missing") and n not in responses),
-            sites.mean_of(trace[name]) if name in responses else jnp.asarray(trace[name]["value"]),
-            None if response is None else sites.likelihood_of(trace[response]),
-            {n: sites.prior_at(site) for n, site in samples.items() if not site["is_observed"]},
-            {n: jnp.asarray(trace[n]["value"]) for n in _deterministics(trace) if n in draw},
-            tuple(array for site in others for array in sites.depends_on(site)),
+            name=target,
+            is_mean=is_mean,
+            absent_latents=tuple(absent),
+            value=value,
+            likelihood=likelihood,
+            priors=priors,
+            stored_deterministics={name: jnp.asarray(trace[name]["value"]) for name in stored},
+            other_evidence=tuple(other_evidence),
         )
 
-    def _responses(self, trace: Mapping[str, sites.Site]) -> list[str]:
-        samples = [n for n, s in trace.items() if s["type"] == "sample" and not sites.is_factor(s)]
+    def _find_responses(self, trace: Mapping[str, sites.Site]) -> list[str]:
+        """Return the names of the observed sites, or of the last sample site if it would be one."""
+        samples = [
+            name
+            for name, site in trace.items()
+            if site["type"] == "sample" and not sites.is_factor_statement(site)
+        ]
         observed = [name for name in samples if trace[name]["is_observed"]]
         if observed or not samples:
             return observed
-        # The model was given no observations; the draws may include predictions of them.
-        last = trace[samples[-1]]
-        is_last = list(trace)[-1] == samples[-1] or self.site in (None, samples[-1])
-        is_predicted = is_last and last["value"].shape[:1] == (self.count,)
-        return samples[-1:] if (last.get("missing") and is_last) or is_predicted else []
 
-    def _chosen(self, trace: Mapping[str, sites.Site], responses: list[str]) -> str:
-        site, choices = self.site, [*_deterministics(trace), *responses]
-        if site is None and len(responses) != 1:
-            raise LsmjaxError(
-                f"The model has {len(responses) or 'no'} observed sites, so name the one to "
-                f"predict with site=. Choices: {listing(choices)}."
-            )
-        if not isinstance(site, str | None):
+        # The model was given no observations. Its response then has no draws, or else the draws
+        # include predictions of it, with one for each row.
+        last_name = samples[-1]
+        last_site = trace[last_name]
+        may_be_response = list(trace)[-1] == last_name or self.site in (None, last_name)
+        if not may_be_response:
+            return []
+        has_rows = last_site["value"].shape[:1] == (self.row_count,)
+        if last_site.get("missing") or has_rows:
+            return [last_name]
+        return []
+
+    def _choose_site(self, trace: Mapping[str, sites.Site], responses: list[str]) -> str:
+        """Return the name of the site to predict, which is a deterministic or a response."""
+        site = self.site
+        choices = [*_deterministic_names(trace), *responses]
+        if site is None:
+            if len(responses) != 1:
+                raise LsmjaxError(
+                    f"The model has {len(responses) or 'no'} observed sites, so name the one to "
+                    f"predict with site=. Choices: {listing(choices)}."
+                )
+            return responses[0]
+        if not isinstance(site, str):
             raise LsmjaxError(f"site= must be the name of one site. Choices: {listing(choices)}.")
-        if site in trace and site not in choices:
+        if site in choices:
+            return site
+        if site in trace:
             raise LsmjaxError(
                 f"The site {site!r} is a latent, so its length does not follow the rows. Record a "
                 f"value for each row with numpyro.deterministic, or choose among: "
                 f"{listing(choices)}."
             )
-        if site is not None and site not in choices:
-            raise unknown("site", site, choices)
-        return responses[0] if site is None else site
+        raise unknown("site", site, choices)
 
 
-def _deterministics(trace: Mapping[str, sites.Site]) -> list[str]:
+def _deterministic_names(trace: Mapping[str, sites.Site]) -> list[str]:
     return [name for name, site in trace.items() if site["type"] == "deterministic"]
+
+
+def _without_observations(inputs: Mapping[str, Any], responses: list[sites.Site]) -> dict[str, Any]:
+    """Return a model's arguments, with None for each that is the value of a response's site."""
+    unobserved = dict(inputs)
+    for name, value in inputs.items():
+        if any(value is site["value"] for site in responses):
+            unobserved[name] = None
+    return unobserved

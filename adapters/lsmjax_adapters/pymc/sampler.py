@@ -1,62 +1,55 @@
-"""A PyMC model, as the tracing of models needs it."""
+"""A PyMC model as `lsmjax.tracing.sampler` needs it: one that JAX can run at a draw."""
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from pytensor.compile import SharedVariable
 
 from lsmjax.extend import Array, LsmjaxError, listing
 from lsmjax.tracing.sampler.sites import (
     ABSENT,
-    Likelihood,
-    Prior,
+    LatentPrior,
+    ResponseSite,
     Sites,
-    lacking,
-    named_inputs,
-    prior_of,
+    absent_latents_error,
+    check_input_names,
+    make_prior,
 )
 from lsmjax_adapters.pymc import distributions
-from lsmjax_adapters.pymc.graph import Graph, Variable, leaves_of, random_in
+from lsmjax_adapters.pymc.fitted_data import lost_data_error
+from lsmjax_adapters.pymc.jax_graph import SubstitutedGraph
+from lsmjax_adapters.pymc.variables import (
+    Variable,
+    data_variables,
+    dimension_lengths,
+    direct_parents,
+    observed_variables,
+    random_ancestors,
+    short_name,
+)
 
-
-def short_name(model: Any, variable: Variable) -> str:
-    """A variable's name without that of its model."""
-    return variable.name.removeprefix(f"{model.name}::")
-
-
-def data_variables(model: Any) -> dict[str, Variable]:
-    """The `pm.Data` variables."""
-    return {short_name(model, v): v for v in model.data_vars if isinstance(v, SharedVariable)}
-
-
-def observed_variables(model: Any) -> list[Variable]:
-    """Each once: PyMC 5 lists them again after it has sampled predictions."""
-    return list(dict.fromkeys(model.observed_RVs))
-
-
-def lengths_for(model: Any, values: Mapping[str, Any]) -> dict[Variable, int]:
-    """The length of each dimension that a `pm.Data` variable spans, if it had these values."""
-    return {
-        model.dim_lengths[dim]: length
-        for name, variable in data_variables(model).items()
-        for dim, length in zip(
-            model.named_vars_to_dims.get(variable.name, ()), np.shape(values[name]), strict=False
-        )
-        if isinstance(model.dim_lengths.get(dim), SharedVariable)
-    }
+# How the class names begin of PyMC's transforms that leave each entry free to take any sign.
+_UNBOUNDED_TRANSFORMS = ("ZeroSum", "Ordered")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PyMCModel:
-    """A `Sampler`.
+    """A PyMC model with the data of its fit. It implements the protocol `Sampler`.
+
+    This class has no record in `lsmjax.storage`. What users have stored with cloudpickle names it
+    as `lsmjax_adapters.pymc.sampler:PyMCModel`, and holds its attributes by name. So that path,
+    the names of these attributes and the types of their values must not change.
 
     Attributes:
-        target: A deterministic, or an observed variable.
+        model: The `pm.Model`.
+        target: The variable to predict: a deterministic, or an observed variable.
+        fitted: The value of each `pm.Data` variable in the fit, by its short name.
+        unfitted: The names of those whose fitted values are lost. In `fitted` they hold zeros.
+        is_recorded: Whether the sampler's own record vouches for the fitted values.
     """
 
     model: Any
@@ -67,146 +60,237 @@ class PyMCModel:
 
     @property
     def advice(self) -> str:
+        """The sentence with which an error says how to give the model a `pm.Data` value."""
         return (
             f"To say how a pm.Data variable ({listing(data_variables(self.model))}) is made, pass "
             "inputs=, as in inputs=lambda rows: {'x': rows['dose']}."
         )
 
-    def surroundings(self) -> Mapping[str, Any]:
+    def outer_variables(self) -> Mapping[str, Any]:
+        """Return no variables, as a PyMC model holds all its arrays in its graph."""
         return {}
 
-    def named(self, given: Any) -> dict[str, Any]:
-        if isinstance(given, Mapping):
-            given = {str(k).removeprefix(f"{self.model.name}::"): v for k, v in given.items()}
-        return named_inputs(given, data_variables(self.model), "pm.Data variable")
+    def inputs_by_name(self, user_inputs: Any) -> dict[str, Any]:
+        """Return the `pm.Data` values that `inputs=` gave, under their short names."""
+        if isinstance(user_inputs, Mapping):
+            prefix = f"{self.model.name}::"
+            user_inputs = {
+                str(name).removeprefix(prefix): value for name, value in user_inputs.items()
+            }
+        return check_input_names(user_inputs, data_variables(self.model), "pm.Data variable")
 
-    def run(self, values: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
-        model, target, observed = self.model, self.target, observed_variables(self.model)
-        self._check_not_lost(values)
-        graph, is_mean = self._graph(values, draw), target in observed
-        response = target if is_mean else observed[0] if len(observed) == 1 else None
-        moments: list[Variable] = []
-        family, observations = "", []
+    def run(self, inputs: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
+        """Compute the model's variables in JAX, with these `pm.Data` values and at one draw."""
+        model = self.model
+        target = self.target
+        self._check_no_lost_data(inputs)
+        graph = self._substitute(inputs, draw)
+        is_mean = target in observed_variables(model)
+        response = self._find_response()
+
+        # The observations, the location and the scale, as far as each can be computed.
+        response_parts: list[Variable] = []
+        family = ""
         if response is not None:
-            distribution = graph.rebuilt(response, itself=True)
-            family, moments = distributions.likelihood_of(distribution)
-            observations = [graph.rebuilt(model.rvs_to_values[response])]
-        value = (
-            distributions.mean_of(distribution, target.name) if is_mean else graph.rebuilt(target)
-        )
-        self._check(value, draw)
-        latents = {
-            latent: distributions.prior_of(graph.rebuilt(latent, itself=True))
-            for latent in model.free_RVs
-            if latent.name in draw
-        }
-        wanted = {
-            "value": value,
-            "likelihood": [*observations, *itertools.takewhile(_is_known, moments)],
-            "priors": {
-                latent.name: list(parameters)
-                for latent, (_, parameters) in latents.items()
-                if parameters and draw[latent.name].size > 1 and all(map(_is_known, parameters))
-            },
-            "stored": {
-                v.name: rebuilt
-                for v in model.deterministics
-                if v.name in draw and (v is target or not self.is_recorded)
-                if _is_known(rebuilt := graph.rebuilt(v))
-            },
-        }
-        found, likelihood = graph.values(wanted), None
-        if response is not None:
-            likelihood = Likelihood(short_name(model, response), family, *found["likelihood"])
-        others = [v for v in (*observed, *model.potentials) if v is not response]
-        return Sites(
-            short_name(model, target) if is_mean else target.name,
-            is_mean,
-            tuple(v.name for v in model.free_RVs if v.name not in draw),
-            _by_row(found["value"], found["likelihood"][0], family) if is_mean else found["value"],
-            likelihood,
+            distribution = graph.rebuild_distribution(response)
+            family, parameters = distributions.read_response(distribution)
+            response_parts.append(graph.rebuild(model.rvs_to_values[response]))
+            response_parts.extend(itertools.takewhile(_is_computable, parameters))
+        if is_mean:
+            value = distributions.response_mean(distribution, target.name)
+        else:
+            value = graph.rebuild(target)
+        self._check_computable(value, draw)
+        prior_families, prior_parameters = self._rebuild_priors(graph, draw)
+
+        # One conversion to JAX serves them all.
+        computed = graph.compute(
             {
-                latent.name: self._prior(latent, name, found["priors"].get(latent.name), draw)
-                for latent, (name, _) in latents.items()
-            },
-            found["stored"],
-            tuple(draw[v.name] for other in others for v in self._parents(other) if v.name in draw),
+                "value": value,
+                "likelihood": response_parts,
+                "priors": prior_parameters,
+                "stored": self._rebuild_stored_deterministics(graph, draw),
+            }
+        )
+        name = target.name
+        value = computed["value"]
+        likelihood = None
+        if response is not None:
+            likelihood = ResponseSite(short_name(model, response), family, *computed["likelihood"])
+        if is_mean:
+            name = short_name(model, target)
+            value = _repeat_for_rows(value, computed["likelihood"][0], family)
+        priors = {
+            latent.name: self._make_prior(latent, family, computed["priors"].get(latent.name), draw)
+            for latent, family in prior_families.items()
+        }
+        return Sites(
+            name=name,
+            is_mean=is_mean,
+            absent_latents=tuple(self._absent_latents(draw)),
+            value=value,
+            likelihood=likelihood,
+            priors=priors,
+            stored_deterministics=computed["stored"],
+            other_evidence=self._other_evidence(response, draw),
         )
 
-    def _check_not_lost(self, values: Mapping[str, Any]) -> None:
-        """Lost data are blanks, unless `inputs=` has made them."""
+    def _find_response(self) -> Variable | None:
+        """Return the target if it is observed, or else the only observed variable, if any."""
+        observed = observed_variables(self.model)
+        if self.target in observed:
+            return self.target
+        if len(observed) == 1:
+            return observed[0]
+        return None
+
+    def _absent_latents(self, draw: Mapping[str, Array]) -> list[str]:
+        return [latent.name for latent in self.model.free_RVs if latent.name not in draw]
+
+    def _random_parents(self, variable: Variable) -> list[Variable]:
+        """Return the random variables that a variable depends on directly."""
+        return direct_parents(self.model, variable, dict.fromkeys(self.model.basic_RVs))
+
+    def _check_no_lost_data(self, inputs: Mapping[str, Any]) -> None:
+        """Refuse a target that needs lost data. They are zeros, unless `inputs=` has made them."""
         variables = data_variables(self.model)
-        needed = leaves_of(self.target.owner.inputs, variables.values(), self.model.basic_RVs)
-        blank = (
-            n
-            for n in self.unfitted
-            if not isinstance(values[n], Tracer) and not np.any(np.asarray(values[n]))
-        )
-        if lost := [name for name in blank if variables[name] in needed]:
-            raise lost_error(lost)
+        needed = direct_parents(self.model, self.target, variables.values())
+        lost = []
+        for name in self.unfitted:
+            is_blank = not isinstance(inputs[name], Tracer) and not np.any(np.asarray(inputs[name]))
+            if is_blank and variables[name] in needed:
+                lost.append(name)
+        if lost:
+            raise lost_data_error(lost)
 
-    def _graph(self, values: Mapping[str, Any], draw: Mapping[str, Array]) -> Graph:
-        arrays = {v: draw[v.name] for v in self.model.free_RVs if v.name in draw}
-        constants: dict[Variable, Any] = dict(lengths_for(self.model, values))
-        for name, variable in data_variables(self.model).items():
-            value = values[name] if hasattr(values[name], "dtype") else np.asarray(values[name])
-            is_size = isinstance(value, np.ndarray) and not value.ndim and variable.dtype[0] == "i"
-            (constants if is_size and value.dtype.kind == "i" else arrays)[variable] = value
+    def _substitute(self, inputs: Mapping[str, Any], draw: Mapping[str, Array]) -> SubstitutedGraph:
+        """Return the model's graph with a draw for its latents, and these values for its data."""
+        model = self.model
+        arrays = {latent: draw[latent.name] for latent in model.free_RVs if latent.name in draw}
+        constants: dict[Variable, Any] = dict(dimension_lengths(model, inputs))
+        for name, variable in data_variables(model).items():
+            value = inputs[name]
+            if not hasattr(value, "dtype"):
+                value = np.asarray(value)
+            is_number = isinstance(value, np.ndarray) and not value.ndim
+            if is_number and variable.dtype.startswith("i") and value.dtype.kind == "i":
+                # It may be a size, which JAX must know while it traces.
+                constants[variable] = value
+            else:
+                arrays[variable] = value
         for variable, array in arrays.items():
-            sizes = zip(variable.type.shape, array.shape, strict=False)
-            if array.ndim != variable.type.ndim or any(a not in (None, b) for a, b in sizes):
+            _check_shape(variable, array)
+        return SubstitutedGraph(arrays, constants)
+
+    def _check_computable(self, value: Variable, draw: Mapping[str, Array]) -> None:
+        """Refuse a rebuilt quantity that still depends on a random variable."""
+        names = [variable.name for variable in random_ancestors(value)]
+        if not names:
+            return
+        for observed in self.model.observed_RVs:
+            if observed.name in names:
                 raise LsmjaxError(
-                    f"The model's {variable.name!r} has shape {variable.type.shape}, but is given "
-                    f"{array.shape}. Check that the draws and the data are this model's."
+                    f"The quantity depends on the observed variable {observed.name!r}, which has "
+                    "no value on a grid. Use the array that holds its observations instead."
                 )
-        return Graph(arrays, constants)
+        absent = self._absent_latents(draw)
+        raise absent_latents_error([name for name in absent if name in names] or absent, draw)
 
-    def _parents(self, variable: Variable) -> list[Variable]:
-        """The random variables that one depends on directly."""
-        random = list(dict.fromkeys(self.model.basic_RVs))
-        return leaves_of(variable.owner.inputs if variable.owner else [], random, random)
+    def _rebuild_priors(
+        self, graph: SubstitutedGraph, draw: Mapping[str, Array]
+    ) -> tuple[dict[Variable, str], dict[str, list[Variable]]]:
+        """Read the prior of each latent that has draws.
 
-    def _check(self, value: Variable, draw: Mapping[str, Array]) -> None:
-        names = [variable.name for variable in random_in(value)]
-        if observed := [v.name for v in self.model.observed_RVs if v.name in names]:
-            raise LsmjaxError(
-                f"The quantity depends on the observed variable {observed[0]!r}, which has no "
-                "value on a grid. Use the array that holds its observations instead."
-            )
-        if names:
-            absent = [v.name for v in self.model.free_RVs if v.name not in draw]
-            raise lacking([name for name in absent if name in names] or absent, draw)
+        Returns:
+            The family of each latent; and by name, the rebuilt parameters of each array of latents
+            from which a new group can be drawn.
+        """
+        families = {}
+        parameters_by_name = {}
+        for latent in self.model.free_RVs:
+            if latent.name not in draw:
+                continue
+            family, parameters = distributions.read_prior(graph.rebuild_distribution(latent))
+            families[latent] = family
+            if parameters and draw[latent.name].size > 1 and all(map(_is_computable, parameters)):
+                parameters_by_name[latent.name] = list(parameters)
+        return families, parameters_by_name
 
-    def _prior(
+    def _rebuild_stored_deterministics(
+        self, graph: SubstitutedGraph, draw: Mapping[str, Array]
+    ) -> dict[str, Variable]:
+        """Return the deterministics to check against the draws: all, unless the data are sure."""
+        deterministics = {}
+        for variable in self.model.deterministics:
+            is_checked = variable is self.target or not self.is_recorded
+            if variable.name in draw and is_checked:
+                rebuilt = graph.rebuild(variable)
+                if _is_computable(rebuilt):
+                    deterministics[variable.name] = rebuilt
+        return deterministics
+
+    def _make_prior(
         self,
         latent: Variable,
         family: str,
         parameters: Sequence[Array] | None,
         draw: Mapping[str, Array],
-    ) -> Prior[Array]:
+    ) -> LatentPrior[Array]:
+        """Describe a latent's prior. It is bounded if PyMC transforms the latent to sample it.
+
+        Args:
+            latent: The model's variable.
+            family: The name of its distribution.
+            parameters: The distribution's computed parameters, if a new group can be drawn from it.
+            draw: The value of each latent.
+        """
         transform = self.model.rvs_to_transforms.get(latent)
-        is_free = transform is None or type(transform).__name__.startswith(("ZeroSum", "Ordered"))
-        parents = [draw.get(v.name, draw[ABSENT]) for v in self._parents(latent)]
-        linked = distributions.is_linked(family)
-        return prior_of(family, draw[latent.name].shape, parameters, parents, not is_free, linked)
+        transform_name = type(transform).__name__
+        is_bounded = transform is not None and not transform_name.startswith(_UNBOUNDED_TRANSFORMS)
+        parents = [draw.get(parent.name, draw[ABSENT]) for parent in self._random_parents(latent)]
+        return make_prior(
+            family,
+            draw[latent.name].shape,
+            parameters,
+            parents,
+            is_bounded=is_bounded,
+            links_entries=distributions.links_entries(family),
+        )
+
+    def _other_evidence(
+        self, response: Variable | None, draw: Mapping[str, Array]
+    ) -> tuple[Array, ...]:
+        """Return the draw of each latent that another observed variable, or a potential, reads."""
+        latents: list[Array] = []
+        for variable in (*observed_variables(self.model), *self.model.potentials):
+            if variable is not response:
+                parents = self._random_parents(variable)
+                latents.extend(draw[parent.name] for parent in parents if parent.name in draw)
+        return tuple(latents)
 
 
-def _is_known(rebuilt: Variable) -> bool:
-    """Whether the draws have replaced every random variable in it."""
-    return not random_in(rebuilt)
+def _is_computable(rebuilt: Variable) -> bool:
+    """Return whether the draw has replaced every random variable in a rebuilt variable."""
+    return not random_ancestors(rebuilt)
 
 
-def _by_row(mean: Array, observed: Array, family: str) -> Array:
-    """A mean that is the same in every row, repeated."""
-    shape = (*observed.shape, mean.shape[-1]) if family == "categorical" else observed.shape
+def _check_shape(variable: Variable, array: Array) -> None:
+    """Check that an array has a variable's number of axes, and each length that it fixes."""
+    lengths = zip(variable.type.shape, array.shape, strict=False)
+    has_wrong_length = any(declared not in (None, actual) for declared, actual in lengths)
+    if array.ndim != variable.type.ndim or has_wrong_length:
+        raise LsmjaxError(
+            f"The model's {variable.name!r} has shape {variable.type.shape}, but is given "
+            f"{array.shape}. Check that the draws and the data are this model's."
+        )
+
+
+def _repeat_for_rows(mean: Array, observed: Array, family: str) -> Array:
+    """Return a response's mean with one row for each observation, if it has one for them all."""
+    shape = observed.shape
+    if family == "categorical":
+        shape = (*shape, mean.shape[-1])
     is_shared = mean.ndim < len(shape) or mean.shape[:1] == (1,)
-    return jnp.broadcast_to(mean, shape) if is_shared else mean
-
-
-def lost_error(names: Collection[str]) -> LsmjaxError:
-    """The error for data variables that nothing holds as they were."""
-    return LsmjaxError(
-        f"The values of {listing(names)} in the fit are lost: pm.set_data replaced them in the "
-        "model, and the draws keep no record of them. The data's columns do not give them by name. "
-        "Make them with inputs=, or sample predictions with predictions=True."
-    )
+    if is_shared:
+        return jnp.broadcast_to(mean, shape)
+    return mean

@@ -20,20 +20,20 @@ RECORDS = (
     Record("draws-uncentred", "lsmjax_adapters.bambi.centring:_Uncentred", "source means classes"),
     Record(
         "numpyro-site",
-        "lsmjax_adapters.numpyro.unpickled:SiteValue",
+        "lsmjax_adapters.numpyro.unpickled:PickledSiteFunction",
         "arguments name link",
         code=MODEL_FUNCTION,
     ),
     Record(
         "numpyro-arguments",
-        "lsmjax_adapters.numpyro.unpickled:Arguments",
-        "model inputs fitted count withheld",
+        "lsmjax_adapters.numpyro.unpickled:PickledArguments",
+        "model inputs=inputs_function fitted count=fitted_count withheld",
         code=MODEL_FUNCTION,
     ),
     Record(
         "numpyro-model",
         "lsmjax_adapters.numpyro.sampler:NumPyroModel",
-        "model site count fitted unfitted is_recorded",
+        "model site count=row_count fitted unfitted is_recorded",
         code=MODEL_FUNCTION,
     ),
     Record(

@@ -1,62 +1,70 @@
-"""The stored form of hand-written models and functions, which only a pickle can keep."""
+"""The stored form of hand-written models and functions, which only a pickle can keep.
+
+Each holds the user's own code, directly or through another. Graphs and programs are not stored:
+the code is traced again on first use.
+"""
 
 from lsmjax.storage.record import MODEL_FUNCTION, Record
 
 RECORDS = (
     Record(
         "user-prediction",
-        "lsmjax.tracing.function.binding:Prediction",
-        "function parameters integers labels spare_parameters spare_columns",
+        "lsmjax.tracing.function.binding:BoundFunction",
+        "function parameters integers=discrete_types labels spare_parameters=idle_parameters "
+        "spare_columns=idle_columns",
         code=MODEL_FUNCTION,
     ),
     Record(
         "traced-run",
-        "lsmjax.tracing.sampler.run:Run",
-        "sampler shapes given inputs columns",
+        "lsmjax.tracing.sampler.traced:TracedModel",
+        "sampler shapes given=inputs inputs=inputs_function columns",
         code=MODEL_FUNCTION,
     ),
     Record(
         "traced-slice",
-        "lsmjax.tracing.sampler.prediction:Sliced",
-        "run axis draw columns renewal",
+        "lsmjax.tracing.sampler.prediction:SlicedModel",
+        "run=traced axis=row_axis draw columns=column_names renewal",
         code=MODEL_FUNCTION,
     ),
     Record(
         "renewal",
-        "lsmjax.tracing.sampler.fitted_slicer:Renewal",
-        "groups pooled only_looks",
+        "lsmjax.tracing.sampler.new_groups:Renewal",
+        "groups=group_codes pooled only_looks=keeps_draws",
         code=MODEL_FUNCTION,
     ),
     Record(
         "traced-prediction",
-        "lsmjax.tracing.sampler.prediction:Prediction",
+        "lsmjax.tracing.sampler.prediction:TracedPrediction",
         "sliced explanation parameters link",
         code=MODEL_FUNCTION,
     ),
     Record(
         "gradients",
-        "lsmjax.tracing.sampler.support:Gradients",
+        "lsmjax.tracing.sampler.support:PredictionGradients",
         "prediction theta",
         code=MODEL_FUNCTION,
     ),
     Record(
-        "support", "lsmjax.tracing.sampler.support:Support", "gradients pooled", code=MODEL_FUNCTION
+        "support",
+        "lsmjax.tracing.sampler.support:CellSupport",
+        "gradients pooled=is_pooled",
+        code=MODEL_FUNCTION,
     ),
     Record(
         "traced-new-groups",
-        "lsmjax.tracing.sampler.posterior:NewGroups",
-        "fitted draws frame observed",
+        "lsmjax.tracing.sampler.population:TracedPopulation",
+        "fitted=prediction draws frame observed",
         code=MODEL_FUNCTION,
     ),
     Record(
         "with-residual",
-        "lsmjax.tracing.sampler.posterior:_WithResidual",
-        "prediction parameters name",
+        "lsmjax.tracing.sampler.population:_PredictionWithResidual",
+        "prediction parameters name=sd_name",
         code=MODEL_FUNCTION,
     ),
     Record(
         "integrated",
-        "lsmjax.tracing.sampler.posterior:_Integrated",
+        "lsmjax.tracing.sampler.population:_MeanOverDeviates",
         "prediction rule",
         code=MODEL_FUNCTION,
     ),

@@ -1,241 +1,253 @@
-"""Turning a user's `f(params, rows)` into the pipeline's function of flat parameters."""
+"""Binding a user's `f(params, rows)` to its data, as a `Model`.
+
+The pipeline calls a prediction with one flat vector of parameters, `theta`, and with only the
+predictors' columns, factors as codes from 0. The user's function expects its own pytree, and all
+the columns as the data hold them. `BoundFunction` translates.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.interpreters import partial_eval
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.engine.precision import float64
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Rows
 from lsmjax.readers.containers import Chains, side_by_side
+from lsmjax.tracing.columns import (
+    column_as_predictor,
+    count_rows,
+    holds_whole_numbers,
+    numeric_arrays,
+)
 from lsmjax.tracing.function import checks
-from lsmjax.tracing.function.columns import arrays_of, is_whole, predictor_of
-from lsmjax.tracing.function.wording import Wording, explained, labels_note
-from lsmjax.tracing.uses import Use, are_labels, uses_of_arguments
+from lsmjax.tracing.function.usage import FunctionUsage, UserFunction, find_usage
+from lsmjax.tracing.graph import discrete_type, shapes_of_one_draw
+from lsmjax.tracing.messages import labels_note
+from lsmjax.tracing.uses import ArrayUse, are_labels
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.wald import Wald
 
-UserFunction = Callable[[Any, dict[str, Array]], Array]
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Prediction:
-    """A user's function, called as the pipeline calls it.
+class BoundFunction:
+    """A user's function, made callable as the pipeline calls a prediction.
 
     Attributes:
-        integers: The type of each leaf of the parameters that is discrete, else None.
-        labels: The value of each code, for the numeric columns that are factors.
-        spare_parameters: Stand-ins for variables that are read but have no effect on the value.
-        spare_columns: The same for columns.
+        function: The user's `f(params, rows)`.
+        parameters: The layout of the flat parameters.
+        discrete_types: For each leaf of the parameters, `int` or `bool` if it is discrete, else
+            None.
+        labels: For each numeric column that is a factor, the number that each code stands for.
+        idle_parameters: The shapes of the variables that have no effect on the value. The function
+            may still read them, so it is given ones.
+        idle_columns: A value to fill each column that has no effect on the value.
     """
 
     function: UserFunction
     parameters: Parameters
-    integers: tuple[Any, ...]
+    discrete_types: tuple[Any, ...]
     labels: Mapping[str, np.ndarray]
-    spare_parameters: Mapping[str, jax.ShapeDtypeStruct]
-    spare_columns: Mapping[str, np.generic]
+    idle_parameters: Mapping[str, jax.ShapeDtypeStruct]
+    idle_columns: Mapping[str, np.generic]
 
     def __call__(self, theta: Array, columns: Columns) -> Array:
-        count = len(next(iter(columns.values())))
+        """Return the predictions at flat parameters, of shape (rows,) or (rows, outcomes)."""
+        rows = self._user_rows(columns)
+        values = jnp.asarray(self.function(self._user_parameters(jnp.asarray(theta)), rows))
+        values = values.astype(jnp.result_type(values, theta))
+        if count_rows(columns) == 1 and not values.ndim:
+            # A function that squeezes its result loses the axis of a lone row.
+            values = values[None]
+        if values.shape[1:] == (1,):
+            return values[:, 0]
+        return values
+
+    def _user_rows(self, columns: Columns) -> dict[str, Array]:
+        """Return all the data's columns, with numeric labels in place of their codes."""
+        row_count = count_rows(columns)
         rows: dict[str, Array] = {
-            name: np.broadcast_to(v, count) for name, v in self.spare_columns.items()
+            name: np.broadcast_to(filler, row_count) for name, filler in self.idle_columns.items()
         }
         for name, column in columns.items():
-            labelled = name in self.labels
-            rows[name] = (
-                jnp.asarray(self.labels[name].tolist())[column] if labelled else jnp.asarray(column)
-            )
-        values = jnp.asarray(self.function(self._tree(jnp.asarray(theta)), rows))
-        values = values.astype(jnp.result_type(values, theta))
-        # A function that squeezes its result loses the axis of a lone row.
-        if count == 1 and not values.ndim:
-            values = values[None]
-        return values[:, 0] if values.shape[1:] == (1,) else values
+            if name in self.labels:
+                rows[name] = jnp.asarray(self.labels[name].tolist())[column]
+            else:
+                rows[name] = jnp.asarray(column)
+        return rows
 
-    def _tree(self, theta: Array) -> Any:
-        pairs = zip(jax.tree.leaves(self.parameters.unflatten(theta)), self.integers, strict=True)
-        leaves = [leaf if kind is None else leaf.astype(kind) for leaf, kind in pairs]
+    def _user_parameters(self, theta: Array) -> Any:
+        """Return flat parameters as the user's pytree, with discrete leaves in their own types."""
+        leaves = jax.tree.leaves(self.parameters.unflatten(theta))
+        for position, dtype in enumerate(self.discrete_types):
+            if dtype is not None:
+                leaves[position] = leaves[position].astype(dtype)
         tree = self.parameters.structure.unflatten(leaves)
-        if not self.spare_parameters:
+        if not self.idle_parameters:
             return tree
-        return {**jax.tree.map(_ones, dict(self.spare_parameters)), **tree}
+        return {**jax.tree.map(_ones_like, dict(self.idle_parameters)), **tree}
 
 
-def _ones(like: jax.ShapeDtypeStruct) -> Array:
-    return jnp.ones(like.shape, _kind(like.dtype) or float)
+def _ones_like(variable: jax.ShapeDtypeStruct) -> Array:
+    return jnp.ones(variable.shape, discrete_type(variable.dtype) or float)
 
 
-def _kind(dtype: Any) -> Any:
-    return {"i": int, "u": int, "b": bool}.get(np.dtype(dtype).kind)
-
-
-def shapes_of(draws: Any) -> Any:
-    """The shape and type of one draw of each variable. Nothing is read."""
-    return jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape[2:], np.dtype(_kind(a.dtype) or float)), draws
-    )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bound:
-    """A checked function with its rows, and its values on them."""
-
-    prediction: Prediction
-    rows: Rows
-    uncertainty: Wald | Draws
-    values: np.ndarray
-
-    def model(self, link: Transform | None, notes: tuple[str, ...] = ()) -> Model:
-        """The model. A second axis of the values becomes the factor `outcome`."""
-        outcome, prediction = "outcome", self.prediction
-        while outcome in self.rows.predictors:
-            outcome += "_"
-        return Model(
-            self.rows,
-            FunctionPredictor(prediction),
-            prediction.parameters,
-            self.uncertainty,
-            link,
-            outcomes={outcome: tuple(range(self.values.shape[1]))} if self.values.ndim == 2 else {},
-            notes=(*labels_note(prediction.labels), *notes),
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class Usage:
-    """The inputs that a function's value depends on.
-
-    Attributes:
-        parameters: For each leaf of the parameters, whether it is needed.
-        columns: The uses of each column that is needed, in the order of the data.
-    """
-
-    parameters: list[bool]
-    columns: dict[str, Use]
-
-    def used_as(self, uses: Use) -> list[str]:
-        """Return the names of the columns that have any of some uses."""
-        return [name for name, column_uses in self.columns.items() if column_uses & uses]
-
-
-def usage(function: UserFunction, parameters: Any, columns: Mapping[str, Any]) -> Usage:
-    """Trace `function(parameters, columns)`. Only the arguments' shapes and types matter."""
-
-    def listed(parameters: Any, values: list[Any]) -> Any:
-        return function(parameters, dict(zip(columns, values, strict=True)))
-
-    whole = jax.make_jaxpr(listed)(parameters, list(columns.values())).jaxpr
-    pruned, needed = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
-    count = len(jax.tree.leaves(parameters))
-    names = [name for name, is_needed in zip(columns, needed[count:], strict=True) if is_needed]
-    uses = uses_of_arguments(pruned, dict.fromkeys(range(len(pruned.outvars)), Use.NUMBER))
-    return Usage(needed[:count], dict(zip(names, uses[sum(needed[:count]) :], strict=True)))
-
-
-def bind_draws(function: UserFunction, frame: pd.DataFrame, draws: Any, words: Wording) -> Bound:
-    """Bind a pytree of (chain, draw, ...) arrays, dropping a dict's entries that have no effect."""
-    shapes, arrays = shapes_of(draws), arrays_of(frame)
-    found = _trace(function, shapes, arrays, words)
-    spare = {}
-    if type(draws) is dict:
-        needed = jax.tree.unflatten(jax.tree.structure(shapes), found.parameters)
-        spare = {name: shapes[name] for name in shapes if not any(jax.tree.leaves(needed[name]))}
-        draws = {name: draws[name] for name in draws if name not in spare}
-    uncertainty = side_by_side(named_leaves(draws))
-    theta = next(uncertainty.blocks(1))[0]
-    prediction = Prediction(
-        function,
-        Parameters.like(shapes_of(draws)),
-        tuple(_kind(leaf.dtype) for leaf in jax.tree.leaves(draws)),
-        {},
-        spare,
-        {},
-    )
-    return _bind(prediction, frame, arrays, found, uncertainty, theta, words)
-
-
-def bind_estimate(
-    function: UserFunction, frame: pd.DataFrame, parameters: Parameters, wald: Wald, words: Wording
-) -> Bound:
-    """Bind an estimate and its covariance."""
-    arrays = arrays_of(frame)
-    found = _trace(function, parameters.unflatten(wald.coef), arrays, words)
-    prediction = Prediction(function, parameters, (None,) * len(parameters.shapes), {}, {}, {})
-    return _bind(prediction, frame, arrays, found, wald, wald.coef, words)
-
-
-def named_leaves(tree: Any) -> dict[str, Chains]:
-    """A pytree's leaves by path, in the order of the flat parameters."""
+def leaves_by_path(tree: Any) -> dict[str, Chains]:
+    """Return a pytree's leaves under paths such as `layer.bias`, in the flat parameters' order."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def _trace(function: UserFunction, shapes: Any, arrays: Columns, words: Wording) -> Usage:
-    with float64(), explained(words, arrays):
-        found = usage(function, shapes, arrays)
-    if not found.columns:
-        raise LsmjaxError(
-            f"{words.subject} depends on no column of the data ({listing(arrays)}), so there is "
-            f"nothing to vary: its predictors are baked in. {words.unbake}"
-        )
-    if not any(found.parameters):
-        raise LsmjaxError(
-            f"{words.subject} depends on none of the parameters, so it has no uncertainty. Take "
-            "them from the draws or the estimate, not from a fixed copy."
-        )
-    return found
+def model_with_draws(
+    function: UserFunction, frame: pd.DataFrame, draws: Any, link: Transform | None
+) -> Model:
+    """Return the model of a function and its posterior draws.
+
+    Args:
+        function: The user's `f(params, rows)`.
+        frame: The fitted rows.
+        draws: A pytree of (chain, draw, ...) arrays. A dict loses the entries that have no effect.
+        link: The scale of the function's value.
+    """
+    shapes = shapes_of_one_draw(draws)
+    arrays = numeric_arrays(frame)
+    usage = find_usage(function, shapes, arrays)
+    idle_parameters = {}
+    if type(draws) is dict:
+        is_needed = jax.tree.unflatten(jax.tree.structure(shapes), usage.needs_leaf)
+        idle_parameters = {
+            name: shapes[name] for name in shapes if not any(jax.tree.leaves(is_needed[name]))
+        }
+        draws = {name: draws[name] for name in draws if name not in idle_parameters}
+    uncertainty = side_by_side(leaves_by_path(draws))
+    first_draw = next(uncertainty.blocks(1))[0]
+    unbound = BoundFunction(
+        function,
+        Parameters.like(shapes_of_one_draw(draws)),
+        discrete_types=tuple(discrete_type(leaf.dtype) for leaf in jax.tree.leaves(draws)),
+        labels={},
+        idle_parameters=idle_parameters,
+        idle_columns={},
+    )
+    return _DataBinder(unbound, frame, arrays, usage, first_draw).make_model(uncertainty, link)
 
 
-def _bind(
-    prediction: Prediction,
+def model_with_estimate(
+    function: UserFunction,
     frame: pd.DataFrame,
-    arrays: Mapping[str, np.ndarray],
-    found: Usage,
-    uncertainty: Wald | Draws,
-    theta: np.ndarray,
-    words: Wording,
-) -> Bound:
-    whole = [name for name in found.columns if is_whole(frame[name])]
-    spare = {name: column[0] for name, column in arrays.items() if name not in found.columns}
+    parameters: Parameters,
+    wald: Wald,
+    link: Transform | None,
+) -> Model:
+    """Return the model of a function and a frequentist estimate.
 
-    def taking(labelled: set[str]) -> tuple[Prediction, Rows]:
-        predictors = {name: predictor_of(frame[name], name in labelled) for name in found.columns}
+    Args:
+        function: The user's `f(params, rows)`.
+        frame: The fitted rows.
+        parameters: The layout of the estimate.
+        wald: The flat estimate, with its covariance and df.
+        link: The scale of the function's value.
+    """
+    arrays = numeric_arrays(frame)
+    usage = find_usage(function, parameters.unflatten(wald.coef), arrays)
+    unbound = BoundFunction(
+        function,
+        parameters,
+        discrete_types=(None,) * len(parameters.shapes),
+        labels={},
+        idle_parameters={},
+        idle_columns={},
+    )
+    return _DataBinder(unbound, frame, arrays, usage, wald.coef).make_model(wald, link)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _DataBinder:
+    """Decides which columns of a function are factors, and checks the function on the data.
+
+    Attributes:
+        unbound: The function with its parameters, but as yet with no labels and no idle columns.
+        frame: The fitted rows.
+        arrays: Their columns as numbers.
+        usage: What the function does with those columns.
+        theta: Flat parameters at which to try the function.
+    """
+
+    unbound: BoundFunction
+    frame: pd.DataFrame
+    arrays: Mapping[str, np.ndarray]
+    usage: FunctionUsage
+    theta: np.ndarray
+
+    def make_model(self, uncertainty: Wald | Draws, link: Transform | None) -> Model:
+        """Return the checked model. A second axis of the value becomes the factor `outcome`."""
+        usage = self.usage
+        whole = [name for name in usage.column_uses if holds_whole_numbers(self.frame[name])]
+        indices = [name for name in usage.columns_used_as(ArrayUse.INDEX) if name in whole]
+        checks.check_not_negative({name: self.arrays[name] for name in indices})
+        checks.check_not_inverted(usage.columns_used_as(ArrayUse.INVERTED))
+        with float64():
+            labelled = self._find_label_columns(whole)
+            function, rows = self._bind(labelled)
+            averaged = [name for name in whole if name not in labelled]
+            checks.check_shape(function, self.theta, rows, averaged)
+            looked_up = usage.columns_used_as(ArrayUse.INDEX | ArrayUse.CODE | ArrayUse.BINNED)
+            checks.check_levels_in_range(function, self.theta, rows, looked_up)
+            values = checks.check_rows_independent(function, self.theta, rows)
+
+        outcomes = {}
+        if values.ndim == 2:
+            outcome = "outcome"
+            while outcome in rows.predictors:
+                outcome += "_"
+            outcomes = {outcome: tuple(range(values.shape[1]))}
+        return Model(
+            rows,
+            FunctionPredictor(function),
+            function.parameters,
+            uncertainty,
+            link,
+            outcomes=outcomes,
+            notes=labels_note(function.labels),
+        )
+
+    def _find_label_columns(self, whole: Collection[str]) -> set[str]:
+        """Return the columns, of those that hold whole numbers, that the function takes as labels.
+
+        JAX computes `2 ** dose` from the bits of an integer, but smoothly for a float, and the
+        function is traced anew on a grid. So a column with bitwise uses alone is tried as floats.
+        """
+        uses = self.usage.column_uses
+        candidates = {name for name in whole if are_labels(uses[name])}
+        labelled = set(candidates)
+        for name in candidates:
+            is_doubtful = ArrayUse.BITS in uses[name] and not uses[name] & (
+                ArrayUse.INDEX | ArrayUse.CODE
+            )
+            if is_doubtful and checks.has_slope(*self._bind(candidates - {name}), self.theta, name):
+                labelled.remove(name)
+        return labelled
+
+    def _bind(self, labelled: Collection[str]) -> tuple[BoundFunction, Rows]:
+        """Return the function and its predictors, with some numeric columns taken as factors."""
+        predictors = {
+            name: column_as_predictor(self.frame[name], as_labels=name in labelled)
+            for name in self.usage.column_uses
+        }
         labels = {
-            name: np.array(predictors[name].levels, dtype=arrays[name].dtype)
-            for name in whole
+            name: np.array(predictor.levels, dtype=self.arrays[name].dtype)
+            for name, predictor in predictors.items()
             if name in labelled
         }
-        changed = dataclasses.replace(prediction, labels=labels, spare_columns=spare)
-        return changed, Rows(predictors, len(frame))
-
-    indices = {name: arrays[name] for name in found.used_as(Use.INDEX) if name in whole}
-    checks.codes(found.used_as(Use.INVERTED), indices, words)
-    labelled = {name for name in whole if are_labels(found.columns[name])}
-    doubtful = labelled.intersection(found.used_as(Use.BITS))
-    doubtful -= set(found.used_as(Use.INDEX | Use.CODE))
-    labelled -= doubtful
-    with float64():
-        # JAX computes `2 ** dose` with the bits of an integer, but smoothly for a float.
-        labelled |= {
-            name
-            for name in doubtful
-            if not checks.has_slope(*taking(labelled | doubtful - {name}), theta, name)
-        }
-        bound, rows = taking(labelled)
-        checks.shape(bound, theta, rows, [name for name in whole if name not in labelled], words)
-        checks.levels(bound, theta, rows, found.used_as(Use.INDEX | Use.CODE | Use.BINNED), words)
-        values = checks.independent_rows(bound, theta, rows, words)
-    return Bound(bound, rows, uncertainty, values)
+        idle = {name: column[0] for name, column in self.arrays.items() if name not in predictors}
+        function = dataclasses.replace(self.unbound, labels=labels, idle_columns=idle)
+        return function, Rows(predictors, len(self.frame))

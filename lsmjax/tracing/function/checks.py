@@ -1,8 +1,14 @@
-"""Checks that a user's function gives on a grid what it would give on data."""
+"""Checks that a user's function gives on a grid what it would give on data.
 
+They take the function as the pipeline calls it: with flat parameters `theta`, and with the
+predictors' columns, factors as codes.
+"""
+
+import bisect
 import contextlib
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,132 +18,187 @@ from jax.experimental import checkify
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.model.rows import Columns, Factor, Rows
-from lsmjax.tracing.function.columns import describe_row
-from lsmjax.tracing.function.wording import Wording, cause
+from lsmjax.tracing.function.usage import READ_FROM_ROWS
+from lsmjax.tracing.messages import describe_row, quote_error
 
-Flat = Callable[[Array, Columns], Array]
+FlatFunction: TypeAlias = Callable[[Array, Columns], Array]
+
+# The most rows that are each given to the function alone. It bounds the cost on large data.
 _ROWS_TRIED_ALONE = 256
 
 
-def codes(inverted: Collection[str], indices: Mapping[str, np.ndarray], words: Wording) -> None:
-    """Refuse the uses of codes to which JAX would give a wrong value without a word."""
+def check_not_negative(indices: Mapping[str, np.ndarray]) -> None:
+    """Refuse an index column with a negative entry, which JAX would count from the end."""
     for name, values in indices.items():
         if values.min() < 0:
             raise LsmjaxError(
-                f"{words.subject} uses {name!r} as an index, but it holds {values.min():g}, which "
+                f"The function uses {name!r} as an index, but it holds {values.min():g}, which "
                 "would count from the end. Drop the rows where it is missing, or make it a "
                 "categorical, whose codes start at 0."
             )
-    if inverted:
+
+
+def check_not_inverted(inverted_columns: Collection[str]) -> None:
+    """Refuse a bitwise `~` of a column, which turns the codes 0 and 1 into -1 and -2."""
+    if inverted_columns:
         raise LsmjaxError(
-            f"{words.subject} applies ~ to {listing(sorted(inverted))}, which arrives as "
+            f"The function applies ~ to {listing(sorted(inverted_columns))}, which arrives as "
             "the integer codes 0 and 1. Write `column == 0` instead."
         )
 
 
-def shape(function: Flat, theta: Array, rows: Rows, whole: Collection[str], words: Wording) -> None:
-    """The value must have one entry, or one row, for each row that is given."""
+def check_shape(
+    function: FlatFunction, theta: Array, rows: Rows, averaged: Collection[str]
+) -> None:
+    """Check that the value has one entry, or one row, for each row, however many are given.
 
-    def at(count: int) -> tuple[int, ...]:
-        columns = {n: jax.ShapeDtypeStruct((count,), c.dtype) for n, c in rows.columns.items()}
+    Args:
+        function: The function to check.
+        theta: Its flat parameters.
+        rows: The fitted rows.
+        averaged: The columns of whole numbers that are covariates, and so now arrive as floats.
+    """
+
+    def shape_for(row_count: int) -> tuple[int, ...]:
+        columns = {
+            name: jax.ShapeDtypeStruct((row_count,), column.dtype)
+            for name, column in rows.columns.items()
+        }
         # JAX would keep a trace of the function itself, and the user's arrays in float64 with it.
-        return jax.eval_shape(lambda *own: function(*own), theta, columns).shape
+        return jax.eval_shape(lambda *arguments: function(*arguments), theta, columns).shape
 
     try:
-        fitted = at(rows.count)
+        fitted_shape = shape_for(rows.count)
     except Exception as error:
-        advice = (
-            f"The numbers in {listing(whole)} are averaged, so they arrive as floats. If they are "
-            "labels, make them categorical: data[name].astype('category')."
-            if whole
-            else "It must return one array."
-        )
-        raise LsmjaxError(f"{words.subject} fails on a grid ({cause(error)}). {advice}") from error
-    if fitted[:1] != (rows.count,) or len(fitted) > 2:
+        advice = "It must return one array."
+        if averaged:
+            advice = (
+                f"The numbers in {listing(averaged)} are averaged, so they arrive as floats. If "
+                "they are labels, make them categorical: data[name].astype('category')."
+            )
+        message = f"The function fails on a grid ({quote_error(error)}). {advice}"
+        raise LsmjaxError(message) from error
+    if fitted_shape[:1] != (rows.count,) or len(fitted_shape) > 2:
         raise LsmjaxError(
-            f"{words.subject} has shape {fitted} for {rows.count} rows, so its length does not "
+            f"The function has shape {fitted_shape} for {rows.count} rows, so its length does not "
             "follow the rows. It must hold one value for each row, or have shape (rows, outcomes)."
         )
-    for count in (rows.count + 1, 1):
+    for row_count in (rows.count + 1, 1):
         try:
-            other = at(count)
-            fault = None if other == (count, *fitted[1:]) else f"has shape {other}"
+            shape = shape_for(row_count)
         except Exception as error:
-            fault = f"fails ({cause(error)})"
-        if fault:
-            raise LsmjaxError(
-                f"{words.subject} {fault} for {count} rows, so its length does not follow the "
-                f"rows. It holds something of the data's length, {rows.count}: a predictor that is "
-                f"baked in, a fixed size, or a latent for each row. {words.unbake}"
-            )
+            fault = f"fails ({quote_error(error)})"
+        else:
+            if shape == (row_count, *fitted_shape[1:]):
+                continue
+            fault = f"has shape {shape}"
+        raise LsmjaxError(
+            f"The function {fault} for {row_count} rows, so its length does not follow the "
+            f"rows. It holds something of the data's length, {rows.count}: a predictor that is "
+            f"baked in, a fixed size, or a latent for each row. {READ_FROM_ROWS}"
+        )
 
 
-def has_slope(function: Flat, rows: Rows, theta: Array, name: str) -> bool:
-    """Whether the value varies smoothly with a covariate, at some row."""
+def has_slope(function: FlatFunction, rows: Rows, theta: Array, name: str) -> bool:
+    """Return whether the value varies smoothly with a covariate, at some fitted row.
+
+    Args:
+        function: The function to differentiate.
+        rows: The fitted rows.
+        theta: The function's flat parameters.
+        name: The covariate.
+    """
 
     @jax.jit
     def slopes(theta: Array, columns: Columns) -> Array:
         # No coefficient may hide a slope by being exactly zero.
-        theta, x = jnp.where(theta == 0, 1, theta), columns[name]
-        return jax.jvp(lambda x: function(theta, {**columns, name: x}), (x,), (x * 0 + 1,))[1]
+        theta = jnp.where(theta == 0, 1, theta)
 
-    # Code that is written for labels, such as `one_hot`, may object to floats.
+        def value_at(covariate: Array) -> Array:
+            return function(theta, {**columns, name: covariate})
+
+        return jax.jvp(value_at, (columns[name],), (jnp.ones_like(columns[name]),))[1]
+
+    # Code that is written for labels, such as `k & 1`, may object to floats.
     with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
         return bool(np.nan_to_num(np.asarray(slopes(theta, rows.columns))).any())
     return False
 
 
-def levels(
-    function: Flat, theta: Array, rows: Rows, indices: Collection[str], words: Wording
+def check_levels_in_range(
+    function: FlatFunction, theta: Array, rows: Rows, index_columns: Collection[str]
 ) -> None:
-    """JAX clamps an index that is out of range, which would give a new level an old one's mean."""
-    factors = {n: p for n, p in rows.predictors.items() if n in indices and isinstance(p, Factor)}
+    """Refuse an index beyond its table: JAX would clamp it, and give a new level an old one's mean.
+
+    Args:
+        function: The function to check.
+        theta: Its flat parameters.
+        rows: The fitted rows.
+        index_columns: The columns from which the function makes an index.
+    """
+    factors = {
+        name: predictor
+        for name, predictor in rows.predictors.items()
+        if name in index_columns and isinstance(predictor, Factor)
+    }
     if not factors:
         return
-    checked = jax.jit(lambda *a: checkify.checkify(function, errors=checkify.index_checks)(*a)[0])
 
-    def fault_up_to(last: int) -> str | None:
-        kept = np.minimum(np.arange(rows.count), last)
-        return checked(theta, {name: c[kept] for name, c in rows.columns.items()}).get()
+    @jax.jit
+    def index_errors(theta: Array, columns: Columns) -> checkify.Error:
+        return checkify.checkify(function, errors=checkify.index_checks)(theta, columns)[0]
+
+    def fault_up_to(last_row: int) -> str | None:
+        # Later rows repeat the last, so that the shapes stay the same and one compilation serves.
+        positions = np.minimum(np.arange(rows.count), last_row)
+        columns = {name: column[positions] for name, column in rows.columns.items()}
+        return index_errors(theta, columns).get()
 
     if fault_up_to(rows.count) is None:
         return
-    low, high = 0, rows.count - 1
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if fault_up_to(middle) else (middle + 1, high)
+    first_bad_row = bisect.bisect_left(
+        range(rows.count - 1), True, key=lambda row: bool(fault_up_to(row))
+    )
     raise LsmjaxError(
-        f"The data have a level that the model never saw, among {describe_row(factors, low)} "
-        f"({str(fault_up_to(low)).strip()}) Pass the rows that were fitted, with each factor's "
+        "The data have a level that the model never saw, among "
+        f"{describe_row(factors, first_bad_row)} ({str(fault_up_to(first_bad_row)).strip()}) "
+        "Pass the rows that were fitted, with each factor's "
         "levels as they were then; codes start at 0."
     )
 
 
-def independent_rows(function: Flat, theta: Array, rows: Rows, words: Wording) -> np.ndarray:
-    """Each row must have the same value alone as among the others. Returns the values."""
+def check_rows_independent(function: FlatFunction, theta: Array, rows: Rows) -> np.ndarray:
+    """Check that each row's value is finite, and is the same alone as among the other rows.
+
+    Returns:
+        The values on the fitted rows, of shape (rows,) or (rows, outcomes).
+    """
     tried = np.linspace(0, rows.count - 1, min(rows.count, _ROWS_TRIED_ALONE)).astype(int)
+    lone_rows = {name: column[tried, None] for name, column in rows.columns.items()}
 
     @jax.jit
-    def both(theta: Array, columns: Columns, lone: Columns) -> tuple[Array, Array]:
-        return function(theta, columns), jax.vmap(function, (None, 0))(theta, lone)[:, 0]
+    def together_and_alone(theta: Array, columns: Columns, lone: Columns) -> tuple[Array, Array]:
+        return function(theta, columns), jax.vmap(function, in_axes=(None, 0))(theta, lone)[:, 0]
 
-    lone = {name: column[tried, None] for name, column in rows.columns.items()}
-    together, alone = map(np.asarray, both(theta, rows.columns, lone))
+    together, alone = map(np.asarray, together_and_alone(theta, rows.columns, lone_rows))
     if not np.isfinite(together).all():
         row = int(np.argwhere(~np.isfinite(together))[0, 0])
         raise LsmjaxError(
-            f"{words.subject} is NaN or infinite at {describe_row(rows.predictors, row)}. Choose "
+            f"The function is NaN or infinite at {describe_row(rows.predictors, row)}. Choose "
             "a quantity that exists at every row, and a link whose domain holds it."
         )
-    differs = _differs(together, alone, tried)
-    if not theta.all():  # A coefficient that is exactly zero would hide its term.
-        moved = both(np.where(theta == 0, 0.5, theta), rows.columns, lone)
-        if np.isfinite(moved[0]).all():
-            differs |= _differs(np.asarray(moved[0]), np.asarray(moved[1]), tried)
+    differs = _differs_when_alone(together, alone, tried)
+    if not theta.all():
+        # A coefficient that is exactly zero would hide its term.
+        moved_theta = np.where(theta == 0, 0.5, theta)
+        moved = together_and_alone(moved_theta, rows.columns, lone_rows)
+        moved_together, moved_alone = map(np.asarray, moved)
+        if np.isfinite(moved_together).all():
+            differs |= _differs_when_alone(moved_together, moved_alone, tried)
     if differs.any():
         where = describe_row(rows.predictors, int(tried[differs.argmax()]))
         raise LsmjaxError(
-            f"{words.subject} lets rows influence one another: at {where} it changes with the "
+            f"The function lets rows influence one another: at {where} it changes with the "
             "other rows that are given, so it would be wrong on a grid. Centring or scaling inside "
             "the model, as in x - x.mean(), does this, as do lags and cumulative sums. Compute "
             "such statistics once, from the data, and use them as constants."
@@ -145,8 +206,16 @@ def independent_rows(function: Flat, theta: Array, rows: Rows, words: Wording) -
     return together
 
 
-def _differs(together: np.ndarray, alone: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    gap = np.abs(alone - together[tried]).reshape(len(tried), -1).max(axis=1)
+def _differs_when_alone(together: np.ndarray, alone: np.ndarray, tried: np.ndarray) -> np.ndarray:
+    """Return a mask of the tried rows whose value alone differs by more than rounding, or is NaN.
+
+    Args:
+        together: The values of all the rows, computed at once.
+        alone: The values of the tried rows, each computed alone.
+        tried: The positions of those rows.
+    """
+    gaps = np.abs(alone - together[tried]).reshape(len(tried), -1).max(axis=1)
     # A model that casts to float32 rounds differently from one shape to another.
-    rounding = 1e-6 if np.array_equal(together, together.astype(np.float32)) else 1e-12
-    return ~(gap <= 1e-6 * np.ptp(together) + rounding * np.abs(together).max())
+    is_float32 = np.array_equal(together, together.astype(np.float32))
+    rounding = 1e-6 if is_float32 else 1e-12
+    return ~(gaps <= 1e-6 * np.ptp(together) + rounding * np.abs(together).max())

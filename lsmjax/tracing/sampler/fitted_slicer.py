@@ -1,8 +1,18 @@
-"""Slicing a fitted model: look-ups, new groups, and operations known only by their values."""
+"""Slicing a fitted model: the steps that need its fitted values, and not just its shapes.
 
-import dataclasses
+A *slice* is a node that a program needs whole or row by row, and a *leaf* is a slice of data that
+the program must be given (see `slicing.py`). A *look-up* is `table[index]`, which JAX calls a
+`gather`. The walk treats it in one of two ways.
+
+- As a rule the index names a level, as in `effect[group]`. The table is then needed whole, and the
+  index row by row.
+- The walk goes *through* the look-up, into the table, if the index only picks rows, as in
+  `mu[observed]`, or if it picks the effects that a new group is to get afresh.
+"""
+
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,253 +20,327 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.population.quadrature import refines
-from lsmjax.tracing.graph import Draw, Node, ancestors, evaluate, run
-from lsmjax.tracing.sampler import rules
-from lsmjax.tracing.sampler.effects import EFFECTS
-from lsmjax.tracing.sampler.sites import Prior
-from lsmjax.tracing.sampler.slicing import Given, MixedRowsError, Need, Slicer, Step, needs_of
+from lsmjax.tracing.graph import Draw, Node, ancestors, fitted_value
+from lsmjax.tracing.sampler.blockwise import step_in_blocks
+from lsmjax.tracing.sampler.new_groups import EFFECT_FAMILIES, Renewal
+from lsmjax.tracing.sampler.row_rules import axis_of_indices, find_row_source, with_entry
+from lsmjax.tracing.sampler.sites import LatentPrior
+from lsmjax.tracing.sampler.slicing import (
+    MixedRowsError,
+    NodeSlice,
+    ProgramInputs,
+    ProgramStep,
+    Slicer,
+    slices_along,
+)
 
-_PARTS = ("slice", "dynamic_slice")
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Renewal:
-    """Which effects belong to a new group.
+class RenewedLatent(NamedTuple):
+    """A latent whose entries a new group gets afresh.
 
     Attributes:
-        groups: Each row's code, for each grouping variable that was named.
-        pooled: The latents whose distribution is estimated. Without `groups`, they are all new.
-        only_looks: Whether the effects keep their draws, and are only found.
+        name: The latent's name.
+        axis: Its axis of groups.
+        entries: Each fitted row's position along that axis.
     """
 
-    groups: tuple[np.ndarray, ...] = ()
-    pooled: frozenset[str] = frozenset()
-    only_looks: bool = False
-
-    def takes(self, latents: frozenset[str], index: np.ndarray) -> bool:
-        """Whether entries at this index are new. A new group has new pooled subgroups too."""
-        pooled = bool(latents & self.pooled)
-        if not (self.groups and latents):
-            return pooled
-        return any(refines(index, c) and (pooled or refines(c, index)) for c in self.groups)
+    name: str
+    axis: int
+    entries: np.ndarray
 
 
-def _is_distinct(index: np.ndarray) -> bool:
-    return bool(index.min() >= 0 and np.bincount(index).max() == 1)
+class IndexOverrun(NamedTuple):
+    """A fitted row whose index lies outside its table.
+
+    Attributes:
+        row: The row's position in the data.
+        entry: The entry that it looks up.
+        table_length: The number of entries that there are.
+    """
+
+    row: int
+    entry: int
+    table_length: int
 
 
 class FittedSlicer(Slicer):
     """A `Slicer` that can consult the values that the graph had in the fit.
 
+    The last three attributes are filled in as it makes a program.
+
     Attributes:
-        columns: The names of the data's columns.
-        deviates: The number of standard normal numbers that a row needs.
-        renewed: Each latent that belongs to the new groups, its axis, and each row's place on it.
-        overrun: A row whose index lies outside its table, with that index and the table's length.
+        draw: One value of each latent, at which operations are tried.
+        priors: The distribution of each latent.
+        column_names: The names of the data's columns.
+        renewal: Which effects belong to new groups.
+        deviate_count: The number of standard normal numbers that a row needs for those effects.
+        renewed_latents: The latents that turned out to hold them.
+        overrun: The first index that was found outside its table, if any.
     """
 
     def __init__(
         self,
         draw: Draw,
-        priors: Mapping[str, Prior[Node]],
-        columns: Collection[str],
+        priors: Mapping[str, LatentPrior[Node]],
+        column_names: Collection[str],
         renewal: Renewal,
     ) -> None:
         super().__init__()
-        self.draw, self.priors, self.columns, self.renewal = draw, priors, columns, renewal
-        self.deviates = 0
-        self.renewed: list[tuple[str, int, np.ndarray]] = []
-        self.overrun: tuple[int, int, int] | None = None
+        self.draw = draw
+        self.priors = priors
+        self.column_names = column_names
+        self.renewal = renewal
+        self.deviate_count = 0
+        self.renewed_latents: list[RenewedLatent] = []
+        self.overrun: IndexOverrun | None = None
 
-    def whole(self, need: Need) -> Step:
-        if need.node.operation is not None:
-            return super().whole(need)
-        return Step(lambda given: given.draw[min(need.node.latents)])
+    def step_for_whole(self, target: NodeSlice) -> ProgramStep:
+        """Return the step for the whole of a node. A latent is read from the draw."""
+        if target.node.operation is not None:
+            return super().step_for_whole(target)
+        return ProgramStep(lambda inputs: inputs.draw[target.node.latent_name])
 
-    def by_row(self, need: Need) -> Step:
-        node = need.node
-        if node.operation is None:
-            return self._latent(need) if node.latents else self.leaf(need)
-        if node.kind in _PARTS and not node.latents and self._is_part_of_matrix(need):
-            return self.leaf(need)
+    def step_by_row(self, target: NodeSlice) -> ProgramStep:
+        """Return the step for the rows of a node, trying each way of computing them in turn."""
+        node = target.node
+        if node.is_latent:
+            return self._latent_step(target)
+        if node.operation is None or _is_part_of_data_matrix(target):
+            return self.add_leaf(target)
         try:
-            special = {"gather": self._look_up, "dot_general": self._by_dummies}.get(node.kind)
-            return (special and special(need)) or super().by_row(need)
+            step = None
+            if node.kind == "gather":
+                step = self._look_up_step(target)
+            elif node.kind == "dot_general":
+                step = self._dummy_product_step(target)
+            return step or super().step_by_row(target)
         except MixedRowsError:
-            if step := self._in_blocks(need):
+            step = step_in_blocks(target, self.draw)
+            if step is not None:
                 return step
             if node.latents:
                 raise
-            return self.leaf(need)
+            # However these data were computed, the columns may explain their values.
+            return self.add_leaf(target)
 
-    def _is_part_of_matrix(self, need: Need) -> bool:
-        """A matrix may hold labels, numbers and the response side by side."""
-        whole = need.node.inputs[0]
-        return whole.value is not None and math.prod(whole.shape) > whole.shape[need.axis or 0]
-
-    def _look_up(self, need: Need) -> Step | None:
-        """Where the index only picks rows, or picks a new group, follow the rows into the table."""
-        node, operation, axis, rows = need.node, need.node.operation, need.axis, need.rows
+    def _look_up_step(self, target: NodeSlice) -> ProgramStep | None:
+        """Return the step for a look-up by data, or None if the ordinary row rule serves."""
+        node, axis, rows = target
+        operation = node.operation
         assert operation is not None and axis is not None and rows is not None
-        source, (table, indices) = rules.source_of(node, axis), node.inputs
+        table, indices = node.inputs
+        source = find_row_source(node, axis)
         if source is None or source.axes[0] is not None or indices.latents:
             return None
-        numbers, batch = operation.params["dimension_numbers"], source.axes[1]
-        fitted = Need(indices, batch, rows).fitted(evaluate([indices])[0])
-        parts = fitted.reshape(len(fitted), -1, fitted.shape[-1]).astype(np.int64)
-        lengths = np.array([table.shape[own] for own in numbers.start_index_map])
-        checked = operation.params["mode"] != jax.lax.GatherScatterMode.CLIP
-        for row, _, part in np.argwhere((parts < 0) | (parts >= lengths))[: int(checked)]:
-            self.overrun = self.overrun or (int(row), int(parts[row, :, part].max()), lengths[part])
-        for part in np.argsort(-lengths, kind="stable"):
-            index, own = parts[:, 0, part].clip(0, lengths[part] - 1), numbers.start_index_map[part]
-            single = (
-                parts[:, :, part] == index[:, None]
-            ).all() and own in numbers.collapsed_slice_dims
-            if single and (
-                self.renewal.takes(table.latents, index) or self._picks(node, index, own)
-            ):
-                return self._through(need, int(part), index)
-        if not checked or table.dtype.kind != "f":
-            return None
-        # JAX would clamp an index that only a grid reaches; NaN is refused instead.
-        filled = {"mode": jax.lax.GatherScatterMode.FILL_OR_DROP, "fill_value": math.nan}
-        inputs = needs_of(node.inputs, source.axes, rows)
-        return Step(lambda given, *operands: operation(*operands, **filled)[0], inputs)
 
-    def _picks(self, node: Node, index: np.ndarray, axis: int) -> bool:
-        """Whether an index picks rows, as `mu[observed]` does, rather than naming a level."""
+        dimensions = operation.params["dimension_numbers"]
+        row_indices = NodeSlice(indices, source.axes[1], rows).take_rows(fitted_value(indices))
+        # The shape is (rows, look-ups in a row, subscripts). `table[a, b]` has two subscripts.
+        subscripts = row_indices.reshape(len(row_indices), -1, row_indices.shape[-1])
+        subscripts = subscripts.astype(np.int64)
+        lengths = np.array([table.shape[table_axis] for table_axis in dimensions.start_index_map])
+        clips_on_purpose = operation.params["mode"] == jax.lax.GatherScatterMode.CLIP
+        if not clips_on_purpose and self.overrun is None:
+            self.overrun = _find_overrun(subscripts, lengths)
+
+        longest_first = np.argsort(-lengths, kind="stable")
+        for place in longest_first:
+            table_axis = dimensions.start_index_map[place]
+            index = subscripts[:, 0, place].clip(0, lengths[place] - 1)
+            is_one_for_each_row = (subscripts[:, :, place] == index[:, None]).all()
+            if not (is_one_for_each_row and table_axis in dimensions.collapsed_slice_dims):
+                continue
+            is_renewed = self.renewal.renews(table.latents, index)
+            if is_renewed or self._only_picks_rows(node, index, table_axis):
+                return self._step_through_table(target, int(place), index)
+
+        if clips_on_purpose or table.dtype.kind != "f":
+            return None
+
+        def apply(inputs: ProgramInputs, *operands: Array) -> Array:
+            # JAX would clamp an index that only a grid reaches. NaN is refused instead.
+            fill = jax.lax.GatherScatterMode.FILL_OR_DROP
+            return operation(*operands, mode=fill, fill_value=math.nan)[0]
+
+        return ProgramStep(apply, slices_along(node.inputs, source.axes, rows))
+
+    def _only_picks_rows(self, look_up: Node, index: np.ndarray, table_axis: int) -> bool:
+        """Return whether an index picks rows, as `mu[observed]` does, rather than naming a level.
+
+        No two rows may share an entry. Besides, either the table is made from a column of its own
+        length, or the index is made from no column.
+
+        Args:
+            look_up: The result of the look-up.
+            index: The entry that each fitted row looks up.
+            table_axis: The axis of the table that it indexes.
+        """
         if not _is_distinct(index):
             return False
+        table, indices = look_up.inputs
+        table_has_rows = any(
+            table.shape[table_axis] in node.shape and node.name in self.column_names
+            for node in ancestors([table])
+            if node.value is not None
+        )
+        if table_has_rows:
+            return True
+        return not any(node.name in self.column_names for node in ancestors([indices]))
+
+    def _step_through_table(self, target: NodeSlice, place: int, index: np.ndarray) -> ProgramStep:
+        """Return a look-up that asks for its table row by row, and takes entry i in row i.
+
+        Args:
+            target: The rows of the look-up's result.
+            place: Which of its subscripts runs over the rows, as 0 is `a` in `table[a, b]`.
+            index: That subscript's value in each fitted row.
+        """
+        node = target.node
+        operation = node.operation
+        assert operation is not None and target.axis is not None
         table, indices = node.inputs
-        data = (other for other in ancestors([table]) if other.value is not None)
-        return any(
-            table.shape[axis] in other.shape and other.name in self.columns for other in data
-        ) or (not any(other.name in self.columns for other in ancestors([indices])))
-
-    def _through(self, need: Need, part: int, index: np.ndarray) -> Step:
-        """The same look-up, in a table that has an entry for each row."""
-        node, operation = need.node, need.node.operation
-        assert operation is not None and need.axis is not None
-        (table, indices), numbers = node.inputs, operation.params["dimension_numbers"]
-        batch = need.axis - sum(offset < need.axis for offset in numbers.offset_dims)
-        inputs = [Need(table, numbers.start_index_map[part], self.positions(index))]
-        pieces = _pieces(indices)
-        others = [piece for place, piece in enumerate(pieces) if place != part]
-        inputs += [Need(piece, batch, need.rows) for piece in others]
-        if len(pieces) != indices.shape[-1]:
+        dimensions = operation.params["dimension_numbers"]
+        indices_axis = axis_of_indices(dimensions, target.axis)
+        subscripts = _split_subscripts(indices)
+        if len(subscripts) != indices.shape[-1]:
             raise MixedRowsError(node.kind)
+        operands = [NodeSlice(table, dimensions.start_index_map[place], self.row_positions(index))]
+        for subscript in (*subscripts[:place], *subscripts[place + 1 :]):
+            operands.append(NodeSlice(subscript, indices_axis, target.rows))
 
-        def apply(given: Given, table: Array, *others: Array) -> Array:
-            shape = rules.replaced((*indices.shape[:-1], 1), batch, given.count)
-            columns = [other.astype(np.int32) for other in others]
-            columns.insert(part, jax.lax.broadcasted_iota(np.int32, shape, batch))
-            return operation(table, jnp.concatenate(columns, axis=-1))[0]
+        def apply(inputs: ProgramInputs, table_rows: Array, *other_subscripts: Array) -> Array:
+            shape = with_entry((*indices.shape[:-1], 1), indices_axis, inputs.row_count)
+            columns = [subscript.astype(np.int32) for subscript in other_subscripts]
+            columns.insert(place, jax.lax.broadcasted_iota(np.int32, shape, indices_axis))
+            return operation(table_rows, jnp.concatenate(columns, axis=-1))[0]
 
-        return Step(apply, inputs)
+        return ProgramStep(apply, operands)
 
-    def _by_dummies(self, need: Need) -> Step | None:
-        """A product with a matrix of dummies is a look-up too."""
-        node, operation, axis = need.node, need.node.operation, need.axis
-        assert operation is not None and axis is not None
-        source, (summed, batched) = (
-            rules.source_of(node, axis),
-            operation.params["dimension_numbers"],
-        )
+    def _dummy_product_step(self, target: NodeSlice) -> ProgramStep | None:
+        """Return the step for `Z @ effects`, if the dummies in Z pick effects that are renewed.
+
+        Such a product is a look-up too. For any other product, return None.
+        """
+        node, axis, rows = target
+        assert node.operation is not None and axis is not None
+        source = find_row_source(node, axis)
         assert source is not None
-        side = int(source.axes[0] is None)
-        dummies, table = node.inputs[side], node.inputs[1 - side]
-        renews = self.renewal.groups or self.renewal.pooled
-        if not renews or batched[0] or dummies.latents or len(dummies.shape) != 2 or not summed[0]:
+        summed_axes, batch_axes = node.operation.params["dimension_numbers"]
+        dummies_side = int(source.axes[0] is None)
+        table_side = 1 - dummies_side
+        dummies = node.inputs[dummies_side]
+        table = node.inputs[table_side]
+        is_plain_product = bool(summed_axes[0]) and not batch_axes[0]
+        is_data_matrix = not dummies.latents and len(dummies.shape) == 2
+        if not (self.renewal.has_new_groups and is_plain_product and is_data_matrix):
             return None
-        fitted = Need(dummies, source.axes[side], need.rows).fitted(evaluate([dummies])[0])
-        index, own = fitted.argmax(axis=1), summed[1 - side][0]
-        one_each = np.isin(fitted, (0, 1)).all() and (fitted.sum(axis=1) == 1).all()
-        if not (one_each and self.renewal.takes(table.latents, index)):
+
+        dummy_rows = NodeSlice(dummies, source.axes[dummies_side], rows)
+        matrix = dummy_rows.take_rows(fitted_value(dummies))
+        index = matrix.argmax(axis=1)
+        is_one_hot = np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all()
+        if not (is_one_hot and self.renewal.renews(table.latents, index)):
             return None
-        inputs = [Need(table, own, self.positions(index))]
-        return Step(lambda given, entries: jnp.moveaxis(entries, own, axis), inputs)
+        table_axis = summed_axes[table_side][0]
 
-    def _latent(self, need: Need) -> Step:
-        node, axis, rows = need
+        def apply(inputs: ProgramInputs, table_rows: Array) -> Array:
+            return jnp.moveaxis(table_rows, table_axis, axis)
+
+        return ProgramStep(apply, [NodeSlice(table, table_axis, self.row_positions(index))])
+
+    def _latent_step(self, target: NodeSlice) -> ProgramStep:
+        """Return the step for a latent that is needed row by row: new effects, or a look-up."""
+        node, axis, rows = target
         assert axis is not None and rows is not None
-        name, index = min(node.latents), rows.values
-        if self.renewal.takes(node.latents, index):
-            self.renewed.append((name, axis, index))
-            if not self.renewal.only_looks:
-                return self._new(need, name)
-        elif _is_distinct(index):
+        if self.renewal.renews(node.latents, rows.values):
+            self.renewed_latents.append(RenewedLatent(node.latent_name, axis, rows.values))
+            if not self.renewal.keeps_draws:
+                return self._new_effects_step(target)
+        elif _is_distinct(rows.values):
             raise LsmjaxError(
-                f"The latent {name!r} has a value for each row, so it has none on a grid. With a "
-                "latent for each row, record a deterministic before that latent is added."
+                f"The latent {node.latent_name!r} has a value for each row, so it has none on a "
+                "grid. With a latent for each row, record a deterministic before that latent is "
+                "added."
             )
-        codes = Node((node.shape[axis],), np.dtype(np.int32), value=np.arange(node.shape[axis]))
-        inputs = [Need(node), Need(codes, 0, rows)]
-        return Step(lambda given, table, at: jnp.take(table, at.astype(int), axis), inputs, True)
 
-    def _new(self, need: Need, name: str) -> Step:
-        """A draw from the latent's distribution, as a function of standard normal numbers."""
-        node, axis, rows = need
-        assert axis is not None and rows is not None
-        prior = self.priors.get(name, Prior("not known", ()))
-        family = prior.family
-        joint = family == "multivariate normal" and axis == len(node.shape) - 1
-        if joint or family not in EFFECTS:
-            raise LsmjaxError(
-                f"The latent {name!r} has no distribution for one new group: "
-                + ("its groups are correlated" if joint else f"its prior is {family}")
-                + f". lsmjax integrates over independent groups that are {', '.join(EFFECTS)}."
-            )
-        width, effect = EFFECTS[family]
-        rest = (*node.shape[:axis], *node.shape[axis + 1 :], width)
-        own = slice(self.deviates, self.deviates + math.prod(rest))
-        self.deviates = own.stop
+        def apply(inputs: ProgramInputs, table: Array, index: Array) -> Array:
+            return jnp.take(table, index.astype(int), axis)
 
-        def apply(given: Given, *values: Array) -> Array:
-            assert given.deviates is not None
-            z = jnp.moveaxis(given.deviates[:, own].reshape(given.count, *rest), 0, axis)
-            return effect(*(z[..., i] for i in range(width)), *values)
-
-        return Step(apply, [Need(parameter, axis, rows) for parameter in prior.parameters])
-
-    def _in_blocks(self, need: Need) -> Step | None:
-        """Run an operation at its traced size, if its rows prove to be independent."""
-        node, operation, axis, rows = need.node, need.node.operation, need.axis, need.rows
-        assert operation is not None and axis is not None and rows is not None
+        # Each row's position on the latent's axis becomes a leaf, for the columns to explain.
         length = node.shape[axis]
-        axes = [n.shape.index(length) if length in n.shape else None for n in node.inputs]
-        if all(own is None for own in axes):
-            return None
+        positions = Node((length,), np.dtype(np.int32), value=np.arange(length))
+        return ProgramStep(apply, [NodeSlice(node), NodeSlice(positions, 0, rows)], looks_up=True)
 
-        def on_rows(positions: np.ndarray, *operands: Array) -> Array:
-            pairs = zip(operands, axes, strict=True)
-            taken = (x if own is None else jnp.take(x, positions, own) for x, own in pairs)
-            return operation(*taken)[node.index]
+    def _new_effects_step(self, target: NodeSlice) -> ProgramStep:
+        """Return the step that draws each row's effects from their prior, by way of deviates."""
+        node, axis, rows = target
+        assert axis is not None and rows is not None
+        prior = self.priors.get(node.latent_name, LatentPrior("not known", ()))
+        _check_has_new_groups(node, axis, prior)
+        family = EFFECT_FAMILIES[prior.family]
+        shape_in_a_row = (*node.shape[:axis], *node.shape[axis + 1 :], family.deviate_count)
+        first_deviate = self.deviate_count
+        self.deviate_count += math.prod(shape_in_a_row)
+        deviate_columns = slice(first_deviate, self.deviate_count)
 
-        *operands, fitted = evaluate([*node.inputs, node], self.draw)
-        shuffled = np.random.default_rng(0).integers(0, length, length)
-        wanted, found = fitted.take(shuffled, axis), run(on_rows, shuffled, *operands)
-        if np.array_equal(wanted, fitted) or not np.allclose(
-            found, wanted, 1e-9, 0, equal_nan=True
-        ):
-            return None
-        return Step(_blockwise(on_rows, length, axis), needs_of(node.inputs, axes, rows))
+        def apply(inputs: ProgramInputs, *parameters: Array) -> Array:
+            assert inputs.deviates is not None
+            deviates = inputs.deviates[:, deviate_columns]
+            deviates = jnp.moveaxis(deviates.reshape(inputs.row_count, *shape_in_a_row), 0, axis)
+            separate_deviates = [deviates[..., place] for place in range(family.deviate_count)]
+            return family.effect(*separate_deviates, *parameters)
 
-
-def _blockwise(on_rows: Callable[..., Array], length: int, axis: int) -> Callable[..., Array]:
-    def apply(given: Given, *operands: Array) -> Array:
-        blocks = -(-given.count // length)
-        positions = np.minimum(np.arange(blocks * length), given.count - 1).reshape(blocks, -1)
-        results = jax.vmap(lambda block: jnp.moveaxis(on_rows(block, *operands), axis, 0))(
-            positions
-        )
-        return jnp.moveaxis(results.reshape(-1, *results.shape[2:])[: given.count], 0, axis)
-
-    return apply
+        operands = [NodeSlice(parameter, axis, rows) for parameter in prior.parameters]
+        return ProgramStep(apply, operands)
 
 
-def _pieces(indices: Node) -> tuple[Node, ...]:
-    """The index into each axis of a table, if they were joined in the graph."""
-    joined = indices.operation is not None and indices.kind == "concatenate"
-    return indices.inputs if joined and indices.inputs[0].shape[-1] == 1 else (indices,)
+def _check_has_new_groups(latent: Node, axis: int, prior: LatentPrior[Node]) -> None:
+    """Refuse a latent whose prior does not say how to draw one more entry along an axis."""
+    if prior.family == "multivariate normal" and axis == len(latent.shape) - 1:
+        reason = "its groups are correlated"
+    elif prior.family not in EFFECT_FAMILIES:
+        reason = f"its prior is {prior.family}"
+    else:
+        return
+    raise LsmjaxError(
+        f"The latent {latent.latent_name!r} has no distribution for one new group: {reason}. "
+        f"lsmjax integrates over independent groups that are {', '.join(EFFECT_FAMILIES)}."
+    )
+
+
+def _is_distinct(index: np.ndarray) -> bool:
+    """Return whether no two rows share an entry of an index, and none is negative."""
+    return bool(index.min() >= 0 and np.bincount(index).max() == 1)
+
+
+def _is_part_of_data_matrix(target: NodeSlice) -> bool:
+    """Return whether a node is some columns of a constant matrix, such as `X[:, 2]`.
+
+    A matrix may hold labels, numbers and the response side by side, so each part is its own leaf.
+    """
+    node = target.node
+    if node.kind not in ("slice", "dynamic_slice") or node.latents:
+        return False
+    matrix = node.inputs[0]
+    return matrix.value is not None and math.prod(matrix.shape) > matrix.shape[target.axis or 0]
+
+
+def _find_overrun(subscripts: np.ndarray, lengths: np.ndarray) -> IndexOverrun | None:
+    """Return the first row whose look-up falls outside its table, if there is one.
+
+    Args:
+        subscripts: The indices, of shape (rows, look-ups in a row, subscripts).
+        lengths: The table's length along the axis of each subscript.
+    """
+    outside = np.argwhere((subscripts < 0) | (subscripts >= lengths))
+    if not len(outside):
+        return None
+    row, _, place = outside[0]
+    return IndexOverrun(int(row), int(subscripts[row, :, place].max()), int(lengths[place]))
+
+
+def _split_subscripts(indices: Node) -> tuple[Node, ...]:
+    """Return the index into each axis of a table, if the graph joined them, else `indices`."""
+    if indices.kind == "concatenate" and indices.inputs[0].shape[-1] == 1:
+        return indices.inputs
+    return (indices,)

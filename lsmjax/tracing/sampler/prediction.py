@@ -1,8 +1,14 @@
-"""A traced model as the pipeline's function of flat parameters and columns."""
+"""A traced model as the pipeline's function of flat parameters and predictors.
+
+`SlicedModel` holds the *program* that computes the model's value on any rows. Its *leaves* are the
+arrays of data that the program needs row by row. `TracedPrediction` adds each leaf's *recipe*,
+which makes it from the predictors, such as `z = (age - 36) / 12`.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,61 +20,90 @@ from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.formulas.explain.explanation import Explanation, Input, explain
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns
-from lsmjax.tracing.graph import Node, ancestors, evaluate, typed
-from lsmjax.tracing.sampler.fitted_slicer import FittedSlicer, Renewal
-from lsmjax.tracing.sampler.run import Run
-from lsmjax.tracing.sampler.sites import ABSENT, lacking
-from lsmjax.tracing.sampler.slicing import Given, MixedRowsError, Need, Program, execute
-from lsmjax.tracing.uses import Use, are_labels, follow_uses
+from lsmjax.tracing.columns import count_rows
+from lsmjax.tracing.graph import Draw, Node, ancestors, as_dtype, fitted_values
+from lsmjax.tracing.sampler.fitted_slicer import FittedSlicer
+from lsmjax.tracing.sampler.new_groups import Renewal
+from lsmjax.tracing.sampler.sites import ABSENT, absent_latents_error
+from lsmjax.tracing.sampler.slicing import (
+    MixedRowsError,
+    NodeSlice,
+    Program,
+    ProgramInputs,
+    execute,
+)
+from lsmjax.tracing.sampler.traced import TracedModel
+from lsmjax.tracing.uses import ArrayUse, are_labels, follow_uses
 from lsmjax.transforms.transform import Transform
+
+# The deviate that gives an effect its median. At exactly zero, a t effect would be 0 / 0.
+_MEDIAN_DEVIATE = 1e-8
+
+
+class _SlicingResult(NamedTuple):
+    """What the walk back from the rows of a model's value gives.
+
+    Attributes:
+        slicer: The slicer that made the program.
+        output: The rows of the value.
+        program: The steps that compute them.
+    """
+
+    slicer: FittedSlicer
+    output: NodeSlice
+    program: Program
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sliced:
+class SlicedModel:
     """The part of a model's graph that makes one row of its value, as a program.
 
+    The program is not stored in a pickle, but is made again on first use.
+
     Attributes:
-        axis: That of the rows, in its value.
-        draw: One value of each latent.
-        columns: The names of the data's columns.
+        traced: The model's graph.
+        row_axis: The axis of its value that holds the rows.
+        draw: One value of each latent, at which operations are tried.
+        column_names: The names of the data's columns.
         renewal: The effects that belong to new groups.
     """
 
-    run: Run
-    axis: int
+    traced: TracedModel
+    row_axis: int
     draw: Mapping[str, np.ndarray]
-    columns: Sequence[str]
+    column_names: Sequence[str]
     renewal: Renewal
 
     def __post_init__(self) -> None:
-        if ABSENT in self.run.sites.value.latents or ABSENT in self.latents:
-            raise lacking(self.run.sites.absent, self.run.shapes)
+        sites = self.traced.sites
+        if ABSENT in sites.value.latents or ABSENT in self.latents:
+            raise absent_latents_error(sites.absent_latents, self.traced.shapes)
 
     @property
     def slicer(self) -> FittedSlicer:
-        """What made the program, and knows its leaves."""
-        return self._walk[0]
+        """The slicer that made the program, which knows its leaves and its renewed latents."""
+        return self._slicing.slicer
 
     @property
     def program(self) -> Program:
-        """Its steps, in order."""
-        return self._walk[2]
+        """The steps that compute the value, in order."""
+        return self._slicing.program
 
     @property
-    def output(self) -> Need:
-        """The value's rows."""
-        return self._walk[1]
+    def output(self) -> NodeSlice:
+        """The rows of the value, which are the program's result."""
+        return self._slicing.output
 
     @functools.cached_property
-    def _walk(self) -> tuple[FittedSlicer, Need, Program]:
-        sites = self.run.sites
-        slicer = FittedSlicer(self.draw, sites.priors, self.columns, self.renewal)
-        output = Need(
-            sites.value, self.axis, slicer.positions(np.arange(sites.value.shape[self.axis]))
-        )
+    def _slicing(self) -> _SlicingResult:
+        sites = self.traced.sites
+        slicer = FittedSlicer(self.draw, sites.priors, self.column_names, self.renewal)
+        all_rows = slicer.row_positions(np.arange(sites.value.shape[self.row_axis]))
+        output = NodeSlice(sites.value, self.row_axis, all_rows)
         try:
+            # An unpickled model may first be used under a caller's trace.
             with jax.core.eval_context():
-                return slicer, output, slicer.program([output])
+                return _SlicingResult(slicer, output, slicer.make_program(output))
         except MixedRowsError as error:
             raise LsmjaxError(
                 f"{self.subject} lets rows influence one another, or rearranges them, in the "
@@ -78,128 +113,193 @@ class Sliced:
 
     @functools.cached_property
     def latents(self) -> list[str]:
-        """Those that the program reads."""
-        return sorted({name for need in self.program for name in _read_by(need)})
-
-    def renewed(self, renewal: Renewal) -> "Sliced":
-        """The same model, for new groups."""
-        return dataclasses.replace(self, renewal=renewal)
+        """The sorted names of the latents that the program reads from a draw."""
+        whole_nodes = [target.node for target in self.program if target.axis is None]
+        return sorted({node.latent_name for node in whole_nodes if node.is_latent})
 
     @property
     def subject(self) -> str:
-        """What messages call the value."""
-        sites = self.run.sites
-        return f"The {'mean of' if sites.is_mean else 'quantity'} {sites.name!r}"
+        """The words with which a message about the value begins."""
+        sites = self.traced.sites
+        if sites.is_mean:
+            return f"The mean of {sites.name!r}"
+        return f"The quantity {sites.name!r}"
 
     @functools.cached_property
-    def uses(self) -> dict[Need, Use]:
-        """What the program does with each need."""
-        operands = {need: step.inputs for need, step in self.program.items()}
-        indices = {step.inputs[1]: Use.INDEX for step in self.program.values() if step.looks_up}
-        return follow_uses(operands, lambda need: need.node, indices | {self.output: Use.NUMBER})
+    def uses(self) -> dict[NodeSlice, ArrayUse]:
+        """The program's uses of each of its arrays: as an index, as a number and so on."""
+        operands = {target: step.operands for target, step in self.program.items()}
+        final_uses = {
+            step.operands[1]: ArrayUse.INDEX for step in self.program.values() if step.looks_up
+        }
+        final_uses[self.output] = ArrayUse.NUMBER
+        return follow_uses(operands, lambda target: target.node, final_uses)
 
-    def inputs(self) -> list[Input]:
-        """The data that the program needs row by row, as they were in the fit."""
-        leaves, inputs = self.slicer.leaves, []
-        for leaf, value in zip(leaves, evaluate([leaf.node for leaf in leaves]), strict=True):
-            values, uses = leaf.fitted(value), self.uses[leaf]
-            is_label = are_labels(uses) or values.dtype.kind == "b"
-            is_label = is_label and (values.dtype.kind != "f" or not (values % 1).any())
-            inputs.append(Input(_label(leaf.node, is_label), values, leaf.node.name, is_label))
+    def with_renewal(self, renewal: Renewal) -> "SlicedModel":
+        """Slice the same graph again, with other effects given to new groups."""
+        return dataclasses.replace(self, renewal=renewal)
+
+    def fitted_leaves(self) -> list[Input]:
+        """Return each leaf as it was in the fit, ready for the data's columns to explain."""
+        leaves = self.slicer.leaves
+        inputs = []
+        for leaf, value in zip(leaves, fitted_values([leaf.node for leaf in leaves]), strict=True):
+            values = leaf.take_rows(value)
+            is_used_as_labels = are_labels(self.uses[leaf]) or values.dtype.kind == "b"
+            as_labels = is_used_as_labels and not _has_fractions(values)
+            description = _describe_leaf(leaf.node, as_labels)
+            inputs.append(Input(description, values, leaf.node.name, as_labels))
         return inputs
 
 
-def _read_by(need: Need) -> frozenset[str]:
-    return need.node.latents if need.node.operation is None and need.axis is None else frozenset()
+def _has_fractions(values: np.ndarray) -> bool:
+    return values.dtype.kind == "f" and bool((values % 1).any())
 
 
-def names_behind(node: Node) -> list[str]:
-    """The named arrays that a node is made from."""
-    return list(dict.fromkeys(other.name for other in ancestors([node]) if other.name))
+def source_names(node: Node) -> list[str]:
+    """Return the user's names for the arrays that a node is made from, each once."""
+    return list(dict.fromkeys(source.name for source in ancestors([node]) if source.name))
 
 
-def _label(node: Node, is_label: bool) -> str:
+def _describe_leaf(node: Node, as_labels: bool) -> str:
+    """Return what messages call an array of data: its name, or else what it was made from."""
     if node.name is not None:
         return node.name
-    names, operation = names_behind(node), node.operation
-    if len(names) == 1 and operation is not None and node.kind == "slice" and len(node.shape) == 2:
-        start = operation.params["start_indices"][1]
-        return f"{names[0]}[:, {start}{'' if node.shape[1] == 1 else f':{start + node.shape[1]}'}]"
-    kind = "index" if is_label and node.dtype.kind != "b" else "array"
-    return f"{kind} made from {listing(names)}" if names else f"unnamed {kind}"
+    names = source_names(node)
+    if len(names) == 1 and node.kind == "slice" and len(node.shape) == 2:
+        assert node.operation is not None
+        start = node.operation.params["start_indices"][1]
+        width = node.shape[1]
+        if width == 1:
+            return f"{names[0]}[:, {start}]"
+        return f"{names[0]}[:, {start}:{start + width}]"
+    noun = "index" if as_labels and node.dtype.kind != "b" else "array"
+    if names:
+        return f"{noun} made from {listing(names)}"
+    return f"unnamed {noun}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Prediction:
-    """A sliced model, fed by the recipes of its data.
+class TracedPrediction:
+    """A sliced model as a function of flat parameters and predictors.
 
     Attributes:
-        link: What puts a likelihood's mean on the scale of the predictions.
+        sliced: The program.
+        explanation: The recipes of its leaves, and the predictors that those need.
+        parameters: The layout of the latents that the program reads.
+        link: The function that puts a likelihood's mean on the scale of the predictions, if any.
     """
 
-    sliced: Sliced
+    sliced: SlicedModel
     explanation: Explanation
     parameters: Parameters
     link: Transform | None
 
     @classmethod
-    def of(
-        cls, sliced: Sliced, frame: pd.DataFrame, observed: Input | None, link: Transform | None
-    ) -> "Prediction":
-        """Explain a model's data by the fitted rows."""
-        explanation = explain(sliced.inputs(), frame, observed, sliced.run.sampler.advice)
-        parameters = Parameters.like({name: sliced.run.shapes[name] for name in sliced.latents})
-        made = cls(sliced, explanation, parameters, link if sliced.run.sites.is_mean else None)
-        vars(made)["_places"] = range(len(explanation.recipes))
-        return made
+    def from_fitted_rows(
+        cls,
+        sliced: SlicedModel,
+        frame: pd.DataFrame,
+        observed: Input | None,
+        link: Transform | None,
+    ) -> "TracedPrediction":
+        """Find how the data's columns made a program's leaves, and return the prediction.
+
+        Args:
+            sliced: The program.
+            frame: The rows that the model was traced on, in the same order.
+            observed: The response, whose column explains no leaf.
+            link: The user's link. It is applied to a mean; a deterministic is on its scale already.
+        """
+        traced = sliced.traced
+        explanation = explain(sliced.fitted_leaves(), frame, observed, traced.sampler.advice)
+        parameters = Parameters.like({name: traced.shapes[name] for name in sliced.latents})
+        prediction = cls(sliced, explanation, parameters, link if traced.sites.is_mean else None)
+        # The recipes were just made in the order of the leaves, so they need no matching.
+        vars(prediction)["_recipe_positions"] = range(len(explanation.recipes))
+        return prediction
 
     @functools.cached_property
-    def _places(self) -> Sequence[int]:
-        """The recipes of each leaf, once unpickled: another JAX may trace them in another order."""
-        explained, places = self.explanation.arrays(self.fitted_columns), []
-        for own, given in enumerate(self.sliced.inputs()):
-            values = given.values.reshape(len(given.values), -1)
-            same = [
-                place
-                for place, array in enumerate(explained)
-                if array.shape == values.shape
-                and np.allclose(array, values, 0, 1e-5 * np.abs(array).max())
+    def _recipe_positions(self) -> Sequence[int]:
+        """The position of each leaf's recipes, which are matched by value once unpickled.
+
+        Another version of JAX may trace the leaves in another order.
+        """
+        rebuilt_arrays = self.explanation.arrays(self.fitted_columns)
+        positions = []
+        for leaf_position, leaf in enumerate(self.sliced.fitted_leaves()):
+            values = leaf.values.reshape(len(leaf.values), -1)
+            matches = [
+                position
+                for position, rebuilt in enumerate(rebuilt_arrays)
+                if rebuilt.shape == values.shape
+                and np.allclose(rebuilt, values, rtol=0, atol=1e-5 * np.abs(rebuilt).max())
             ]
-            if not same:
+            if not matches:
                 raise LsmjaxError(
-                    f"The model's {given.label} is not what it was when it was pickled. Make the "
+                    f"The model's {leaf.label} is not what it was when it was pickled. Make the "
                     "model again from its draws and its data."
                 )
-            places.append(own if own in same else same[0])
-        return places
+            positions.append(leaf_position if leaf_position in matches else matches[0])
+        return positions
 
     @property
     def fitted_columns(self) -> dict[str, np.ndarray]:
-        """The fitted rows. A function learns their number from its columns, so there is one."""
+        """The predictors' columns on the fitted rows.
+
+        A prediction learns the number of rows from its columns, so without predictors there is a
+        blank one.
+        """
         rows = self.explanation.rows
         return rows.columns or {"": np.zeros(rows.count)}
 
     def __call__(self, theta: Array, columns: Columns, deviates: Array | None = None) -> Array:
-        """The value in each row. By default, new groups have the median of each effect."""
-        sliced, count = self.sliced, len(next(iter(columns.values())))
-        draw = {
-            name: value
-            if (dtype := sliced.run.shapes[name].dtype).kind == "f"
-            else typed(value, dtype)
-            for name, value in self.parameters.unflatten(jnp.asarray(theta)).items()
-        }
-        arrays = {}
-        made, are_smooth = self.explanation.arrays(columns), self.explanation.are_smooth
-        for leaf, place in zip(sliced.slicer.leaves, self._places, strict=True):
-            shape, axis = leaf.node.shape, leaf.axis or 0
-            array = jnp.asarray(made[place]).reshape(count, *shape[:axis], *shape[axis + 1 :])
-            is_float = are_smooth[place] or leaf.node.dtype.kind == "f"
-            arrays[leaf] = typed(
-                jnp.moveaxis(array, 0, axis), float if is_float else leaf.node.dtype
-            )
+        """Return the model's value in each row, of shape (rows,) or (rows, outcomes).
+
+        Args:
+            theta: The flat parameters.
+            columns: The predictors, factors as codes.
+            deviates: Standard normal numbers for the effects of new groups, of shape (rows, any).
+                By default each such effect is at its median.
+        """
+        sliced = self.sliced
+        row_count = count_rows(columns)
+        draw = self._unflatten_draw(theta)
+        leaves = self._make_leaves(columns)
         if deviates is None:
-            deviates = np.full((count, sliced.slicer.deviates), 1e-8)
-        value = execute(sliced.program, Given(count, draw, arrays, deviates))[sliced.output]
-        value = typed(jnp.moveaxis(value, sliced.axis, 0), jnp.result_type(theta))
-        value = value[:, 0] if value.shape[1:] == (1,) else value
-        return value if self.link is None else self.link.forward(value)
+            deviates = np.full((row_count, sliced.slicer.deviate_count), _MEDIAN_DEVIATE)
+        inputs = ProgramInputs(row_count, draw, leaves, deviates)
+        value = execute(sliced.program, inputs)[sliced.output]
+        value = as_dtype(jnp.moveaxis(value, sliced.row_axis, 0), jnp.result_type(theta))
+        if value.shape[1:] == (1,):
+            value = value[:, 0]
+        if self.link is None:
+            return value
+        return self.link.forward(value)
+
+    def _unflatten_draw(self, theta: Array) -> Draw:
+        """Return flat parameters by the latents' names, with discrete ones in their own dtypes."""
+        draw = {}
+        for name, value in self.parameters.unflatten(jnp.asarray(theta)).items():
+            dtype = self.sliced.traced.shapes[name].dtype
+            if dtype.kind != "f":
+                value = as_dtype(value, dtype)
+            draw[name] = value
+        return draw
+
+    def _make_leaves(self, columns: Columns) -> dict[NodeSlice, Array]:
+        """Make each leaf on some rows by its recipes, with the rows on the axis that it had."""
+        row_count = count_rows(columns)
+        matrices = self.explanation.arrays(columns)
+        varies_with_covariate = self.explanation.are_smooth
+        leaves = {}
+        for leaf, position in zip(self.sliced.slicer.leaves, self._recipe_positions, strict=True):
+            shape = leaf.node.shape
+            axis = leaf.axis or 0
+            shape_in_a_row = (*shape[:axis], *shape[axis + 1 :])
+            array = jnp.asarray(matrices[position]).reshape(row_count, *shape_in_a_row)
+            # An integer covariate has fractions on a grid.
+            is_float = varies_with_covariate[position] or leaf.node.dtype.kind == "f"
+            dtype = float if is_float else leaf.node.dtype
+            leaves[leaf] = as_dtype(jnp.moveaxis(array, 0, axis), dtype)
+        return leaves

@@ -3,8 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -13,132 +15,216 @@ from lsmjax.engine.errors import warn
 from lsmjax.formulas.explain.explanation import Input
 from lsmjax.model.model import Model
 from lsmjax.readers.containers import Chains, side_by_side
-from lsmjax.tracing.function.columns import levels_of
-from lsmjax.tracing.graph import Node, compute, evaluate, run, typed
-from lsmjax.tracing.sampler.checks import agrees, draw_at
-from lsmjax.tracing.sampler.prediction import Prediction, names_behind
-from lsmjax.tracing.sampler.roles import pooling
-from lsmjax.tracing.sampler.run import Run
+from lsmjax.tracing.columns import levels_in_code_order
+from lsmjax.tracing.graph import (
+    Node,
+    as_dtype,
+    call_in_float64,
+    compute_in_jax,
+    fitted_value,
+    fitted_values,
+)
+from lsmjax.tracing.sampler.fit_checks import agree_in_float32
+from lsmjax.tracing.sampler.pooling import find_pooled_latents
+from lsmjax.tracing.sampler.prediction import TracedPrediction, source_names
 from lsmjax.tracing.sampler.sites import ABSENT
+from lsmjax.tracing.sampler.traced import TracedModel
 from lsmjax.transforms.transform import Transform
-from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.sigma import Sigma
 
-# For the likelihoods whose mean is not what a reader would assume.
+# Notes for the likelihoods whose mean is not what a reader would assume.
 _MEAN_NOTES = {
-    "binomial": ("Predictions are expected counts: the trials times the probability",),
-    "categorical": ("Predictions are the probabilities of the classes",),
+    "binomial": "Predictions are expected counts: the trials times the probability",
+    "categorical": "Predictions are the probabilities of the classes",
 }
-_CONTINUOUS = ("normal", "log-normal", "continuous")
-_AT_ONCE = 4_000_000
+# The families whose response may be a transformed column, such as log(y).
+_CONTINUOUS_FAMILIES = ("normal", "log-normal", "continuous")
+# The number of values of a likelihood's scale that are computed at once, which bounds memory.
+_SCALES_AT_ONCE = 4_000_000
 
 
-def observed_input(run: Run) -> Input | None:
-    """The observed values, if the run had them."""
-    likelihood = run.sites.likelihood
+class DeclaredAxis(NamedTuple):
+    """The second axis of a model's value, as the model itself declares it.
+
+    Attributes:
+        name: The name of the dimension.
+        labels: Its coordinates, if it has any.
+    """
+
+    name: str
+    labels: Sequence[Hashable] | None
+
+
+def observed_response(traced: TracedModel) -> Input | None:
+    """Return the observations for the data's columns to explain, if the model was given any."""
+    likelihood = traced.sites.likelihood
     if likelihood is None or likelihood.observed is None or likelihood.observed.latents:
         return None
-    (values,), names = evaluate([likelihood.observed]), names_behind(likelihood.observed)
-    values = values[:, 0] if values.shape[1:] == (1,) else values
+    values = fitted_value(likelihood.observed)
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+    names = source_names(likelihood.observed)
     name = names[0] if len(names) == 1 else likelihood.name
-    return Input(likelihood.name, values, name, likelihood.family in ("categorical", "Bernoulli"))
+    as_labels = likelihood.family in ("categorical", "Bernoulli")
+    return Input(likelihood.name, values, name, as_labels)
 
 
-def described(
+def add_outcomes(
     model: Model,
-    prediction: Prediction,
-    draws: Mapping[str, Chains],
+    prediction: TracedPrediction,
     frame: pd.DataFrame,
-    link: Transform | None,
-    axis: tuple[str, Sequence[Hashable] | None] | None,
+    declared_axis: DeclaredAxis | None,
 ) -> Model:
-    """The model with its link, outcomes, transformation, sigma and notes.
+    """Return the model with a factor for the second axis of its value, if that has one.
 
-    `axis` is the name and the labels of the value's second axis, if the model declares them.
+    The probabilities of a categorical response are labelled by the classes in its column.
+
+    Args:
+        model: The model, as yet with no outcomes.
+        prediction: Its prediction.
+        frame: The fitted rows.
+        declared_axis: The model's own name and labels for that axis, if it has any.
     """
-    sites, response = prediction.sliced.run.sites, prediction.explanation.response
-    likelihood = sites.likelihood
-    model = _with_outcomes(dataclasses.replace(model, link=link), prediction, frame, axis)
-    if likelihood is None:
+    traced = prediction.sliced.traced
+    sites = traced.sites
+    outcome_count = math.prod(sites.value.shape) // model.rows.count
+    if outcome_count == 1:
         return model
-    notes: tuple[str, ...] = _MEAN_NOTES.get(likelihood.family, ()) if sites.is_mean else ()
-    classes = response.classes(2) if response and likelihood.family == "Bernoulli" else None
-    if response is not None and classes not in (None, (0, 1)):
-        notes += (f"The probability modelled is that {response.name} is {(classes or ())[1]!r}",)
-    is_response, sigma = sites.is_mean, None
-    if likelihood.location is not None and ABSENT not in likelihood.location.latents:
-        needed = likelihood.location.latents | sites.value.latents
-        draw = draw_at(prediction.sliced.run, draws, needed, -1)
-        location, value = evaluate([likelihood.location, sites.value], draw)
-        location = np.resize(location, value.shape) if location.size == 1 else location
-        linear = value if prediction.link is None else prediction.link(value)
-        with np.errstate(all="ignore"):
-            centre = np.exp(location) if likelihood.family == "log-normal" else location
-        is_response |= agrees(value if link is None else run(link.inverse, value), centre)
-        if likelihood.scale is not None and agrees(linear, location):
-            sigma = _sigma(prediction.sliced.run, likelihood.scale, draws)
-    if sigma is not None and pooling(sites.value, model.rows.count, sites.priors)[0]:
-        sigma = dataclasses.replace(sigma, within_groups=True)
-    has_tran = response is not None and is_response and likelihood.family in _CONTINUOUS
-    tran = response.tran if response is not None and has_tran else None
-    return dataclasses.replace(model, tran=tran, sigma=sigma, notes=(*model.notes, *notes))
+    observed = observed_response(traced)
+    default_name = sites.name
+    if observed is not None and observed.name and sites.is_mean:
+        default_name = observed.name
+    name, levels = declared_axis or DeclaredAxis(default_name, None)
 
+    aliases = {}
+    if sites.is_mean and sites.likelihood is not None and sites.likelihood.family == "categorical":
+        response = prediction.explanation.response
+        classes = None if response is None else response.classes(outcome_count)
+        if response is not None and classes:
+            # The factor takes the column's name, and still answers to the model's names for it.
+            aliases = dict.fromkeys((default_name, sites.name), classes)
+            name = response.name
+            levels = classes
+        elif observed is None and name in frame:
+            levels = levels_in_code_order(frame[name])
+        codes_are_assumed = observed is None or observed.name in traced.sampler.unfitted
+        if codes_are_assumed and name in frame and frame[name].dtype.name in ("object", "str"):
+            warn(
+                f"The fit's codes for {name!r} are unknown, so its classes are taken in sorted "
+                "order. Make the column a categorical, with its levels in the order of their codes."
+            )
 
-def _with_outcomes(
-    model: Model,
-    prediction: Prediction,
-    frame: pd.DataFrame,
-    axis: tuple[str, Sequence[Hashable] | None] | None,
-) -> Model:
-    run, response = prediction.sliced.run, prediction.explanation.response
-    sites, observed = run.sites, observed_input(run)
-    width = math.prod(sites.value.shape) // model.rows.count
-    if width == 1:
-        return model
-    own = observed.name if observed and observed.name and sites.is_mean else sites.name
-    name, levels = axis or (own, None)
-    is_classes = sites.is_mean and sites.likelihood and sites.likelihood.family == "categorical"
-    others = {}
-    if is_classes and response is not None and (classes := response.classes(width)):
-        others = dict.fromkeys((own, sites.name), classes)
-        name, levels = response.name, classes
-    elif is_classes and observed is None and name in frame:
-        levels = levels_of(frame[name])
-    is_assumed = observed is None or observed.name in run.sampler.unfitted
-    if is_classes and is_assumed and name in frame and frame[name].dtype.name in ("object", "str"):
-        warn(
-            f"The fit's codes for {name!r} are unknown, so its classes are taken in sorted order. "
-            "Make the column a categorical, with its levels in the order of their codes."
-        )
     while name in model.rows.predictors:
         name += "_"
-    labels = tuple(levels if levels is not None and len(levels) == width else range(width))
+    if levels is None or len(levels) != outcome_count:
+        levels = range(outcome_count)
     assert model.origins is not None
-    origins = dataclasses.replace(model.origins, outcomes=others)
-    return dataclasses.replace(model, outcomes={name: labels}, origins=origins)
+    origins = dataclasses.replace(model.origins, outcomes=aliases)
+    return dataclasses.replace(model, outcomes={name: tuple(levels)}, origins=origins)
 
 
-def _sigma(fit: Run, scale: Node, draws: Mapping[str, Chains]) -> Sigma | None:
-    """The draws of a normal likelihood's scale, if it is the same in every row."""
+def add_likelihood(
+    model: Model, prediction: TracedPrediction, draws: Mapping[str, Chains]
+) -> Model:
+    """Return the model with the transformation, residual SD and notes that its likelihood implies.
+
+    A transformed response, such as log(y), counts only if the predictions are that response's
+    centre. The residual SD counts only if they are on the scale of the likelihood's location.
+    """
+    traced = prediction.sliced.traced
+    sites = traced.sites
+    likelihood = sites.likelihood
+    if likelihood is None:
+        return model
+    notes = (*model.notes, *_likelihood_notes(prediction))
+
+    predicts_response = sites.is_mean
+    sigma = None
+    if likelihood.location is not None and ABSENT not in likelihood.location.latents:
+        draw = traced.read_draw(draws, likelihood.location.latents | sites.value.latents, -1)
+        location, value = fitted_values([likelihood.location, sites.value], draw)
+        if location.size == 1:
+            location = np.resize(location, value.shape)
+        linear_predictor = value if prediction.link is None else prediction.link(value)
+        predicts_response |= _is_centre(value, model.link, location, likelihood.family)
+        if likelihood.scale is not None and agree_in_float32(linear_predictor, location):
+            sigma = _residual_sd(traced, likelihood.scale, draws)
+    if sigma is not None and find_pooled_latents(sites, model.rows.count).effects:
+        sigma = dataclasses.replace(sigma, within_groups=True)
+
+    response = prediction.explanation.response
+    tran = None
+    if response is not None and predicts_response and likelihood.family in _CONTINUOUS_FAMILIES:
+        tran = response.tran
+    return dataclasses.replace(model, tran=tran, sigma=sigma, notes=notes)
+
+
+def _is_centre(
+    value: np.ndarray, link: Transform | None, location: np.ndarray, family: str
+) -> bool:
+    """Return whether a model's value, once its link is undone, is the centre of the response.
+
+    Args:
+        value: The quantity to predict, on the fitted rows at one draw.
+        link: The user's link.
+        location: The likelihood's location there. For a log-normal, that of the log.
+        family: The likelihood's family.
+    """
+    centre = location
+    if family == "log-normal":
+        with np.errstate(all="ignore"):
+            centre = np.exp(location)
+    if link is not None:
+        value = call_in_float64(link.inverse, value)
+    return agree_in_float32(value, centre)
+
+
+def _likelihood_notes(prediction: TracedPrediction) -> list[str]:
+    """Return the notes that say what a count's mean is, or which class a probability is of."""
+    sites = prediction.sliced.traced.sites
+    assert sites.likelihood is not None
+    family = sites.likelihood.family
+    response = prediction.explanation.response
+    notes = []
+    if sites.is_mean and family in _MEAN_NOTES:
+        notes.append(_MEAN_NOTES[family])
+    if response is not None and family == "Bernoulli":
+        classes = response.classes(2)
+        if classes is not None and classes != (0, 1):
+            notes.append(f"The probability modelled is that {response.name} is {classes[1]!r}")
+    return notes
+
+
+def _residual_sd(traced: TracedModel, scale: Node, draws: Mapping[str, Chains]) -> Sigma | None:
+    """Return the draws of a normal likelihood's scale, if it is positive and alike in all rows."""
     if ABSENT in scale.latents:
         return None
-    (first,) = evaluate([scale], draw_at(fit, draws, scale.latents, 0))
-    if np.ptp(first) != 0:
+    first_scales = fitted_value(scale, traced.read_draw(draws, scale.latents, 0))
+    if np.ptp(first_scales) != 0:
         return None
     names = sorted(scale.latents)
     if not names:
-        count = math.prod(next(iter(draws.values())).shape[:2])
-        return Sigma(np.full(count, float(first.flat[0]))) if first.flat[0] > 0 else None
-    flat: Draws = side_by_side({name: draws[name] for name in names})
-    ends = np.cumsum([math.prod(fit.shapes[name].shape) for name in names])
+        fixed_sd = float(first_scales.flat[0])
+        draw_count = math.prod(next(iter(draws.values())).shape[:2])
+        if fixed_sd > 0:
+            return Sigma(np.full(draw_count, fixed_sd))
+        return None
+
+    shapes = [traced.shapes[name] for name in names]
+    ends = np.cumsum([math.prod(latent.shape) for latent in shapes])
 
     @jax.vmap
-    def extremes(theta: Array) -> tuple[Array, Array]:
-        parts = zip(names, jax.numpy.split(theta, ends[:-1]), strict=True)
-        draw = {n: typed(x.reshape(fit.shapes[n].shape), fit.shapes[n].dtype) for n, x in parts}
-        (values,) = compute([scale], draw, {})
-        return values.min(), values.max()
+    def range_over_rows(theta: Array) -> tuple[Array, Array]:
+        draw = {}
+        for name, latent, flat in zip(names, shapes, jnp.split(theta, ends[:-1]), strict=True):
+            draw[name] = as_dtype(flat.reshape(latent.shape), latent.dtype)
+        (scales,) = compute_in_jax([scale], draw, {})
+        return scales.min(), scales.max()
 
-    blocks = [run(extremes, block) for block in flat.blocks(max(1, _AT_ONCE // first.size))]
-    low, high = np.concatenate(blocks, axis=1)
-    return Sigma(low) if (low == high).all() and (low > 0).all() else None
+    flat_draws = side_by_side({name: draws[name] for name in names})
+    block_length = max(1, _SCALES_AT_ONCE // first_scales.size)
+    ranges = [call_in_float64(range_over_rows, block) for block in flat_draws.blocks(block_length)]
+    lowest, highest = np.concatenate(ranges, axis=1)
+    if (lowest == highest).all() and (lowest > 0).all():
+        return Sigma(lowest)
+    return None

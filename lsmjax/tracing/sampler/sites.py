@@ -1,4 +1,13 @@
-"""What an adapter tells of its library's model."""
+"""What an adapter must tell of its library's model.
+
+An adapter implements `Sampler`, whose `run` returns the model's `Sites`. A *site* is a named
+variable of a model: a *latent* (an unknown that is sampled), an observed variable, or a
+*deterministic* (a recorded function of others). A model's *inputs* are the data that it is given:
+the arguments of a NumPyro model, or the `pm.Data` variables of a PyMC one.
+
+The three dataclasses are pytrees. They hold arrays while the model runs, and once it is traced
+they hold the nodes of its graph.
+"""
 
 import dataclasses
 import math
@@ -11,74 +20,82 @@ import jax.numpy as jnp
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
 
-# An array while the model runs, and a node of its graph afterwards.
-T = TypeVar("T")
-Inputs: TypeAlias = Callable[[dict[str, Array]], Any]
-# The one number in a draw that stands in for every latent that has no draws.
+ArrayOrNode = TypeVar("ArrayOrNode")
+# The user's `inputs=`: a function from the data's columns to some of the model's inputs.
+InputsFunction: TypeAlias = Callable[[dict[str, Array]], Any]
+# The name of the one number in a draw that stands in for every latent that has no draws. Whatever
+# depends on it in the graph cannot be computed.
 ABSENT = "\0absent"
+# Marks a field that JAX does not trace.
 _STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Prior(Generic[T]):
-    """A latent's distribution.
+class LatentPrior(Generic[ArrayOrNode]):
+    """The distribution of a latent.
 
     Attributes:
-        parameters: For a family of `EFFECTS`, its parameters, each broadcast to the latent's
-            shape. For any other, whatever it depends on.
-        bounded: Whether its support is limited, as that of a scale is.
-        is_array: Whether it has several entries.
-        linked: Whether it ties entries to their neighbours, as a random walk does.
+        family: A key of `new_groups.EFFECT_FAMILIES`, or else the library's own name for it.
+        parameters: For an array of one of those families, its parameters, each broadcast to the
+            latent's shape. Otherwise, whatever the distribution depends on.
+        is_bounded: Whether its support is limited, as that of a scale is.
+        is_array: Whether the latent has several entries.
+        links_entries: Whether it ties entries to their neighbours, as a random walk does.
     """
 
     family: str = dataclasses.field(metadata=_STATIC)
-    parameters: tuple[T, ...]
-    bounded: bool = dataclasses.field(default=False, metadata=_STATIC)
+    parameters: tuple[ArrayOrNode, ...]
+    is_bounded: bool = dataclasses.field(default=False, metadata=_STATIC)
     is_array: bool = dataclasses.field(default=True, metadata=_STATIC)
-    linked: bool = dataclasses.field(default=False, metadata=_STATIC)
+    links_entries: bool = dataclasses.field(default=False, metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Likelihood(Generic[T]):
-    """The distribution of the response.
+class ResponseSite(Generic[ArrayOrNode]):
+    """The response, and its distribution.
 
     Attributes:
-        family: `normal`, `log-normal`, `binomial`, `Bernoulli`, `categorical`, `discrete` or
-            `continuous`.
-        location: Its location; for a log-normal, that of the log.
-        scale: That of a normal or a log-normal.
+        name: The name of its site.
+        family: `normal`, `log-normal`, `binomial`, `Bernoulli` or `categorical`; for any other,
+            `discrete` or `continuous`.
+        observed: The observations, if the model was given them.
+        location: The distribution's location, if it has one. For a log-normal, that of the log.
+        scale: The scale of a normal or a log-normal.
     """
 
     name: str = dataclasses.field(metadata=_STATIC)
     family: str = dataclasses.field(metadata=_STATIC)
-    observed: T | None = None
-    location: T | None = None
-    scale: T | None = None
+    observed: ArrayOrNode | None = None
+    location: ArrayOrNode | None = None
+    scale: ArrayOrNode | None = None
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sites(Generic[T]):
-    """One run of a model.
+class Sites(Generic[ArrayOrNode]):
+    """What one run of a model computed.
 
     Attributes:
-        name: That of the quantity to predict.
-        is_mean: Whether that is the mean of the likelihood, rather than a deterministic.
-        absent: The latents that have no draws.
-        stored: The deterministics that the draws hold.
-        elsewhere: What any other likelihood or potential depends on.
+        name: The name of the quantity to predict.
+        is_mean: Whether that is the mean of an observed site, rather than a deterministic.
+        absent_latents: The names of the latents that have no draws.
+        value: The quantity to predict, with an entry or a row for each row of the data.
+        likelihood: The response, unless the model has none, or several and predicts none of them.
+        priors: The distribution of each latent.
+        stored_deterministics: The deterministics that the draws hold too.
+        other_evidence: What any other observed site or potential depends on.
     """
 
     name: str = dataclasses.field(metadata=_STATIC)
     is_mean: bool = dataclasses.field(metadata=_STATIC)
-    absent: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
-    value: T
-    likelihood: Likelihood[T] | None
-    priors: dict[str, Prior[T]]
-    stored: dict[str, T]
-    elsewhere: tuple[T, ...]
+    absent_latents: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    value: ArrayOrNode
+    likelihood: ResponseSite[ArrayOrNode] | None
+    priors: dict[str, LatentPrior[ArrayOrNode]]
+    stored_deterministics: dict[str, ArrayOrNode]
+    other_evidence: tuple[ArrayOrNode, ...]
 
 
 class Sampler(Protocol):
@@ -86,61 +103,85 @@ class Sampler(Protocol):
 
     @property
     def fitted(self) -> Mapping[str, Any]:
-        """Its named inputs, as they were in the fit."""
+        """The model's inputs by name, as they were in the fit."""
 
     @property
     def unfitted(self) -> Collection[str]:
-        """Those whose values in the fit are not known, and which take a column of their name."""
+        """The inputs whose values in the fit are not known. Each takes the column of its name."""
 
     @property
     def is_recorded(self) -> bool:
-        """Whether the sampler itself vouches for the fitted values."""
+        """Whether the sampler's own record vouches for the fitted inputs."""
 
     @property
     def advice(self) -> str:
-        """How to give an input with `inputs=`."""
+        """The sentence with which an error says how to give an input with `inputs=`."""
 
-    def surroundings(self) -> Mapping[str, Any]:
-        """Other variables that the model may read. They only lend their names to messages."""
+    def outer_variables(self) -> Mapping[str, Any]:
+        """Return other variables that the model may read, which lend their names to its arrays."""
 
-    def named(self, given: Any) -> dict[str, Any]:
-        """What `inputs` returned, by the name of each input."""
+    def inputs_by_name(self, user_inputs: Any) -> dict[str, Any]:
+        """Check what the user's `inputs=` returned, and return it under the inputs' names."""
 
-    def run(self, values: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
-        """Run the model on these inputs, at one draw."""
+    def run(self, inputs: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
+        """Run the model on these inputs, with each latent at its value in one draw."""
 
 
-def prior_of(
+def make_prior(
     family: str,
     shape: tuple[int, ...],
     parameters: Sequence[Array] | None,
     parents: Sequence[Array],
-    bounded: bool,
-    linked: bool,
-) -> Prior[Array]:
-    """The prior of a latent of this shape. It has `parameters` if it is one of `EFFECTS`."""
+    *,
+    is_bounded: bool,
+    links_entries: bool,
+) -> LatentPrior[Array]:
+    """Describe the prior of a latent.
+
+    Args:
+        family: The name of the distribution.
+        shape: The shape of the latent.
+        parameters: The distribution's parameters, if it is one of `new_groups.EFFECT_FAMILIES`.
+        parents: The arrays that the distribution depends on, for use if it is not.
+        is_bounded: Whether its support is limited.
+        links_entries: Whether it ties entries to their neighbours.
+    """
     is_array = math.prod(shape) > 1
-    if parameters and is_array:
-        shapes = [shape, (*shape, shape[-1])] if family == "multivariate normal" else [shape] * 3
-        pairs = zip(parameters, shapes, strict=False)
-        parents = [jnp.broadcast_to(jnp.asarray(value) * 1.0, to) for value, to in pairs]
-    return Prior(family, tuple(parents), bounded, is_array, linked)
+    if not (parameters and is_array):
+        return LatentPrior(family, tuple(parents), is_bounded, is_array, links_entries)
+    shapes = [shape] * len(parameters)
+    if family == "multivariate normal":
+        # The second parameter is a Cholesky factor.
+        shapes = [shape, (*shape, shape[-1])]
+    broadcast = tuple(
+        jnp.broadcast_to(jnp.asarray(parameter) * 1.0, full_shape)
+        for parameter, full_shape in zip(parameters, shapes, strict=True)
+    )
+    return LatentPrior(family, broadcast, is_bounded, is_array, links_entries)
 
 
-def named_inputs(given: Any, names: Collection[str], what: str) -> dict[str, Any]:
-    """What `inputs(rows)` returned, if it names only inputs that the model has."""
-    if not isinstance(given, Mapping):
-        raise LsmjaxError(f"inputs= must return a dict by {what}, not a {type(given).__name__}.")
-    for name in given:
+def check_input_names(user_inputs: Any, names: Collection[str], noun: str) -> dict[str, Any]:
+    """Return what the user's `inputs=` returned as a dict, if it names only the model's inputs.
+
+    Args:
+        user_inputs: What `inputs(rows)` returned.
+        names: The names of the model's inputs.
+        noun: What the library calls an input, for the errors.
+    """
+    if not isinstance(user_inputs, Mapping):
+        raise LsmjaxError(
+            f"inputs= must return a dict by {noun}, not a {type(user_inputs).__name__}."
+        )
+    for name in user_inputs:
         if name not in names:
-            raise unknown(what, name, names)
-    return dict(given)
+            raise unknown(noun, name, names)
+    return dict(user_inputs)
 
 
-def lacking(names: Collection[str], draws: Collection[str]) -> LsmjaxError:
-    """The error for latents that have no draws."""
+def absent_latents_error(absent: Collection[str], drawn: Collection[str]) -> LsmjaxError:
+    """Return the error for latents that have no draws. `drawn` names the variables that have."""
     return LsmjaxError(
-        f"The draws lack the latent {listing(names)}; they hold "
-        f"{listing(name for name in draws if name != ABSENT)}. Pass this model's own draws of "
+        f"The draws lack the latent {listing(absent)}; they hold "
+        f"{listing(name for name in drawn if name != ABSENT)}. Pass this model's own draws of "
         "every latent, and the fitted value of any numpyro.param, repeated for each draw."
     )

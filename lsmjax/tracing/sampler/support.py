@@ -1,10 +1,15 @@
 """Which cells of a grid the data inform, read from the gradients of the model's value.
 
-A cell is informed if its gradient in the parameters is a combination of the fitted rows'.
+This is estimability, for a model that has no design matrix. With J the Jacobian of the fitted rows'
+predictions in the parameters, a cell is informed if its own gradient is a combination of the rows
+of J. Otherwise some *idle* direction, which moves no fitted row, moves the cell. J itself is never
+formed: random combinations of its rows span the same space, and random idle directions find such a
+cell with probability one.
 """
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,122 +17,210 @@ import pandas as pd
 
 from lsmjax.engine.arrays import Array
 from lsmjax.model.rows import Columns, Factor
-from lsmjax.tracing.graph import run
-from lsmjax.tracing.sampler.prediction import Prediction
+from lsmjax.tracing.columns import count_rows
+from lsmjax.tracing.graph import call_in_float64
+from lsmjax.tracing.sampler.prediction import TracedPrediction
+from lsmjax.uncertainty.draws import Draws
 
-# The most parameters whose aliasing is analysed; beyond that, only those that no row touches.
-_MOST_FIXED, _MOST_POOLED = 2000, 400
-_AT_ONCE = 2_000_000
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Gradients:
-    """Products with the Jacobian of a prediction, at one draw."""
-
-    prediction: Prediction
-    theta: np.ndarray
-
-    def _forward(self, tangents: Array, columns: Columns) -> Array:
-        function = functools.partial(self.prediction, columns=columns)
-        return jax.vmap(lambda tangent: jax.jvp(function, (self.theta,), (tangent,))[1])(tangents)
-
-    def _backward(self, weights: Array, columns: Columns) -> Array:
-        _, pull = jax.vjp(functools.partial(self.prediction, columns=columns), self.theta)
-        return jax.vmap(pull)(weights)[0]
-
-    def along(self, tangents: np.ndarray, columns: Columns) -> np.ndarray:
-        """The size of each value's slope along some directions."""
-        return np.linalg.norm(run(self._forward, tangents, columns), axis=0)
-
-    @functools.cached_property
-    def _sizes(self) -> np.ndarray:
-        tangents = np.random.default_rng(0).normal(size=(3, len(self.theta)))
-        return self.along(tangents, self.prediction.fitted_columns)
-
-    def mixtures(self, count: int, rows: np.ndarray | None = None) -> np.ndarray:
-        """Random combinations of the fitted rows' gradients, or of those that a mask picks."""
-        sizes, random = self._sizes, np.random.default_rng(1)
-        # A link shrinks some rows' gradients, but not their information on the design.
-        scale = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-200)
-        scale = scale if rows is None else (scale.T * rows).T
-        length = int(np.clip(_AT_ONCE // sizes.size, 1, count))
-        weights = (random.normal(size=(length, *sizes.shape)) for _ in range(0, count, length))
-        columns = self.prediction.fitted_columns
-        return np.concatenate([run(self._backward, w * scale, columns) for w in weights])
-
-    def has_own_effects(self, codes: np.ndarray, among: np.ndarray) -> bool:
-        """Whether some groups have parameters, of those in a mask, that no other group has."""
-
-        def has_own(rows: np.ndarray) -> bool:
-            inside, outside = (self.mixtures(1, mask)[0] != 0 for mask in (rows, ~rows))
-            return bool((inside & ~outside & among).any())
-
-        return sum(has_own(codes == code) for code in np.unique(codes)[-3:]) > 1
+# Aliasing takes an SVD. With more unpooled parameters than this, only those that no row touches
+# count as idle.
+_MOST_UNPOOLED_IN_SVD = 2000
+# The limit once pooled parameters are included. It is lower, as only a note depends on the answer.
+_MOST_POOLED_IN_SVD = 400
+# The number of random weights in one block, which bounds memory.
+_WEIGHTS_AT_ONCE = 2_000_000
+# The number of random directions that are tried, so that no cell is missed by chance.
+_DIRECTION_COUNT = 3
+# Combinations beyond the number of parameters, which keep a random sketch of J well conditioned.
+_SPARE_COMBINATIONS = 8
+# A singular value of the sketch counts as zero below this share of the largest.
+_RANK_TOLERANCE = 1e-10
+# A cell moves if its slope in the idle directions exceeds this share of its slope in any.
+_SLOPE_TOLERANCE = 1e-6
+# The number of groups that are searched for parameters of their own.
+_GROUPS_TRIED = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Support:
-    """For the cells of a grid: which rest on the prior alone, and which on partial pooling.
+class PredictionGradients:
+    """Products with the Jacobian J of a prediction in its parameters, at one draw.
 
     Attributes:
-        pooled: The parameters that something informs besides the rows of their own cell.
+        prediction: The function to differentiate.
+        theta: The flat draw at which to do so.
     """
 
-    gradients: Gradients
-    pooled: np.ndarray
+    prediction: TracedPrediction
+    theta: np.ndarray
+
+    @classmethod
+    def at_last_draw(cls, prediction: TracedPrediction, draws: Draws) -> "PredictionGradients":
+        """Return the gradients of a prediction at the last of its flat draws."""
+        return cls(prediction, np.asarray(draws.source[draws.count - 1 :][0], dtype=float))
+
+    def _slopes(self, directions: Array, columns: Columns) -> Array:
+        """Return J d for each direction d, of shape (directions, rows, ...)."""
+        predict = functools.partial(self.prediction, columns=columns)
+
+        def slope_along(direction: Array) -> Array:
+            return jax.jvp(predict, (self.theta,), (direction,))[1]
+
+        return jax.vmap(slope_along)(directions)
+
+    def _weighted_gradients(self, weights: Array, columns: Columns) -> Array:
+        """Return w' J for each set of weights w on the rows, of shape (sets, parameters)."""
+        _, pull_back = jax.vjp(functools.partial(self.prediction, columns=columns), self.theta)
+        return jax.vmap(pull_back)(weights)[0]
+
+    def slope_sizes(self, directions: np.ndarray, columns: Columns) -> np.ndarray:
+        """Return the norm of each prediction's slopes along some (directions, parameters)."""
+        return np.linalg.norm(call_in_float64(self._slopes, directions, columns), axis=0)
+
+    @functools.cached_property
+    def _fitted_slope_sizes(self) -> np.ndarray:
+        """The rough size of each fitted prediction's gradient, from random directions."""
+        directions = np.random.default_rng(0).normal(size=(_DIRECTION_COUNT, len(self.theta)))
+        return self.slope_sizes(directions, self.prediction.fitted_columns)
+
+    def random_combinations(self, count: int, row_mask: np.ndarray | None = None) -> np.ndarray:
+        """Return random combinations of the fitted rows' gradients.
+
+        Args:
+            count: The least number to return. It is rounded up to whole blocks.
+            row_mask: The rows to combine; by default all.
+
+        Returns:
+            An array of shape (combinations, parameters).
+        """
+        sizes = self._fitted_slope_sizes
+        # A link shrinks some rows' gradients, but not their information on the design.
+        scale = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-200)
+        if row_mask is not None:
+            scale = (scale.T * row_mask).T
+        random = np.random.default_rng(1)
+        block_length = int(np.clip(_WEIGHTS_AT_ONCE // sizes.size, 1, count))
+        columns = self.prediction.fitted_columns
+        blocks = []
+        for _ in range(0, count, block_length):
+            weights = random.normal(size=(block_length, *sizes.shape)) * scale
+            blocks.append(call_in_float64(self._weighted_gradients, weights, columns))
+        return np.concatenate(blocks)
+
+    def has_group_effects(self, codes: np.ndarray, parameter_mask: np.ndarray) -> bool:
+        """Return whether groups have parameters that no other group's rows depend on.
+
+        Two of the last few groups must have some, as any one may be a reference level.
+
+        Args:
+            codes: Each fitted row's group.
+            parameter_mask: The flat parameters that count.
+        """
+
+        def has_private_parameters(in_group: np.ndarray) -> bool:
+            touched_inside = self.random_combinations(1, in_group)[0] != 0
+            touched_outside = self.random_combinations(1, ~in_group)[0] != 0
+            return bool((touched_inside & ~touched_outside & parameter_mask).any())
+
+        last_groups = np.unique(codes)[-_GROUPS_TRIED:]
+        return sum(has_private_parameters(codes == code) for code in last_groups) > 1
+
+
+class _TrialDirections(NamedTuple):
+    """Random changes of the parameters, each array of shape (directions, parameters).
+
+    Attributes:
+        idle: Their part that moves no fitted row.
+        full: The whole changes, which give the scale for comparison.
+    """
+
+    idle: np.ndarray
+    full: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CellSupport:
+    """Finds the cells of a grid that rest on the prior alone, and those that rest on pooling.
+
+    Attributes:
+        gradients: The gradients of the model's prediction.
+        is_pooled: A mask of the parameters that something informs besides the rows that read them.
+    """
+
+    gradients: PredictionGradients
+    is_pooled: np.ndarray
 
     def __call__(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """Classify the rows of a grid, given as NumPy columns.
+
+        Returns:
+            A mask of the rows that the data do not inform, and a mask of those that they inform
+            only through partial pooling.
+        """
         prediction = self.gradients.prediction
-        void, empty = prediction.explanation.unknown(columns), self._is_empty(columns)
-        borrowed = np.zeros(len(void), dtype=bool)
-        if empty.any():
-            cells = {name: values[empty] for name, values in columns.items()}
-            finite = np.isfinite(run(prediction.__call__, self.gradients.theta, cells))
-            void[empty] |= ~finite.reshape(len(finite), -1).all(axis=1)
-            void[empty] |= self._leaks(self._fixed_directions, cells)
-            borrowed[empty] = self._leaks(self._all_directions, cells)
-        return void, borrowed & ~void
+        uninformed = prediction.explanation.unknown(columns)
+        is_empty = self._is_empty_cell(columns)
+        needs_pooling = np.zeros(len(uninformed), dtype=bool)
+        if is_empty.any():
+            cells = {name: column[is_empty] for name, column in columns.items()}
+            finite = np.isfinite(call_in_float64(prediction.__call__, self.gradients.theta, cells))
+            uninformed[is_empty] |= ~finite.reshape(len(finite), -1).all(axis=1)
+            uninformed[is_empty] |= self._moves_when_idle(self._unpooled_directions, cells)
+            needs_pooling[is_empty] = self._moves_when_idle(self._all_directions, cells)
+        return uninformed, needs_pooling & ~uninformed
 
     @functools.cached_property
-    def _cells(self) -> pd.DataFrame:
-        """The combinations of factors and indicators that have rows."""
-        keys = {
-            name: p.values
-            for name, p in self.gradients.prediction.explanation.rows.predictors.items()
-            if isinstance(p, Factor) or np.isin(p.values, (p.values.min(), p.values.max())).all()
-        }
-        return pd.DataFrame(keys).drop_duplicates()
+    def _occupied_cells(self) -> pd.DataFrame:
+        """The combinations of factors and two-valued covariates that have fitted rows."""
+        discrete_columns = {}
+        for name, predictor in self.gradients.prediction.explanation.rows.predictors.items():
+            values = predictor.values
+            if isinstance(predictor, Factor) or np.isin(values, (values.min(), values.max())).all():
+                discrete_columns[name] = values
+        return pd.DataFrame(discrete_columns).drop_duplicates()
 
-    def _is_empty(self, columns: Columns) -> np.ndarray:
-        if self._cells.shape[1] < 2:
-            return np.zeros(len(next(iter(columns.values()))), dtype=bool)
-        wanted = pd.MultiIndex.from_arrays([columns[name] for name in self._cells])
-        return ~wanted.isin(pd.MultiIndex.from_frame(self._cells))
+    def _is_empty_cell(self, columns: Columns) -> np.ndarray:
+        """Return a mask of the grid's rows whose combination of levels no fitted row has."""
+        occupied = self._occupied_cells
+        if occupied.shape[1] < 2:
+            return np.zeros(count_rows(columns), dtype=bool)
+        grid_cells = pd.MultiIndex.from_arrays([columns[name] for name in occupied])
+        return ~grid_cells.isin(pd.MultiIndex.from_frame(occupied))
 
-    def _leaks(self, directions: tuple[np.ndarray, np.ndarray], cells: Columns) -> np.ndarray:
-        leak, size = (self.gradients.along(tangents, cells) for tangents in directions)
-        return (leak > 1e-6 * size).reshape(len(leak), -1).any(axis=1)
+    def _moves_when_idle(self, directions: _TrialDirections, cells: Columns) -> np.ndarray:
+        """Return a mask of the cells that move in directions in which no fitted row does."""
+        idle_slopes = self.gradients.slope_sizes(directions.idle, cells)
+        full_slopes = self.gradients.slope_sizes(directions.full, cells)
+        moves = idle_slopes > _SLOPE_TOLERANCE * full_slopes
+        return moves.reshape(len(moves), -1).any(axis=1)
 
     @functools.cached_property
-    def _fixed_directions(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._directions(~self.pooled, _MOST_FIXED)
+    def _unpooled_directions(self) -> _TrialDirections:
+        return self._draw_directions(~self.is_pooled, _MOST_UNPOOLED_IN_SVD)
 
     @functools.cached_property
-    def _all_directions(self) -> tuple[np.ndarray, np.ndarray]:
-        if not self.pooled.any():
-            return self._fixed_directions
-        return self._directions(np.ones_like(self.pooled), _MOST_POOLED)
+    def _all_directions(self) -> _TrialDirections:
+        if not self.is_pooled.any():
+            return self._unpooled_directions
+        return self._draw_directions(np.ones_like(self.is_pooled), _MOST_POOLED_IN_SVD)
 
-    def _directions(self, free: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Random changes of some parameters: their part that moves no fitted row, and all."""
-        lengths = np.linalg.norm(self.gradients.mixtures(4), axis=0)
-        touched = free & (lengths > 0)
-        whole = np.random.default_rng(2).normal(size=(3, len(free))) * free
-        idle = whole * ~touched
-        if 0 < (count := int(touched.sum())) <= most:
-            sketch = self.gradients.mixtures(count + 8)[:, touched] / lengths[touched]
-            _, singular, basis = np.linalg.svd(sketch, full_matrices=False)
-            null = basis[singular < 1e-10 * singular[0]]
-            idle[:, touched] = whole[:, touched] @ null.T @ null
-        units = np.where(touched, lengths, lengths[touched].min(initial=1.0))
-        return idle / units, whole / units
+    def _draw_directions(self, is_free: np.ndarray, most_in_svd: int) -> _TrialDirections:
+        """Return random changes of some parameters, and their projection on the null space of J.
+
+        Args:
+            is_free: A mask of the parameters that may change.
+            most_in_svd: The most parameters whose aliasing is analysed.
+        """
+        # Each column of J is scaled by its rough norm, so that a covariate's units do not matter.
+        column_norms = np.linalg.norm(self.gradients.random_combinations(4), axis=0)
+        is_touched = is_free & (column_norms > 0)
+        full = np.random.default_rng(2).normal(size=(_DIRECTION_COUNT, len(is_free))) * is_free
+        idle = full * ~is_touched
+        touched_count = int(is_touched.sum())
+        if 0 < touched_count <= most_in_svd:
+            sketch = self.gradients.random_combinations(touched_count + _SPARE_COMBINATIONS)
+            sketch = sketch[:, is_touched] / column_norms[is_touched]
+            _, singular_values, basis = np.linalg.svd(sketch, full_matrices=False)
+            null_basis = basis[singular_values < _RANK_TOLERANCE * singular_values[0]]
+            idle[:, is_touched] = full[:, is_touched] @ null_basis.T @ null_basis
+        units = np.where(is_touched, column_norms, column_norms[is_touched].min(initial=1.0))
+        return _TrialDirections(idle / units, full / units)

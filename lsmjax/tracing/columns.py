@@ -1,36 +1,30 @@
-"""The data's columns as a user's function gets them, and as predictors."""
+"""The data's columns as arrays for a user's code, and as the predictors of a model."""
 
 import contextlib
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.model.rows import Factor, as_frame, read_predictor
+from lsmjax.model.rows import Columns, as_frame, read_predictor
 
 
 def read_frame(data: Any) -> pd.DataFrame:
-    """The data, if they have rows and distinct column names."""
+    """Return the data as a DataFrame, after checking that it has rows and distinct column names."""
     frame = as_frame(data)
     if not len(frame):
         raise LsmjaxError("The data have no rows. Pass the rows that the model was fitted to.")
     if not frame.columns.is_unique:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise LsmjaxError(f"The data have two columns named {twice!r}. Drop or rename one.")
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise LsmjaxError(f"The data have two columns named {repeated!r}. Drop or rename one.")
     return frame
 
 
-def _levels(column: pd.Series) -> tuple[bool, bool] | None:
-    """True is coded 1 even where no row is False."""
-    return (False, True) if column.dtype.kind == "b" else None
+def numeric_arrays(frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Return each column as numbers: factors as their codes, and integers as integers.
 
-
-def arrays_of(frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """Each column as numbers: factors as codes, and integers as integers.
-
-    Missing values pass, as nobody knows yet which columns are predictors.
+    Missing values pass, as NaN or the code -1, since nobody knows yet which columns are predictors.
     """
     arrays = {}
     for name, column in frame.items():
@@ -48,32 +42,30 @@ def arrays_of(frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return arrays
 
 
-def is_whole(column: pd.Series) -> bool:
-    """Whether a numeric column could be a set of labels."""
+def count_rows(columns: Columns) -> int:
+    """Return the number of rows in a mapping of columns, which must hold at least one."""
+    return len(next(iter(columns.values())))
+
+
+def holds_whole_numbers(column: pd.Series) -> bool:
+    """Return whether a column holds only whole numbers, which could be labels."""
     if column.dtype.kind not in "iuf" or column.hasnans:
         return False
     return column.dtype.kind != "f" or bool((column.to_numpy(dtype=float) % 1 == 0).all())
 
 
-def predictor_of(column: pd.Series, as_labels: bool) -> Any:
-    """A column as a predictor. `as_labels` makes a factor of its numbers."""
+def column_as_predictor(column: pd.Series, as_labels: bool) -> Any:
+    """Return a column as a factor or a covariate. `as_labels` makes a factor of its numbers."""
     if as_labels:
         return read_predictor(column, np.unique(column.to_numpy(dtype=np.int64)).tolist())
-    return read_predictor(column, _levels(column))
+    if column.dtype.kind == "b":
+        # True is coded 1 even where no row is False.
+        return read_predictor(column, (False, True))
+    return read_predictor(column, None)
 
 
-def levels_of(column: pd.Series) -> list[Any]:
-    """A response's classes, in the order of their codes."""
+def levels_in_code_order(column: pd.Series) -> list[Any]:
+    """Return a factor's levels in the order of the codes that `numeric_arrays` gives them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.dtype.categories.tolist()
     return pd.factorize(column, sort=True)[1].tolist()
-
-
-def describe_row(predictors: Mapping[str, Any], row: int) -> str:
-    """One row's values, for a message."""
-    return ", ".join(
-        f"{name} = {p.levels[p.values[row]]!r}"
-        if isinstance(p, Factor)
-        else f"{name} = {p.values[row]:g}"
-        for name, p in predictors.items()
-    )

@@ -1,0 +1,134 @@
+"""Computing part of a PyMC model in JAX, leaving the model and JAX's settings as they were."""
+
+import importlib
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable, mode
+from pytensor.graph import FunctionGraph, ancestors, clone_replace, rewrite_graph
+
+from lsmjax.extend import Array
+from lsmjax_adapters.pymc.variables import Variable
+
+
+class SubstitutedGraph:
+    """A model's graph, with arrays in place of its latents and its data.
+
+    First `rebuild` each variable that is needed, and then `compute` them all at once. Latents are
+    replaced on their own scale, and not as the model's value variables, which are unconstrained.
+    """
+
+    def __init__(self, arrays: Mapping[Variable, Array], constants: Mapping[Variable, Any]) -> None:
+        """Prepare the substitutions.
+
+        Args:
+            arrays: Arrays, which JAX may be tracing, to put in place of some variables.
+            constants: Numbers that must be known when the graph is built, such as sizes.
+        """
+        self._input_arrays: dict[Variable, Array] = {}
+        self._substitutes: dict[Variable, Variable] = {}
+        for variable, array in arrays.items():
+            self._substitutes[variable] = self._add_input(variable, array)
+        for variable, value in constants.items():
+            self._substitutes[variable] = pt.constant(value, dtype=variable.dtype)
+
+    def _add_input(self, variable: Variable, array: Array) -> Variable:
+        """Return a new input that stands for a variable, and keep the array that it will get."""
+        # A column of integers may be given for floats, and `inputs=` may give the reverse.
+        if array.dtype.kind == "f" or variable.dtype.startswith("float"):
+            dtype = "float64"
+        elif variable.dtype == "bool":
+            dtype = "bool"
+        else:
+            dtype = "int64"
+        if array.dtype != dtype:
+            array = jnp.asarray(array).astype(dtype)
+        tensor = pt.tensor(dtype=dtype, shape=variable.type.shape)
+        self._input_arrays[tensor] = array
+        if not _has_named_dims(variable):
+            return tensor
+        xtensor = importlib.import_module("pytensor.xtensor")
+        return xtensor.as_xtensor(tensor, dims=variable.type.dims)
+
+    def rebuild(self, variable: Variable) -> Variable:
+        """Return a copy of a variable in terms of the arrays. A latent becomes its own array."""
+        if variable in self._substitutes:
+            return _as_plain_tensor(self._substitutes[variable])
+        return self.rebuild_distribution(variable)
+
+    def rebuild_distribution(self, variable: Variable) -> Variable:
+        """Return a copy of a variable with its operands in terms of the arrays, but not itself.
+
+        A random variable thus stays one, and its parameters can be read.
+        """
+        substitutes = {old: new for old, new in self._substitutes.items() if old is not variable}
+        (rebuilt,) = clone_replace([variable], substitutes, rebuild_strict=False)
+        return _as_plain_tensor(rebuilt)
+
+    def compute(self, tree: Any) -> Any:
+        """Return a pytree of rebuilt variables with a JAX array in place of each."""
+        outputs, structure = jax.tree.flatten(tree)
+        outputs = [pt.as_tensor(output) for output in outputs]
+        input_arrays = dict(self._input_arrays)
+        substitutes = {}
+        for variable in ancestors(outputs):
+            if isinstance(variable, SharedVariable):
+                substitutes[variable] = pt.constant(variable.get_value())
+            elif _is_constant_float_array(variable):
+                # PyTensor would fold what the model does to this array, and so hide it.
+                substitutes[variable] = variable.type()
+                input_arrays[substitutes[variable]] = np.array(variable.data)
+        outputs = clone_replace(outputs, substitutes, rebuild_strict=False)
+        function = _convert_to_jax(FunctionGraph(list(input_arrays), outputs, clone=True))
+        return jax.tree.unflatten(structure, map(jnp.asarray, function(*input_arrays.values())))
+
+
+def _is_constant_float_array(variable: Variable) -> bool:
+    if not isinstance(variable, pt.TensorConstant):
+        return False
+    return variable.dtype == "float64" and variable.data.size > 1
+
+
+def _has_named_dims(variable: Variable) -> bool:
+    """Return whether a variable comes from `pymc.dims`, whose tensors have named dimensions."""
+    return hasattr(variable.type, "dims")
+
+
+def _as_plain_tensor(variable: Variable) -> Variable:
+    if not _has_named_dims(variable):
+        return variable
+    return rewrite_graph(variable.values, include=("lower_xtensor", "canonicalize"))
+
+
+def _convert_to_jax(graph: FunctionGraph) -> Callable[..., Any]:
+    """Rewrite a PyTensor graph in place for JAX, and return it as a JAX function."""
+    jax_funcify = _import_converter()
+    # Folding constants needs no C compiler, which would take seconds.
+    with (
+        pytensor.config.change_flags(cxx=""),
+        jax.ensure_compile_time_eval(),
+        warnings.catch_warnings(),
+    ):
+        # JAX cannot raise under a trace, and PyTensor warns of each assertion that it skips.
+        warnings.filterwarnings("ignore", "Skipping")
+        mode.JAX.optimizer.rewrite(graph)
+        return jax_funcify(graph)
+
+
+def _import_converter() -> Callable[..., Any]:
+    """Import PyTensor's converter to JAX, and undo the change that this makes to JAX's x64 flag.
+
+    Importing `pymc.sampling.jax` instead would change still more.
+    """
+    was_enabled = jax.enable_x64.get_global()
+    try:
+        return importlib.import_module("pytensor.link.jax.dispatch").jax_funcify
+    finally:
+        if jax.enable_x64.get_global() != was_enabled:
+            jax.config.update("jax_enable_x64", was_enabled)
