@@ -38,6 +38,7 @@ from lsmjax.model.model import ModelSource as ModelSource
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.registry import find_adapter, register_adapter, unsupported
+from lsmjax.model.registry import register_refittable as register_refittable
 from lsmjax.model.rows import (
     Columns,
     Covariate,
@@ -54,6 +55,9 @@ from lsmjax.model.terms import intercept_terms as intercept_terms
 from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.resampling.newton import Outcome
 from lsmjax.resampling.refits import Grouping, bootstrapped
+from lsmjax.resampling.refittable import RefittableFit as RefittableFit
+from lsmjax.resampling.refittable import RowLocations as RowLocations
+from lsmjax.resampling.refittable import cannot_refit as cannot_refit
 from lsmjax.transforms.named import Transformation, TransformName, as_transform, make_tran
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.df import DfRule, FixedDf

@@ -2,6 +2,7 @@
 
 An adapter is a function from one library's fit to a `Model`. It is registered for the fit's class,
 and its module is imported only when an object of that library is first met. `adapt` is the way in.
+The same module may register how `bootstrap` refits the library's fits.
 """
 
 import dataclasses
@@ -9,7 +10,7 @@ import functools
 import importlib
 import importlib.metadata
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, check_keywords, keyword_names
 from lsmjax.model.libraries import LIBRARIES
@@ -18,6 +19,9 @@ from lsmjax.uncertainty.wald import Wald
 
 ENTRY_POINT_GROUP = "lsmjax.adapters"
 AdapterFunction = TypeVar("AdapterFunction", bound=Callable[..., Model])
+# A function from a fit and its model to the `RefittableFit` of lsmjax.resampling.
+MakeRefittable: TypeAlias = Callable[[Any, Model], Any]
+_Entry = TypeVar("_Entry")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +68,7 @@ class AdaptedFit(NamedTuple):
 
 # A key holds the attribute whose class decides (None, for the fit itself), and then that class.
 _ADAPTERS: dict[tuple[str | None, type], Adapter] = {(None, Model): Adapter(Model.read_again, ())}
+_REFITTABLES: dict[tuple[str | None, type], MakeRefittable] = {}
 
 
 def adapt(
@@ -134,6 +139,25 @@ def register_adapter(
     return register
 
 
+def register_refittable(
+    *classes: type, via: str | None = None
+) -> Callable[[MakeRefittable], MakeRefittable]:
+    """Let `bootstrap` refit the fits of some classes, which must also have an adapter.
+
+    The decorated function takes a fit and its `Model`, and returns a `RefittableFit`.
+
+    Args:
+        classes: The classes of fits that it serves. The nearest registered base class wins.
+        via: An attribute of the fit, such as `"model"`, whose class decides instead.
+    """
+
+    def register(function: MakeRefittable) -> MakeRefittable:
+        _REFITTABLES.update({(via, cls): function for cls in classes})
+        return function
+
+    return register
+
+
 @functools.cache
 def _entry_points() -> tuple[importlib.metadata.EntryPoint, ...]:
     return tuple(importlib.metadata.entry_points(group=ENTRY_POINT_GROUP))
@@ -169,13 +193,27 @@ def find_adapter(fit: object) -> Adapter:
     classes: tuple[type, ...] = (type(fit), type(getattr(fit, "model", None)))
     for cls in classes:
         _import_adapters_of_class(cls)
-    deciding_attributes = dict.fromkeys(via for via, _ in list(_ADAPTERS))
+    adapter = _nearest_entry(_ADAPTERS, fit)
+    if adapter is None:
+        raise unsupported(fit)
+    return adapter
+
+
+def find_refittable(fit: object) -> MakeRefittable | None:
+    """Return the function that prepares a fit for `bootstrap`, or None if it has none."""
+    find_adapter(fit)  # This imports the library's module, and refuses what is no fit at all.
+    return _nearest_entry(_REFITTABLES, fit)
+
+
+def _nearest_entry(entries: Mapping[tuple[str | None, type], _Entry], fit: object) -> _Entry | None:
+    """Return what is registered for a fit's nearest class, or None if nothing is."""
+    deciding_attributes = dict.fromkeys(via for via, _ in list(entries))
     for via in deciding_attributes:
         deciding_object = fit if via is None else getattr(fit, via, None)
         for cls in type(deciding_object).__mro__:
-            if (via, cls) in _ADAPTERS:
-                return _ADAPTERS[via, cls]
-    raise unsupported(fit)
+            if (via, cls) in entries:
+                return entries[via, cls]
+    return None
 
 
 def unsupported(fit: object) -> UnsupportedError:

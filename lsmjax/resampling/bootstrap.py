@@ -1,4 +1,8 @@
-"""`bootstrap`: from a statsmodels fit, and the user's clusters and strata, to its refits."""
+"""`bootstrap`: from a fit, and the user's clusters and strata, to a model of its refits.
+
+This file reads and checks the user's options. What depends on the fit's library comes through a
+`RefittableFit`, and `bootstrapped` then draws the resamples and refits them.
+"""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -9,18 +13,14 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, unknown
 from lsmjax.model.model import Model
-from lsmjax.model.registry import adapt
-from lsmjax.model.rows import Table, TableLike
+from lsmjax.model.registry import adapt, find_refittable
+from lsmjax.model.rows import TableLike, positions_of_labels
 from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.resampling.refits import Grouping, bootstrapped
-from lsmjax.uncertainty.wald import Wald
+from lsmjax.resampling.refittable import RefittableFit, RowLocations, cannot_refit
 
 # A column of the data, several whose combinations count, or a label for each row.
 Labels: TypeAlias = str | Sequence[str] | ArrayLike
-
-_BATCHED = {"OLS", "WLS", "GLM", "Logit", "Probit", "Poisson"}
-_UNREFITTABLE = {"GLSAR", "GLMGam", "_BayesMixedGLM"}
-_WEIGHTS = ("weights", "freq_weights", "var_weights", "n_trials")
 
 
 def bootstrap(
@@ -63,118 +63,112 @@ def bootstrap(
     """
     for name in {"vcov", "df"} & model_options.keys():
         raise UnsupportedError(f"{name}= has no meaning for bootstrap refits. Leave it out.")
+    # This comes before the adapter, whose advice about data= could not help such a fit.
+    make_refittable = find_refittable(fit)
+    if make_refittable is None:
+        raise cannot_refit(fit)
     options = {"data": data, **model_options}
     model = adapt(fit, options, ("n", "cluster", "strata", "seed", "data")).model
-    results = _refittable(fit)
-    from lsmjax_adapters.statsmodels.refitting import Refitter
-    from lsmjax_adapters.statsmodels.regression import CONSTRAINED, dependence, is_constrained
+    refittable: RefittableFit = make_refittable(fit, model)
 
-    if is_constrained(results):
-        raise UnsupportedError(f"bootstrap cannot refit this model, as {CONSTRAINED}.")
-    wald, used = model.uncertainty, _rows_that_count(results.model, model.rows.count)
-    assert isinstance(wald, Wald)
-    own, obstacle = dependence(results)
-    if obstacle and cluster is None:
-        raise LsmjaxError(
-            f"Single rows cannot be resampled, as {obstacle}. Name independent groups of rows "
-            "with cluster=, or use lsm.simulate."
-        )
-    clusters = _grouping(cluster, "cluster", results.model, data, used)
-    if clusters is None and own is not None:
-        clusters = Grouping(pd.factorize(own[used])[0], "the fit")
-    refit = None
-    if wald.regression is None or _own_class(results.model) not in _BATCHED:
-        refit = Refitter.of(results, wald, used)
-        if refit.groups is not None and clusters is not None:
-            _check_whole(refit.groups[used], clusters.codes)
-        if model.rows.frequency is not None and clusters is None:
-            raise UnsupportedError(
-                "bootstrap cannot resample this fit's frequency weights. Refit it with one row "
-                "for each observation."
-            )
-    within = _grouping(strata, "strata", results.model, data, used)
-    return attach_source_fit(bootstrapped(model, n, seed, clusters, within, refit), fit, options)
-
-
-def _own_class(model: Any) -> str:
-    """The model's class, unless it is a user's subclass, which may fit otherwise."""
-    return type(model).__name__ if type(model).__module__.startswith("statsmodels.") else ""
-
-
-def _refittable(fit: object) -> Any:
-    """The statsmodels results, if they can be refitted to resampled rows."""
-    results = getattr(fit, "_results", fit)
-    model = getattr(results, "model", None)
-    classes = {c.__name__ for c in type(model).__mro__ if c.__module__.startswith("statsmodels.")}
-    correlated = "GLS" in classes and np.ndim(getattr(model, "sigma", 1)) == 2
-    if not classes or classes & _UNREFITTABLE or correlated or not hasattr(results, "params"):
+    clusters = _choose_clusters(cluster, refittable, data)
+    refit = refittable.prepare_refit()
+    if refittable.groups is not None and clusters is not None:
+        _check_groups_stay_whole(refittable.groups, clusters.codes)
+    if refit is not None and model.rows.frequency is not None and clusters is None:
         raise UnsupportedError(
-            f"bootstrap cannot refit a {type(model if classes else fit).__name__}. It takes "
-            "statsmodels fits whose rows, or groups of rows, are independent, and that have no "
-            "penalty or prior. For draws from any other fit, use lsm.simulate."
+            "bootstrap cannot resample this fit's frequency weights. Refit it with one row "
+            "for each observation."
         )
-    return results
+    row_strata = None
+    if strata is not None:
+        row_strata = _read_grouping(strata, "strata", refittable.locate_rows(data))
+    resampled = bootstrapped(model, n, seed, clusters, row_strata, refit)
+    return attach_source_fit(resampled, fit, options)
 
 
-def _rows_that_count(model: Any, count: int) -> np.ndarray:
-    """The positions of the fit's rows that have weight."""
-    counts = np.ones(len(model.endog), dtype=bool)
-    for name in _WEIGHTS if count < len(counts) else ():
-        counts &= True if (own := getattr(model, name, None)) is None else np.asarray(own) > 0
-    return np.flatnonzero(counts)
-
-
-def _grouping(
-    given: Labels | None, keyword: str, model: Any, data: TableLike | None, used: np.ndarray
+def _choose_clusters(
+    cluster: Labels | None, refittable: RefittableFit, data: TableLike | None
 ) -> Grouping | None:
-    if given is None:
+    """Return the user's clusters, or else the fit's. None means that single rows are resampled."""
+    if cluster is not None:
+        return _read_grouping(cluster, "cluster", refittable.locate_rows(data))
+    if refittable.obstacle:
+        raise LsmjaxError(
+            f"Single rows cannot be resampled, as {refittable.obstacle}. Name independent groups "
+            "of rows with cluster=, or use lsm.simulate."
+        )
+    if refittable.clusters is None:
         return None
-    from lsmjax_adapters.statsmodels.fitted import frame_of, rows_used
+    return Grouping(pd.factorize(refittable.clusters)[0], "the fit")
 
-    frame, count = frame_of(model, data), len(model.endog)
-    table, rows = Table(frame), rows_used(model, frame, len(model.data.endog))
-    if len(rows) > count:  # A truncated model has dropped some of its data's rows.
-        rows = rows[np.asarray(model.data.endog) > model.truncation]
-    rows = rows[used]
-    names = [given] if isinstance(given, str) else given
-    is_list = isinstance(names, list | tuple) and len(names) not in (count, len(table.index))
-    if isinstance(given, str) or (is_list and all(isinstance(name, str) for name in names)):  # type: ignore[union-attr]
-        columns = {name: _column(table, name, keyword)[rows] for name in names}  # type: ignore[union-attr]
+
+def _read_grouping(labels: Labels, keyword: str, locations: RowLocations) -> Grouping:
+    """Turn the user's `cluster=` or `strata=` into a code for each of the model's rows.
+
+    Args:
+        labels: The option's value. Several columns give a code to each of their combinations.
+        keyword: The option's name, for messages.
+        locations: Where the model's rows lie in the data.
+    """
+    column_names = _as_column_names(labels, locations)
+    if column_names is None:
+        name = getattr(labels, "name", None) or f"the given {keyword}"
+        columns = {name: _align_labels(labels, keyword, locations)}
     else:
-        name = getattr(given, "name", None) or f"the given {keyword}"
-        columns = {name: _aligned(given, keyword, table.index, rows, used, count)}
+        columns = {name: _read_column(name, keyword, locations) for name in column_names}
     codes = np.array([pd.factorize(column)[0] for column in columns.values()])
     if not codes.size or (codes < 0).any():
         raise LsmjaxError(f"{keyword} is missing for some rows that the fit used. Fill it in.")
-    combined = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
-    return Grouping(combined, " and ".join(map(str, columns)))
+    _, combined_codes = np.unique(codes, axis=1, return_inverse=True)
+    return Grouping(combined_codes.ravel(), " and ".join(map(str, columns)))
 
 
-def _column(table: Table, name: Any, keyword: str) -> np.ndarray:
+def _as_column_names(labels: Labels, locations: RowLocations) -> list[Any] | None:
+    """Return the columns that an option names, or None if it holds a label for each row."""
+    if isinstance(labels, str):
+        return [labels]
+    if not isinstance(labels, list | tuple):
+        return None
+    has_one_for_each_row = len(labels) in (locations.fit_row_count, len(locations.table.index))
+    if has_one_for_each_row or not all(isinstance(name, str) for name in labels):
+        return None
+    return list(labels)
+
+
+def _read_column(name: str, keyword: str, locations: RowLocations) -> np.ndarray:
+    """Return a column of the data in the model's rows. An error names the option, `keyword`."""
+    table = locations.table
     if name not in table.names:
         raise unknown(f"column for {keyword}", name, table.names)
-    return np.asarray(table.column(name))
+    return np.asarray(table.column(name))[locations.in_table]
 
 
-def _aligned(
-    given: Any, keyword: str, index: pd.Index, rows: np.ndarray, used: np.ndarray, count: int
-) -> np.ndarray:
-    """Labels for the rows used, from those for the data's rows or for the fit's."""
-    if isinstance(given, pd.Series) and given.index.is_unique and index.is_unique:
-        positions = given.index.get_indexer(index[rows])
-        if (positions >= 0).all():
-            return np.asarray(given)[positions]
-    values = np.asarray(given)
-    if values.shape not in ((len(index),), (count,)):
-        raise LsmjaxError(
-            f"{keyword} must name columns of the data, or give a label for each of their "
-            f"{len(index)} rows; got shape {values.shape}."
-        )
-    return values[rows if len(values) == len(index) else used]
+def _align_labels(labels: Labels, keyword: str, locations: RowLocations) -> np.ndarray:
+    """Return labels for the model's rows, from labels for the data's rows or for the fit's.
+
+    A Series is matched by its index where that is possible, and anything else by position.
+    """
+    index = locations.table.index
+    if isinstance(labels, pd.Series) and index.is_unique:
+        positions = positions_of_labels(labels.index, index[locations.in_table])
+        if positions is not None:
+            return np.asarray(labels)[positions]
+    values = np.asarray(labels)
+    if values.shape == (len(index),):
+        return values[locations.in_table]
+    if values.shape == (locations.fit_row_count,):
+        return values[locations.in_fit]
+    raise LsmjaxError(
+        f"{keyword} must name columns of the data, or give a label for each of their "
+        f"{len(index)} rows; got shape {values.shape}."
+    )
 
 
-def _check_whole(groups: np.ndarray, clusters: np.ndarray) -> None:
-    if np.unique([groups, clusters], axis=1).shape[1] > len(np.unique(groups)):
+def _check_groups_stay_whole(groups: np.ndarray, clusters: np.ndarray) -> None:
+    """Refuse clusters that split one of the model's groups. Both give a code for each row."""
+    pair_count = np.unique([groups, clusters], axis=1).shape[1]
+    if pair_count > len(np.unique(groups)):
         raise LsmjaxError(
             "cluster= would split the model's own groups, whose rows depend on one another. Leave "
             "it out, or name clusters that hold whole groups."

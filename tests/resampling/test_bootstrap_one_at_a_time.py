@@ -93,3 +93,14 @@ def test_what_cannot_be_refitted_is_refused():
     for fit in (responses.additive(), lsm.design(RIGHT, DATA)):
         with pytest.raises(lsm.LsmjaxError, match="simulate"):
             lsm.bootstrap(fit, 2)
+
+
+@pytest.mark.parametrize("data", [None, DATA], ids=["without data", "with data"])
+def test_a_fit_of_no_refittable_library_is_refused_by_name(data):
+    with pytest.raises(lsm.LsmjaxError, match="bootstrap cannot refit a Design"):
+        lsm.bootstrap(lsm.design(RIGHT, DATA), 2, data=data)
+
+
+def test_a_model_that_was_not_fitted_is_told_so():
+    with pytest.raises(lsm.LsmjaxError, match="has not been fitted"):
+        lsm.bootstrap(smf.ols("cases" + RIGHT, DATA), 2)

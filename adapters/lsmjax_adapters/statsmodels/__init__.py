@@ -3,6 +3,7 @@
 from lsmjax_adapters.statsmodels import additive as additive
 from lsmjax_adapters.statsmodels import bayes_mixed as bayes_mixed
 from lsmjax_adapters.statsmodels import beta as beta
+from lsmjax_adapters.statsmodels import bootstrap as bootstrap
 from lsmjax_adapters.statsmodels import cox as cox
 from lsmjax_adapters.statsmodels import discrete as discrete
 from lsmjax_adapters.statsmodels import gee as gee

@@ -70,8 +70,7 @@ class Refitter:
         slack = _SAME * np.sqrt(np.abs(wald.vcov.diagonal())) + 1e-9 * np.abs(wald.coef).max()
         ends = slice(wald.width), slice(len(every) - wald.width, None)
         own = min(ends, key=lambda end: np.abs(every[end] - wald.coef).max())
-        has_groups = isinstance(model, MixedLM | GEE)
-        groups = np.unique(model.groups, return_inverse=True)[1] if has_groups else None
+        groups = group_codes(model)
         variances = _variances(results)[own] if _may_separate(model) else None
         refitter = cls(results, used, groups, own, _nullities(model, used), variances)
         # Only the order of the groups is free, as a working correlation may follow the rows'.
@@ -149,6 +148,13 @@ class Refitter:
         if "family" in keywords:  # A binomial family remembers its last model's trials.
             keywords["family"] = copy.deepcopy(keywords["family"])
         return type(model)(endog[rows], model.exog[rows], **keywords)
+
+
+def group_codes(model: Any) -> np.ndarray | None:
+    """Return the code of each row's group, if the model itself has groups."""
+    if not isinstance(model, MixedLM | GEE):
+        return None
+    return np.unique(model.groups, return_inverse=True)[1]
 
 
 def _lacking(model: Any) -> tuple[str, ...]:
