@@ -1,4 +1,8 @@
-"""A grid in terms of the columns that a user names, where the model knows others for the same."""
+"""Letting a user name a variable by any column of the data that says the same.
+
+A hand-written model may read `log_dose` or `site_code`, while its user asks about `dose` or `site`.
+The model's `origins` know such aliases. When one is named, it takes its place in the grid.
+"""
 
 import dataclasses
 import re
@@ -15,38 +19,63 @@ from lsmjax.model.model import Model
 
 
 def renamed(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:
-    """The model and its grid, for arguments such as `specs` and `at`."""
+    """Put a model and its grid in terms of the columns that a user's arguments name.
+
+    Args:
+        model: The model. It is returned as it is if the arguments name no alias.
+        grid: Its grid so far. The values that were already chosen there are kept.
+        arguments: A tuple of arguments such as `specs`, `by` and `at`.
+    """
     origins = model.origins
     if origins is None or not (origins.aliases or origins.outcomes):
         return model, grid
-    replaced = (name for alias in origins.aliases.values() for name in alias.gives)
-    known = {*grid.axes, *origins.aliases, *origins.outcomes, *replaced}
-    names = list(dict.fromkeys(_mentions(arguments, known)))
-    if grid.axes.keys() >= set(names):
+    replaceable_names = (name for alias in origins.aliases.values() for name in alias.gives)
+    all_names = {*grid.axes, *origins.aliases, *origins.outcomes, *replaceable_names}
+    mentioned_names = list(dict.fromkeys(_find_mentions(arguments, all_names)))
+    if grid.axes.keys() >= set(mentioned_names):
         return model, grid
-    plain = default_grid(model.rows, model.outcomes, {}).axes
-    settled = {
-        n for n, axis in plain.items() if not np.array_equal(axis.values, grid.axes[n].values)
+
+    # A variable whose values or nesting the user has already chosen cannot be replaced.
+    default_axes = default_grid(model.rows, model.outcomes, {}).axes
+    settled_names = {*grid.fixed, *grid.chosen}
+    for name, default_axis in default_axes.items():
+        if not np.array_equal(default_axis.values, grid.axes[name].values):
+            settled_names.add(name)
+    for derived in grid.derived:
+        settled_names |= {derived.name, *derived.inputs}
+    nesting_is_declared = grid.nesting != detect_nesting(model.rows, None)
+    if nesting_is_declared:
+        settled_names.update(grid.nesting, *grid.nesting.values())
+
+    new_model = in_terms_of(model, mentioned_names, settled_names)
+    new_default = default_grid(new_model.rows, new_model.outcomes, {})
+    replaced_names = default_axes.keys() - new_default.axes.keys()
+    axes = dict(new_default.axes)
+    axes |= {name: axis for name, axis in grid.axes.items() if name not in replaced_names}
+    discrete_covariates = {
+        name: values
+        for name, values in new_default.discrete_covariates.items()
+        if name not in grid.axes
     }
-    settled.update(grid.fixed, grid.chosen, *({rule.name, *rule.inputs} for rule in grid.derived))
-    is_detected = grid.nesting == detect_nesting(model.rows, None)
-    if not is_detected:
-        settled.update(grid.nesting, *grid.nesting.values())
-    new = in_terms_of(model, names, settled)
-    gone = plain.keys() - new.rows.predictors.keys() - new.outcomes.keys()
-    fresh = default_grid(new.rows, new.outcomes, {})
-    axes = dict(fresh.axes)
-    kept = {n: values for n, values in fresh.kept.items() if n not in grid.axes} | dict(grid.kept)
-    axes |= {name: axis for name, axis in grid.axes.items() if name not in gone}
-    nesting = detect_nesting(new.rows, None) if is_detected else grid.nesting
-    return new, dataclasses.replace(grid, rows=new.rows, axes=axes, nesting=nesting, kept=kept)
+    discrete_covariates |= grid.discrete_covariates
+    nesting = grid.nesting if nesting_is_declared else detect_nesting(new_model.rows, None)
+    new_grid = dataclasses.replace(
+        grid,
+        rows=new_model.rows,
+        axes=axes,
+        nesting=nesting,
+        discrete_covariates=discrete_covariates,
+    )
+    return new_model, new_grid
 
 
-def _mentions(given: object, names: Collection[str]) -> Iterator[str]:
-    """The names in some text, a list of texts, the keys of a dict or the columns of a table."""
-    if isinstance(given, str):
+def _find_mentions(argument: object, names: Collection[str]) -> Iterator[str]:
+    """Yield the names that occur in text, in a list of texts, or as the keys of a dict or frame."""
+    if isinstance(argument, str):
         longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-        yield from re.findall(rf"(?<![\w.])(?:{longest_first})(?![\w.])", given)
-    elif isinstance(items := getattr(given, "columns", given), Mapping | list | tuple | pd.Index):
+        yield from re.findall(rf"(?<![\w.])(?:{longest_first})(?![\w.])", argument)
+        return
+    items = getattr(argument, "columns", argument)
+    if isinstance(items, Mapping | list | tuple | pd.Index):
         for item in items:
-            yield from _mentions(item, names)
+            yield from _find_mentions(item, names)

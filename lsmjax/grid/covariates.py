@@ -1,5 +1,11 @@
-"""A covariate's axis: plain numbers, dates or durations, or one value for each of its steps."""
+"""The reference values of a covariate, with their labels.
 
+A covariate's values are always numbers. Those of a date or a duration count days, and are labelled
+as times. A covariate that reaches the model only through steps, such as `x > 80`, has one value
+for each step, labelled by that step.
+"""
+
+import contextlib
 import numbers
 
 import numpy as np
@@ -7,71 +13,102 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.grid.grid import Axis
+from lsmjax.grid.keys import run_starts
 from lsmjax.grid.levels import as_list, find_levels
 from lsmjax.model.days import Time, from_days, in_days
 from lsmjax.model.rows import Covariate, Factor
 
 
 def numbers_axis(covariate: Covariate, values: np.ndarray) -> Axis:
-    """The axis of these values, which for a date or a duration are days."""
+    """Return the axis that holds a covariate at some values, which for a time are days.
+
+    Dates are labelled to the second, or to the millisecond if that is needed to tell them apart.
+    """
     if covariate.origin is None:
         return Axis(values)
-    labellings = (from_days(values, covariate.origin, digits) for digits in (0, 3))
-    distinct = len(pd.unique(values))
-    names = next((times for times in labellings if times.nunique() == distinct), None)
-    return Axis(values, names=None if names is None else tuple(names))
+    distinct_count = len(pd.unique(values))
+    for digits in (0, 3):
+        times = from_days(values, covariate.origin, digits)
+        if times.nunique() == distinct_count:
+            return Axis(values, names=tuple(times))
+    return Axis(values)
 
 
 def axis_of_steps(values: np.ndarray, steps: Factor) -> tuple[Axis, np.ndarray]:
-    """The axis on which each step's middle row stands for it, and each row's value there."""
-    sizes = np.bincount(steps.values)[steps.observed]
-    middles = values[np.lexsort([values, steps.values])[np.cumsum(sizes) - sizes + sizes // 2]]
-    names = tuple(steps.levels[code] for code in steps.observed)
-    axis = Axis(middles, names=names, control=steps.observed_reference)
+    """Represent each step of a covariate by the middle one of its values in the data.
+
+    Args:
+        values: The covariate's value in each row of the data.
+        steps: The step of each row.
+
+    Returns:
+        The axis of those middle values, and the middle value of each row's step.
+    """
+    step_sizes = np.bincount(steps.values)[steps.observed]
+    rows_in_order = np.lexsort([values, steps.values])
+    middles = values[rows_in_order[run_starts(step_sizes) + step_sizes // 2]]
+    labels = tuple(steps.levels[code] for code in steps.observed)
+    axis = Axis(middles, names=labels, control=steps.observed_reference)
     return axis, middles[np.searchsorted(steps.observed, steps.values)]
 
 
-def axis_at(name: str, covariate: Covariate, wanted: object) -> Axis:
-    """The axis that `at` asks for: of values in the covariate's own units, or of its steps."""
+def covariate_axis_at(name: str, covariate: Covariate, at_values: object) -> Axis:
+    """Return the axis that `at=` asks for: of values in a covariate's units, or of its steps."""
     if covariate.steps is not None:
-        steps, given = axis_of_steps(covariate.values, covariate.steps)[0], as_list(wanted)
-        is_value = [
-            isinstance(value, numbers.Real) and not isinstance(value, bool)
-            if covariate.origin is None
-            else not isinstance(value, numbers.Real) and str(value) not in map(str, steps.labels)
-            for value in given
-        ]
-        if not all(is_value):
-            return steps.take(find_levels(name, given, steps.labels))
+        step_axis, _ = axis_of_steps(covariate.values, covariate.steps)
+        entries = as_list(at_values)
+        if any(_names_a_step(entry, covariate, step_axis) for entry in entries):
+            return step_axis.take(find_levels(name, entries, step_axis.labels))
     if covariate.origin is not None:
-        wanted = _days(name, as_list(wanted), covariate.origin)
-    return numbers_axis(covariate, finite_numbers(wanted, f"at must give the covariate {name!r}"))
+        at_values = _times_in_days(name, as_list(at_values), covariate.origin)
+    values = finite_numbers(at_values, f"at must give the covariate {name!r}")
+    return numbers_axis(covariate, values)
 
 
-def _days(name: str, given: list[object], origin: Time) -> np.ndarray:
+def _names_a_step(entry: object, covariate: Covariate, step_axis: Axis) -> bool:
+    """Tell whether an entry of `at=` is the label of a step, and not a value of the covariate."""
+    is_number = isinstance(entry, numbers.Real)
+    if covariate.origin is None:
+        return not is_number or isinstance(entry, bool)
+    # A number is no date, so it must be a step, such as a month.
+    return is_number or str(entry) in map(str, step_axis.labels)
+
+
+def _times_in_days(name: str, entries: list[object], origin: Time) -> np.ndarray:
+    """Convert the dates or durations in `at=` to days. A duration may be given in days already."""
     is_date = isinstance(origin, pd.Timestamp)
     # NumPy counts its durations among the integers.
-    plain = [isinstance(v, numbers.Real) and not isinstance(v, np.timedelta64) for v in given]
-    if all(plain) and not is_date:
-        return np.array(given, dtype=float)
-    try:
-        if not any(plain):
-            # Of one text at a time, pandas 2 makes a duration in a way that NumPy has deprecated.
-            times = pd.Series(list(map(pd.Timestamp, given)) if is_date else pd.to_timedelta(given))
-            if is_date and times.dt.tz is None:
-                times = times.dt.tz_localize(origin.tz)
-            return in_days(times)
-    except (TypeError, ValueError, AttributeError):
-        pass
+    is_number = [isinstance(v, numbers.Real) and not isinstance(v, np.timedelta64) for v in entries]
+    if all(is_number) and not is_date:
+        return np.array(entries, dtype=float)
+    if not any(is_number):
+        with contextlib.suppress(TypeError, ValueError, AttributeError):
+            return in_days(_parse_times(entries, origin))
     kind = "dates, such as '2024-06-01'" if is_date else "durations, or numbers of days"
-    raise LsmjaxError(f"at must give {name!r} {kind}; got {listing(given)}.")
+    raise LsmjaxError(f"at must give {name!r} {kind}; got {listing(entries)}.")
+
+
+def _parse_times(entries: list[object], origin: Time) -> pd.Series:
+    """Read dates or durations, as the origin is. A date without a time zone gets the origin's."""
+    if not isinstance(origin, pd.Timestamp):
+        # From one text at a time, pandas 2 makes a duration in a way that NumPy has deprecated.
+        return pd.Series(pd.to_timedelta(entries))
+    dates = pd.Series([pd.Timestamp(entry) for entry in entries])
+    if dates.dt.tz is None:
+        return dates.dt.tz_localize(origin.tz)
+    return dates
 
 
 def finite_numbers(values: object, demand: str) -> np.ndarray:
-    """One number or several, as a vector. `demand` starts the error for anything else."""
+    """Return one finite number or several as a vector, and refuse anything else.
+
+    Args:
+        values: What the user gave.
+        demand: The start of the error, such as "at must give the covariate 'x'".
+    """
     try:
-        flat = values if hasattr(values, "dtype") else as_list(values)
-        vector = np.array(flat, dtype=float).ravel()
+        array_like = values if hasattr(values, "dtype") else as_list(values)
+        vector = np.array(array_like, dtype=float).ravel()
     except (TypeError, ValueError):
         vector = np.array([np.nan])
     if not len(vector) or not np.isfinite(vector).all():

@@ -1,4 +1,8 @@
-"""A covariate set to its prediction from other variables: `cov_reduce="ewt ~ herd"`."""
+"""Setting a covariate to its prediction from other variables, as `cov_reduce="ewt ~ herd"` asks.
+
+If a covariate depends on a factor, holding it at one mean for all levels compares cells that never
+occur. Instead it is regressed on that factor, and each cell of the grid gets its fitted value.
+"""
 
 import dataclasses
 import itertools
@@ -15,12 +19,21 @@ from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.rows import Columns, Covariate, Factor, Rows
 from lsmjax.model.terms import Basis, Coding, Plain, Term, TermPiece, Terms
 
+# A product of k variables has 2^k terms.
 _MOST_CROSSED = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Derived:
-    """The least-squares regression of one covariate on other predictors."""
+class DerivedCovariate:
+    """The least-squares regression of one covariate on other predictors.
+
+    Attributes:
+        name: The covariate.
+        formula: The user's formula, for notes.
+        terms: The regression's design.
+        coef: Its coefficients.
+        null_space: What that design leaves undetermined.
+    """
 
     name: str
     formula: str
@@ -30,67 +43,88 @@ class Derived:
 
     @property
     def inputs(self) -> frozenset[str]:
-        """The variables that it is predicted from."""
+        """The variables from which the covariate is predicted."""
         return frozenset().union(*(term.variables for term in self.terms.terms))
 
     def predict(self, columns: Columns, count: int) -> tuple[Array, np.ndarray]:
-        """The predictions, and where the data cannot make one."""
+        """Predict the covariate in `count` cells, from the other variables' columns.
+
+        Returns:
+            The predictions, and a mask of the cells where the data cannot make one. While JAX is
+            tracing the columns, no cell is marked.
+        """
         design = self.terms.matrix({name: columns[name] for name in self.inputs}, count)
-        unsupported = np.zeros(count, dtype=bool)
+        is_not_estimable = np.zeros(count, dtype=bool)
         if isinstance(design, np.ndarray):
-            leak, size = self.null_space.components(design)
+            null_components, row_lengths = self.null_space.components(design)
             tolerance = self.null_space.tolerance(current().estimability_tol)
-            unsupported = np.linalg.norm(leak, axis=1) > tolerance * size
-        return design @ self.coef, unsupported
+            is_not_estimable = np.linalg.norm(null_components, axis=1) > tolerance * row_lengths
+        return design @ self.coef, is_not_estimable
 
 
-def derive(formula: str, rows: Rows) -> Derived:
-    """Fit a formula of predictors, `+`, `*`, `:` and NumPy functions. It is never evaluated."""
+def fit_derived_covariate(formula: str, rows: Rows) -> DerivedCovariate:
+    """Regress a covariate on other predictors in the fitted rows, by least squares.
+
+    The formula may hold predictors, `+`, `*`, `:` and NumPy functions. It is parsed, never run.
+    """
     sides = split_outside(formula, "~")
     if len(sides) != 2:
         raise LsmjaxError(
             f"cov_reduce={formula!r} is not a formula. Write the covariate, a ~ and its "
             "predictors, as in 'ewt ~ herd', or pass a function such as np.median."
         )
-    name = unquoted(sides[0])
+    left_side, right_side = sides
+    name = unquoted(left_side)
     covariates = [key for key, p in rows.predictors.items() if isinstance(p, Covariate)]
     if name not in covariates:
         raise unknown("covariate", name, covariates)
-    terms = _terms(sides[1], rows)
+    terms = _read_terms(right_side, rows)
     if any(name in term.variables for term in terms.terms):
         raise LsmjaxError(f"{formula!r} predicts {name!r} from itself. Remove it on the right.")
     check_entries(rows.count * len(terms.names), f"The design of {formula!r}", "Use fewer terms")
-    design = terms.matrix(rows.columns, rows.count)
-    root = np.ones(rows.count) if rows.frequency is None else np.sqrt(rows.frequency)
-    space = null_space(design * root[:, None])
-    space = space.with_stand_ins(lambda: terms.full_lengths(rows.columns, rows.count))
+
+    root_weights = np.ones(rows.count) if rows.frequency is None else np.sqrt(rows.frequency)
+    design = terms.matrix(rows.columns, rows.count) * root_weights[:, None]
+    response = rows.predictors[name].values * root_weights
+    space = null_space(design).with_stand_ins(lambda: terms.full_lengths(rows.columns, rows.count))
+    # With columns of length 1, least squares sees the same rank as the null space did.
     lengths = np.where(space.lengths == 0, 1, space.lengths)
-    scaled, target = design * root[:, None] / lengths, rows.predictors[name].values * root
-    coef = np.linalg.lstsq(scaled, target, rcond=0.1 / space.condition)[0] / lengths
-    return Derived(name, formula.strip(), terms, coef, space)
+    scaled_coef, *_ = np.linalg.lstsq(design / lengths, response, rcond=0.1 / space.condition)
+    return DerivedCovariate(name, formula.strip(), terms, scaled_coef / lengths, space)
 
 
-def _terms(text: str, rows: Rows) -> Terms:
-    """Every factor gets one column for each level: the predictions do not depend on coding."""
-    products: dict[frozenset[str], None] = {frozenset(): None}
-    for summand in split_outside(text, "+"):
+def _read_terms(right_side: str, rows: Rows) -> Terms:
+    """Build the design of a formula's right side.
+
+    Each factor gets a column for every level, since the predictions do not depend on the coding.
+    """
+    terms = []
+    column_count = 0
+    for product in _expand_products(right_side):
+        pieces = tuple(_read_piece(code, rows) for code in sorted(product))
+        shape = [len(piece.matrix) if isinstance(piece, Coding) else 1 for piece in pieces]
+        width = math.prod(shape)
+        check_entries(rows.count * width, f"The design of {right_side!r}", "Use fewer terms")
+        terms.append(Term(pieces, column_count + np.arange(width).reshape(shape)))
+        column_count += width
+    return Terms(tuple(terms), ("",) * column_count)
+
+
+def _expand_products(right_side: str) -> list[frozenset[str]]:
+    """Expand "a * b + x" into its distinct terms: the intercept, {a}, {b}, {a, b} and {x}."""
+    products: list[frozenset[str]] = [frozenset()]
+    for summand in split_outside(right_side, "+"):
         crossed = [split_outside(factor, ":") for factor in split_outside(summand, "*")]
         if len(crossed) > _MOST_CROSSED:
             raise LsmjaxError(f"cov_reduce crosses more than {_MOST_CROSSED} variables; use fewer.")
         for size in range(1, len(crossed) + 1):
-            for chosen in itertools.combinations(crossed, size):
-                products[frozenset(itertools.chain(*chosen)) - {"1"}] = None
-    terms, width = [], 0
-    for product in products:
-        pieces = tuple(_piece(code, rows) for code in sorted(product))
-        shape = [len(piece.matrix) if isinstance(piece, Coding) else 1 for piece in pieces]
-        check_entries(rows.count * math.prod(shape), f"The design of {text!r}", "Use fewer terms")
-        terms.append(Term(pieces, width + np.arange(math.prod(shape)).reshape(shape)))
-        width += math.prod(shape)
-    return Terms(tuple(terms), ("",) * width)
+            for combination in itertools.combinations(crossed, size):
+                products.append(frozenset(itertools.chain(*combination)) - {"1"})
+    return list(dict.fromkeys(products))
 
 
-def _piece(code: str, rows: Rows) -> TermPiece:
+def _read_piece(code: str, rows: Rows) -> TermPiece:
+    """Read one operand of a product: a factor, a covariate, or a function of covariates."""
     name = unquoted(code)
     predictor = rows.predictors.get(name)
     if isinstance(predictor, Factor):
@@ -101,7 +135,7 @@ def _piece(code: str, rows: Rows) -> TermPiece:
 
 
 def covariate_function(code: str, rows: Rows) -> Basis:
-    """Read a function of covariates, such as `np.log(x)`, as a piece with one column."""
+    """Read a function of covariates, such as `np.log(x)`, as one column of a design."""
     expression = Expression(code)
     names = expression.names
     if not names:
@@ -113,6 +147,7 @@ def covariate_function(code: str, rows: Rows) -> Basis:
             raise LsmjaxError(f"{code!r} computes with the factor {name!r}; use a covariate.")
 
     def column(columns: Columns) -> Array:
+        # A comparison gives Booleans, and a design needs floats.
         return expression(columns)[:, None] * 1.0
 
     return Basis(tuple(names), code, column, column)

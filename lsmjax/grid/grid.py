@@ -1,4 +1,8 @@
-"""The reference grid: a description of values, whose full product is built only on request."""
+"""The reference grid: the values of each variable at which a model predicts.
+
+A `Grid` is a description, with one `Axis` of values for each variable. Its cells are all the
+combinations of those values, and they are listed only when a user asks to see them.
+"""
 
 import dataclasses
 import functools
@@ -7,17 +11,19 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from lsmjax.engine.errors import unknown
-from lsmjax.grid.derived import Derived
+from lsmjax.grid.derived import DerivedCovariate
 from lsmjax.grid.keys import firsts, group
 from lsmjax.model.rows import Factor, Rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Axis:
-    """One variable's reference values: numbers, or codes into a factor's `levels`.
+    """One variable's reference values.
 
     Attributes:
-        names: The label of each number, if they stand for dates or for steps.
+        values: A covariate's numbers, or a factor's codes, which are positions in `levels`.
+        levels: All the levels of a factor, whether or not the grid uses them. None for a covariate.
+        names: The label of each of a covariate's numbers, if they stand for dates or for steps.
         control: The position in `values` of the level that the model declares as its reference.
     """
 
@@ -28,35 +34,44 @@ class Axis:
 
     @property
     def is_numeric(self) -> bool:
-        """Whether its labels are plain numbers."""
+        """Whether the axis is labelled by plain numbers."""
         return self.levels is None and self.names is None
-
-    def take(self, positions: np.ndarray) -> "Axis":
-        """The axis with some of its values."""
-        chosen = positions.tolist()
-        names = self.names and tuple(self.names[i] for i in chosen)
-        control = chosen.index(self.control) if self.control in chosen else None
-        return Axis(self.values[positions], self.levels, names, control)
 
     @property
     def labels(self) -> list[Hashable]:
-        """The values as the user knows them."""
-        values = self.values.tolist() if self.names is None else list(self.names)
-        return values if self.levels is None else [self.levels[c] for c in self.values.tolist()]
+        """The values as the user knows them: levels, dates, steps or numbers."""
+        if self.levels is not None:
+            return [self.levels[code] for code in self.values.tolist()]
+        if self.names is not None:
+            return list(self.names)
+        return self.values.tolist()
+
+    def take(self, positions: np.ndarray) -> "Axis":
+        """Return the axis with only the values at these positions, in this order."""
+        position_list = positions.tolist()
+        names = None
+        if self.names is not None:
+            names = tuple(self.names[position] for position in position_list)
+        control = None
+        if self.control in position_list:
+            control = position_list.index(self.control)
+        return Axis(self.values[positions], self.levels, names, control)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
-    """Reference values for the predictors and the outcome factors.
+    """The reference values of a model's predictors, and of any factors that index its outcomes.
 
     Attributes:
         rows: The fit's rows, which supply frequencies.
-        axes: The variables, in the model's order.
-        fixed: Those that `at` set.
-        linked: For `at=DataFrame`, each column as positions in its axis: these are not crossed.
-        derived: Covariates that are predicted from other variables, in order.
-        nesting: The factors that each nested factor is nested in, directly or not.
-        kept: The covariates that are treated like factors, with each data row's value on the grid.
+        axes: Each variable's reference values, in the model's order.
+        fixed: The variables that `at=` set.
+        linked: For `at=DataFrame`, each of its columns, as positions in that variable's axis. These
+            variables move together, row by row of that frame, and are not crossed.
+        derived: The covariates that are predicted from other variables, in the order of computing.
+        nesting: For each nested factor, all the factors that it is nested in, directly or not.
+        discrete_covariates: The covariates that keep all their distinct values or steps, and so are
+            treated like factors. Each has the grid's value for every row of the data.
         chosen: The covariates that `cov_reduce` names.
     """
 
@@ -64,46 +79,61 @@ class Grid:
     axes: Mapping[str, Axis]
     fixed: frozenset[str] = frozenset()
     linked: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    derived: tuple[Derived, ...] = ()
+    derived: tuple[DerivedCovariate, ...] = ()
     nesting: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
-    kept: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    discrete_covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     chosen: frozenset[str] = frozenset()
 
     def check(self, name: object) -> str:
-        """Return `name` if it is a variable of the grid."""
+        """Return a name that the user gave, or raise an error if it is no variable of the grid."""
         if not isinstance(name, str) or name not in self.axes:
             raise unknown("variable", name, self.axes)
         return name
 
     def is_counted(self, name: str) -> bool:
-        """Whether the data give the variable's levels frequencies."""
-        return name in self.kept or isinstance(self.rows.predictors.get(name), Factor)
-
-    def _in_rows(self, name: str) -> np.ndarray:
-        return self.kept.get(name, self.rows.predictors[name].values)
+        """Tell whether a variable's values have frequencies in the data, as a factor's do."""
+        is_factor = isinstance(self.rows.predictors.get(name), Factor)
+        return is_factor or name in self.discrete_covariates
 
     def parents_first(self, names: list[str]) -> list[str]:
-        """The names, each after those that it is nested in."""
+        """Sort some variables so that each comes after those that it is nested in."""
         return sorted(names, key=lambda name: len(self.nesting.get(name, ())))
 
+    def observed_cells(
+        self, names: list[str], *, within_grid: bool
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Find the combinations of some factors' grid levels that occur in the data.
+
+        Args:
+            names: The factors, or covariates that are treated like factors.
+            within_grid: Whether a combination must have weight among the rows that are at the
+                grid's levels of every factor. That matters when `at=` leaves out some levels.
+
+        Returns:
+            Each factor's code in each combination, and each combination's total prior weight
+            among those rows.
+        """
+        columns = {name: self._values_in_data(name) for name in names}
+        cell_of_row = group(columns.values(), self.rows.count)
+        first_rows = firsts(cell_of_row)
+        totals = np.bincount(cell_of_row, self._weights_within_grid)
+        if within_grid:
+            is_on_grid = totals > 0
+        else:
+            is_on_grid = np.ones(len(first_rows), dtype=bool)
+        for name in self.fixed.intersection(names):
+            is_on_grid &= np.isin(columns[name][first_rows], self.axes[name].values)
+        cells = {name: codes[first_rows[is_on_grid]] for name, codes in columns.items()}
+        return cells, totals[is_on_grid]
+
+    def _values_in_data(self, name: str) -> np.ndarray:
+        """Return the value of a factor or a discrete covariate in each row of the data."""
+        return self.discrete_covariates.get(name, self.rows.predictors[name].values)
+
     @functools.cached_property
-    def _row_weights(self) -> np.ndarray:
-        """The prior weights, with zero for rows at levels that the grid leaves out."""
+    def _weights_within_grid(self) -> np.ndarray:
+        """The data's prior weights, with 0 for the rows at levels that `at=` leaves out."""
         weights = np.ones(self.rows.count) if self.rows.weights is None else self.rows.weights
         for name in filter(self.is_counted, self.fixed):
-            weights = weights * np.isin(self._in_rows(name), self.axes[name].values)
+            weights = weights * np.isin(self._values_in_data(name), self.axes[name].values)
         return weights
-
-    def cells(self, names: list[str], counted: bool) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The combinations of some factors' grid levels that occur, with their total weights.
-
-        With `counted`, only rows at the grid's levels of every factor take part.
-        """
-        columns = {name: self._in_rows(name) for name in names}
-        key = group(columns.values(), self.rows.count)
-        first = firsts(key)
-        totals = np.bincount(key, self._row_weights)
-        kept = totals > 0 if counted else np.ones(len(first), dtype=bool)
-        for name in self.fixed.intersection(names):
-            kept &= np.isin(columns[name][first], self.axes[name].values)
-        return {name: codes[first[kept]] for name, codes in columns.items()}, totals[kept]

@@ -1,6 +1,12 @@
-"""What each mean averages over, as a product of small independent distributions.
+"""The weighted cells that each mean averages over, as a product of small independent parts.
 
-A term touches only the margins of its own variables, so the whole product is seldom formed.
+Take the means of `a`, with equal weights over `b` and `c`. Each is a distribution over the grid:
+`a` is at one level, while `b` and `c` are independent and uniform. Each of those three independent
+parts is a `Margin`, and their product is a `Mixture`. Variables that are weighted jointly, as under
+proportional weights or nesting, share a margin.
+
+A term of the model touches only the margins of its own variables, so the whole product, which may
+have billions of cells, is seldom formed.
 """
 
 import dataclasses
@@ -11,18 +17,23 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.grid.keys import expand, firsts, group, join, members
+from lsmjax.grid.keys import expand, firsts, group, join, members, run_starts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Margin:
-    """Weighted points in a few variables. The points form sets, and each mean uses one set.
+    """The joint weights that each mean gives to the values of a few variables.
+
+    The margin lists weighted points, which form sets, and each mean averages over one set. A factor
+    that is averaged over has one set, of all its levels. A factor that the table shows has a set of
+    one point for each level.
 
     Attributes:
-        points: Each variable's value at each point.
-        weights: The weight of each point; a set whose weights are all zero is empty.
-        sizes: The number of points in each set, which lie end to end; at least one.
-        key: The set that each mean uses, or None if there is only one.
+        points: Each variable's value at each point, with a factor's as codes.
+        weights: The weight of each point. They add up to 1 in each set, or are all 0 if the set
+            stands for cells that do not exist.
+        sizes: The number of points in each set, which is at least 1. The sets lie end to end.
+        key: The set that each mean uses, or None if all means use the only set.
     """
 
     points: Mapping[str, Array]
@@ -32,107 +43,161 @@ class Margin:
 
     @classmethod
     def shared(cls, points: Mapping[str, Array], weights: np.ndarray) -> "Margin":
-        """One set of points for every mean."""
+        """Make a margin with one set of points for every mean, scaling its weights to sum to 1."""
         return cls(points, weights / weights.sum(), np.array([len(weights)]))
 
     def totals(self, values: Array) -> Array:
-        """Sum values at the points for each mean. With one set, the leading axis has length 1."""
-        if len(self.sizes) == 1:
+        """Sum values of shape (points, ...) over each mean's set, giving the shape (means, ...).
+
+        If there is only one set, the result's first axis has length 1.
+        """
+        set_count = len(self.sizes)
+        if set_count == 1:
             return values.sum(axis=0, keepdims=True)
-        if len(self.sizes) < len(values):
-            if namespace(values) is np:
-                values = np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes)
-            else:
-                values = jax.ops.segment_sum(values, expand(self.sizes)[0], len(self.sizes))
-        return values[self.key]
+        if set_count == len(values):
+            set_totals = values
+        elif namespace(values) is np:
+            set_totals = np.add.reduceat(values, run_starts(self.sizes))
+        else:
+            set_totals = jax.ops.segment_sum(values, self._set_of_point(), set_count)
+        return set_totals[self.key]
 
     def average(self, values: Array) -> Array:
-        """The weighted sum of values at the points, for each mean."""
+        """Return each mean's weighted average of values of shape (points, ...)."""
         return self.totals(values * self.weights.reshape(-1, *[1] * (values.ndim - 1)))
 
     def times(self, other: "Margin") -> "Margin":
-        """Every pair of points of two independent margins, this one's varying fastest."""
-        keys = [margin.key for margin in (self, other) if margin.key is not None]
-        key = group(keys, len(keys[0])) if keys else None
-        first = np.zeros(1, dtype=int) if key is None else firsts(key)
-        mine, theirs = (0 * first if b.key is None else b.key[first] for b in (self, other))
-        sizes = self.sizes[mine] * other.sizes[theirs]
-        owner, place = expand(sizes)
-        slow, fast = np.divmod(place, self.sizes[mine][owner])
-        left = (np.cumsum(self.sizes) - self.sizes)[mine][owner] + fast
-        right = (np.cumsum(other.sizes) - other.sizes)[theirs][owner] + slow
-        points = {name: values[left] for name, values in self.points.items()}
-        points |= {name: values[right] for name, values in other.points.items()}
-        return Margin(points, self.weights[left] * other.weights[right], sizes, key)
+        """Multiply two independent margins, with this one's points varying fastest.
 
-    def extended(self, cells: Mapping[str, np.ndarray], weights: np.ndarray) -> "Margin":
-        """Add the variables of `cells` that the margin lacks, conditional on those that it has.
-
-        A point that no cell matches loses its weight to the rest of its set.
+        The product has a set for each pair of sets that some mean uses, and that set holds every
+        pair of their points.
         """
-        given = [name for name in cells if name in self.points]
-        point, cell = join([self.points[n] for n in given], [cells[n] for n in given])
-        share = weights[cell] / np.bincount(point, weights[cell])[point]
-        unmatched = np.setdiff1d(np.arange(len(self.weights)), point)
-        order = np.argsort(np.concatenate([point, unmatched]), kind="stable")
-        point = np.concatenate([point, unmatched])[order]
-        cell, share = (np.pad(column, (0, len(unmatched)))[order] for column in (cell, share))
-        owner, joint = expand(self.sizes)[0][point], self.weights[point] * share
-        totals = np.bincount(owner, joint)[owner]
-        points = {name: codes[cell] for name, codes in cells.items()}
-        points |= {name: values[point] for name, values in self.points.items()}
-        return Margin(
-            points, joint / np.where(totals == 0, 1, totals), np.bincount(owner), self.key
+        keys = [margin.key for margin in (self, other) if margin.key is not None]
+        if keys:
+            product_key = group(keys, len(keys[0]))
+            first_means = firsts(product_key)
+        else:
+            product_key = None
+            first_means = np.zeros(1, dtype=int)
+        left_sets = self._sets_of_means(first_means)
+        right_sets = other._sets_of_means(first_means)
+
+        sizes = self.sizes[left_sets] * other.sizes[right_sets]
+        product_sets, places = expand(sizes)
+        right_places, left_places = np.divmod(places, self.sizes[left_sets][product_sets])
+        left_points = run_starts(self.sizes)[left_sets][product_sets] + left_places
+        right_points = run_starts(other.sizes)[right_sets][product_sets] + right_places
+        points = {name: values[left_points] for name, values in self.points.items()}
+        points |= {name: values[right_points] for name, values in other.points.items()}
+        weights = self.weights[left_points] * other.weights[right_points]
+        return Margin(points, weights, sizes, product_key)
+
+    def with_conditional(self, cells: Mapping[str, np.ndarray], weights: np.ndarray) -> "Margin":
+        """Add more variables, with weights that are conditional on those that the margin has.
+
+        Each point is split among the cells that agree with it, in proportion to their weights. A
+        point that agrees with no cell loses its weight to the rest of its set.
+
+        Args:
+            cells: Each variable's value in each cell. Some of the variables are the margin's own.
+            weights: The weight of each cell.
+        """
+        conditioning = [name for name in cells if name in self.points]
+        point_of_pair, cell_of_pair = join(
+            [self.points[name] for name in conditioning], [cells[name] for name in conditioning]
         )
+        pair_weights = weights[cell_of_pair]
+        shares = pair_weights / np.bincount(point_of_pair, pair_weights)[point_of_pair]
+
+        # An unmatched point stays, paired with cell 0 at weight 0, so that no set becomes empty.
+        unmatched_points = np.setdiff1d(np.arange(len(self.weights)), point_of_pair)
+        point_of_pair = np.concatenate([point_of_pair, unmatched_points])
+        order = np.argsort(point_of_pair, kind="stable")
+        point_of_pair = point_of_pair[order]
+        cell_of_pair = np.pad(cell_of_pair, (0, len(unmatched_points)))[order]
+        shares = np.pad(shares, (0, len(unmatched_points)))[order]
+
+        set_of_pair = self._set_of_point()[point_of_pair]
+        joint_weights = self.weights[point_of_pair] * shares
+        set_totals = np.bincount(set_of_pair, joint_weights)[set_of_pair]
+        joint_weights = joint_weights / np.where(set_totals == 0, 1, set_totals)
+        points = {name: codes[cell_of_pair] for name, codes in cells.items()}
+        points |= {name: values[point_of_pair] for name, values in self.points.items()}
+        return Margin(points, joint_weights, np.bincount(set_of_pair), self.key)
 
     def rectangle(self, count: int) -> tuple[np.ndarray, Array]:
-        """For `count` means, the points of each as a row, and their weights (0 for padding)."""
-        index, sizes = members(expand(self.sizes)[0])
-        weights = self.weights[index] * (np.arange(index.shape[1]) < sizes[:, None])
-        key = np.zeros(count, dtype=int) if self.key is None else self.key
-        return index[key], weights[key]
+        """List the points of each of `count` means, padded to one length.
+
+        Returns:
+            The points' positions and their weights, both of shape (means, size of the largest
+            set). The padding has weight 0.
+        """
+        points_by_set, sizes = members(self._set_of_point())
+        is_real_point = np.arange(points_by_set.shape[1]) < sizes[:, None]
+        weights_by_set = self.weights[points_by_set] * is_real_point
+        sets = self._sets_of_means(np.arange(count))
+        return points_by_set[sets], weights_by_set[sets]
+
+    def _set_of_point(self) -> np.ndarray:
+        sets, _ = expand(self.sizes)
+        return sets
+
+    def _sets_of_means(self, means: np.ndarray) -> np.ndarray:
+        if self.key is None:
+            return np.zeros(len(means), dtype=int)
+        return self.key[means]
 
 
-_NOTHING = Margin({}, np.ones(1), np.ones(1, dtype=int))
+# The product of no margins: one point, of weight 1, in no variables.
+_UNIT_MARGIN = Margin({}, np.ones(1), np.ones(1, dtype=int))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mixture:
-    """Independent margins that hold each variable once, for `count` means."""
+    """The weighted cells of every mean in a table.
+
+    Attributes:
+        margins: Independent margins, among which each variable of the grid appears once.
+        count: The number of means.
+    """
 
     margins: tuple[Margin, ...]
     count: int
 
     @functools.cached_property
     def home(self) -> dict[str, int]:
-        """The margin of each variable."""
+        """For each variable, the position in `margins` of the margin that holds it."""
         return {name: i for i, margin in enumerate(self.margins) for name in margin.points}
 
     def joint(self, names: Iterable[str]) -> Margin:
-        """The product of the margins that hold these variables."""
-        if len(homes := {self.home[name] for name in names}) == 1:
-            return self.margins[homes.pop()]
-        margins = [self.margins[i] for i in sorted(homes)]
-        # Single points first, while the product is still small.
+        """Return the product of the margins that hold the named variables."""
+        positions = {self.home[name] for name in names}
+        if not positions:
+            return _UNIT_MARGIN
+        if len(positions) == 1:
+            return self.margins[positions.pop()]
+        margins = [self.margins[position] for position in sorted(positions)]
+        # Single points go first, while the product is still small.
         margins.sort(key=lambda margin: len(margin.weights) > 1)
-        return functools.reduce(Margin.times, margins) if margins else _NOTHING
+        return functools.reduce(Margin.times, margins)
 
     def replaced(self, margin: Margin) -> "Mixture":
-        """With `margin` in place of those that share a variable with it."""
-        others = (old for old in self.margins if margin.points.keys().isdisjoint(old.points))
-        return Mixture((*others, margin), self.count)
+        """Return the mixture with a margin in place of all those that share a variable with it."""
+        unaffected = (old for old in self.margins if margin.points.keys().isdisjoint(old.points))
+        return Mixture((*unaffected, margin), self.count)
 
     def with_value(self, name: str, value: Array) -> "Mixture":
-        """With a variable at one value, which may be a tracer, at every point."""
+        """Return the mixture with a covariate at one value in all cells. It may be a JAX tracer."""
         margin = self.joint([name])
-        points = {**margin.points, name: value + np.zeros(len(margin.weights), dtype=value.dtype)}
-        return self.replaced(dataclasses.replace(margin, points=points))
+        column = value + np.zeros(len(margin.weights), dtype=value.dtype)
+        return self.replaced(dataclasses.replace(margin, points={**margin.points, name: column}))
 
     @property
     def empty(self) -> np.ndarray:
-        """The means that have no cell to average."""
-        empty = np.zeros(self.count, dtype=bool)
+        """A mask of the means that have no cell to average."""
+        is_empty = np.zeros(self.count, dtype=bool)
         for margin in self.margins:
-            if np.count_nonzero(margin.weights) < len(margin.weights):
-                empty |= margin.totals(np.abs(margin.weights)) == 0
-        return empty
+            has_zero_weights = np.count_nonzero(margin.weights) < len(margin.weights)
+            if has_zero_weights:
+                is_empty |= margin.totals(np.abs(margin.weights)) == 0
+        return is_empty

@@ -1,29 +1,40 @@
-"""Splitting formula-like text and reading names in it. Nothing here evaluates anything."""
+"""Splitting formula-like text, and reading the names in it. Nothing here evaluates anything."""
 
 import re
 
-_QUOTED = re.compile(r"""`(.*)`|Q\(\s*"(.*)"\s*\)|Q\(\s*'(.*)'\s*\)|C\((.*)\)""", re.DOTALL)
+# The ways in which a formula may wrap a name: `name`, Q("name"), Q('name') and C(name).
+_WRAPPED_NAME = re.compile(r"""`(.*)`|Q\(\s*"(.*)"\s*\)|Q\(\s*'(.*)'\s*\)|C\((.*)\)""", re.DOTALL)
 
 
 def split_outside(text: str, separators: str) -> list[str]:
-    """Split at separators that stand outside brackets and quotes, and strip the pieces."""
-    pieces, start, depth, quote = [], 0, 0, ""
+    """Split text at any of some characters, except within brackets or quotes, and strip the parts.
+
+    An apostrophe outside brackets is part of a name, and opens no quotation.
+    """
+    parts = []
+    part_start = 0
+    bracket_depth = 0
+    open_quote = ""
     for position, character in enumerate(text):
-        if quote:
-            quote = "" if character == quote else quote
-        elif character == "`" or (depth and character in "\"'"):
-            quote = character
-        elif character in "()":
-            depth = max(0, depth + (1 if character == "(" else -1))
-        elif character in separators and not depth:
-            pieces.append(text[start:position].strip())
-            start = position + 1
-    return [*pieces, text[start:].strip()]
+        if open_quote:
+            if character == open_quote:
+                open_quote = ""
+        elif character == "`" or (bracket_depth and character in "\"'"):
+            open_quote = character
+        elif character == "(":
+            bracket_depth += 1
+        elif character == ")":
+            bracket_depth = max(0, bracket_depth - 1)
+        elif character in separators and not bracket_depth:
+            parts.append(text[part_start:position].strip())
+            part_start = position + 1
+    return [*parts, text[part_start:].strip()]
 
 
 def unquoted(text: str) -> str:
-    """The variable in `` `name` ``, `Q("name")` or `C(name)`; any other text as it is."""
+    """Return the variable's name in `` `name` ``, `Q("name")` or `C(name)`, or else the text."""
     for _ in range(2):  # C(Q("name")) has two layers.
-        if match := _QUOTED.fullmatch(text):
-            text = next(found for found in match.groups() if found is not None)
+        match = _WRAPPED_NAME.fullmatch(text)
+        if match:
+            text = next(name for name in match.groups() if name is not None)
     return text

@@ -1,4 +1,17 @@
-"""The weighting schemes, each as a mixture over the variables that are not shown."""
+"""The schemes of `weights=`, which say how a mean averages over the variables that are not shown.
+
+| Scheme | The weight of a cell is |
+|---|---|
+| equal | the same for all |
+| proportional | the joint frequency of the averaged factors, in all the data |
+| outer | the product of their separate frequencies |
+| cells | the cell's own frequency |
+| flat | the same for all the cells that have data |
+| counterfactual | that of a row of the data, which keeps its own covariates |
+
+Under every scheme, a nested factor is averaged only over the levels that occur under its parents.
+The result is a `Mixture`: a product of margins, each the joint weights of a few variables.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -12,106 +25,155 @@ from lsmjax.grid.crossing import Crossing
 from lsmjax.grid.grid import Grid
 from lsmjax.grid.keys import group, join
 from lsmjax.grid.mixture import Margin, Mixture
-from lsmjax.grid.own_weights import with_own_weights
+from lsmjax.grid.user_weights import add_user_weights
 
 Scheme: TypeAlias = Literal["equal", "proportional", "outer", "cells", "flat", "counterfactual"]
 # A scheme, numbers for the cells averaged, or a function that gives a weighted mean of a vector.
 Weights: TypeAlias = Scheme | ArrayLike | Mapping[Any, float] | Callable[[np.ndarray], float]
 
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
-# The offset travels among the variables, under a name that no column has.
+# Each row's offset travels among the variables of a mixture, under a name that no column has.
 OFFSET = "\0offset"
 
 
 def scheme_name(weights: Weights) -> str:
-    """One of `SCHEMES`, or "given" for numbers or a function."""
-    return choose("weights", weights, SCHEMES) if isinstance(weights, str) else "given"
+    """Return the scheme that `weights=` names, or "given" if it is numbers or a function."""
+    if isinstance(weights, str):
+        return choose("weights", weights, SCHEMES)
+    return "given"
 
 
 def weigh(grid: Grid, crossing: Crossing, weights: Weights) -> Mixture:
-    """The cells that each row of the crossing averages, with their weights."""
+    """Return the cells that each mean averages, with their weights.
+
+    Args:
+        grid: The reference grid.
+        crossing: The rows of the table, each at one value of every variable that is shown.
+        weights: The user's `weights=`.
+    """
     scheme = scheme_name(weights)
-    shown = tuple(_shown(grid, name, key) for name, key in crossing.positions.items())
-    mixture = Mixture(shown, crossing.count)
-    hidden = [name for name in grid.axes if name not in crossing.positions]
+    shown_margins = tuple(
+        _shown_margin(grid, name, positions) for name, positions in crossing.positions.items()
+    )
+    mixture = Mixture(shown_margins, crossing.count)
+    averaged_names = [name for name in grid.axes if name not in crossing.positions]
     if scheme == "counterfactual":
-        mixture = _with_data_rows(mixture, grid, hidden)
+        mixture = _add_data_rows(mixture, grid, averaged_names)
     elif scheme == "given":
-        mixture = with_own_weights(mixture, grid, hidden, weights)
+        mixture = add_user_weights(mixture, grid, averaged_names, weights)
     elif scheme in ("cells", "flat"):
         factors = list(filter(grid.is_counted, grid.axes))
-        if any(name in hidden and len(grid.axes[name].values) > 1 for name in factors):
-            mixture = _with_cells(mixture, grid, factors, True, equal=scheme == "flat")
-    elif scheme != "equal":
-        free = [name for name in hidden if grid.is_counted(name) and name not in grid.nesting]
-        varying = [name for name in free if len(grid.axes[name].values) > 1]
-        for names in [varying] if scheme == "proportional" else [[name] for name in varying]:
-            mixture = _with_cells(mixture, grid, names, True, equal=False) if names else mixture
-    rest = [name for name in hidden if name not in mixture.home]
-    equal = (_equal(grid, name) for name in rest if name not in grid.nesting)
-    mixture = Mixture((*mixture.margins, *equal), crossing.count)
+        if any(name in averaged_names and len(grid.axes[name].values) > 1 for name in factors):
+            mixture = _add_cells(mixture, grid, factors, by_frequency=scheme == "cells")
+    elif scheme in ("proportional", "outer"):
+        factors = [
+            name
+            for name in averaged_names
+            if grid.is_counted(name) and name not in grid.nesting
+            if len(grid.axes[name].values) > 1
+        ]
+        if scheme == "outer":
+            for name in factors:
+                mixture = _add_cells(mixture, grid, [name], by_frequency=True)
+        elif factors:
+            mixture = _add_cells(mixture, grid, factors, by_frequency=True)
+
+    # Whatever the scheme has not placed is weighted equally, or within its parents if it is nested.
+    remaining_names = [name for name in averaged_names if name not in mixture.home]
+    equal_margins = (_equal_margin(grid, n) for n in remaining_names if n not in grid.nesting)
+    mixture = Mixture((*mixture.margins, *equal_margins), crossing.count)
     by_frequency = scheme in ("proportional", "outer")
-    for name in grid.parents_first([name for name in rest if name in grid.nesting]):
+    for name in grid.parents_first([name for name in remaining_names if name in grid.nesting]):
         family = [*grid.nesting[name], name]
-        mixture = _with_cells(mixture, grid, family, by_frequency, equal=not by_frequency)
+        mixture = _add_cells(
+            mixture, grid, family, by_frequency=by_frequency, within_grid=by_frequency
+        )
     return mixture
 
 
 def frequencies(grid: Grid, crossing: Crossing) -> np.ndarray:
-    """The total prior weight of the data rows behind each row of the crossing."""
-    names = list(filter(grid.is_counted, crossing.positions))
-    cells, totals = grid.cells(names, counted=True)
-    if not names:
-        return np.full(crossing.count, totals.sum())
-    codes = [grid.axes[name].values[crossing.positions[name]] for name in names]
-    row, cell = join(codes, [cells[name] for name in names])
-    return np.bincount(row, totals[cell], crossing.count)
+    """Return the total prior weight of the data's rows behind each row of a table of means."""
+    factors = list(filter(grid.is_counted, crossing.positions))
+    cells, cell_totals = grid.observed_cells(factors, within_grid=True)
+    if not factors:
+        return np.full(crossing.count, cell_totals.sum())
+    row_codes = [grid.axes[name].values[crossing.positions[name]] for name in factors]
+    rows, matched_cells = join(row_codes, [cells[name] for name in factors])
+    return np.bincount(rows, cell_totals[matched_cells], minlength=crossing.count)
 
 
 def counts(grid: Grid, crossing: Crossing) -> np.ndarray:
-    """The number of data rows behind each row of the crossing, and which have the same ones."""
-    unweighted = dataclasses.replace(grid.rows, weights=grid.rows.frequency)
-    counted = (key for name, key in crossing.positions.items() if grid.is_counted(name))
-    totals = frequencies(dataclasses.replace(grid, rows=unweighted), crossing)
-    return np.array([totals, group(counted, crossing.count)], dtype=float)
+    """Count the observations behind each row of a table of means.
+
+    Returns:
+        An array of shape (2, rows). First come the counts. Then comes a number that is equal for
+        rows which rest on the same observations, such as those at two values of a covariate.
+    """
+    unweighted_rows = dataclasses.replace(grid.rows, weights=grid.rows.frequency)
+    totals = frequencies(dataclasses.replace(grid, rows=unweighted_rows), crossing)
+    factor_positions = (
+        positions for name, positions in crossing.positions.items() if grid.is_counted(name)
+    )
+    return np.array([totals, group(factor_positions, crossing.count)], dtype=float)
 
 
-def _shown(grid: Grid, name: str, key: np.ndarray) -> Margin:
+def _shown_margin(grid: Grid, name: str, positions: np.ndarray) -> Margin:
+    """Return the margin that holds a variable at one value, given by `positions`, in each mean."""
     values = grid.axes[name].values
-    return Margin({name: values}, np.ones(len(values)), np.ones(len(values), dtype=int), key)
+    return Margin({name: values}, np.ones(len(values)), np.ones(len(values), dtype=int), positions)
 
 
-def _equal(grid: Grid, name: str) -> Margin:
-    count = len(values := grid.axes[name].values)
-    return Margin({name: values}, np.full(count, 1 / count), np.array([count]))
+def _equal_margin(grid: Grid, name: str) -> Margin:
+    """Return the margin that weights all of a variable's reference values equally in every mean."""
+    values = grid.axes[name].values
+    return Margin({name: values}, np.full(len(values), 1 / len(values)), np.array([len(values)]))
 
 
-def _with_cells(
-    mixture: Mixture, grid: Grid, names: list[str], counted: bool, equal: bool
+def _add_cells(
+    mixture: Mixture, grid: Grid, names: list[str], *, by_frequency: bool, within_grid: bool = True
 ) -> Mixture:
-    """Add factors at the combinations that occur, given those already in the mixture."""
-    cells, totals = grid.cells(names, counted)
-    if not len(totals):
+    """Add some factors to a mixture, at the combinations of their levels that occur in the data.
+
+    Args:
+        mixture: The weights so far. The new ones are conditional on any of the factors in it.
+        grid: The reference grid.
+        names: The factors.
+        by_frequency: Whether to weight the combinations by their frequencies, or equally.
+        within_grid: Whether only the rows at the grid's levels of every factor count as data.
+    """
+    cells, weights = grid.observed_cells(names, within_grid=within_grid)
+    if not len(weights):
         raise LsmjaxError(
             f"No row of the data has the grid's levels of {listing(names)}, so they have no "
             "weights. Widen at=, or use weights='equal'."
         )
-    totals = np.ones(len(totals)) if equal else totals
-    given = [name for name in names if name in mixture.home]
-    margin = mixture.joint(given).extended(cells, totals) if given else Margin.shared(cells, totals)
-    return mixture.replaced(margin)
+    if not by_frequency:
+        weights = np.ones(len(weights))
+    conditioning = [name for name in names if name in mixture.home]
+    if conditioning:
+        return mixture.replaced(mixture.joint(conditioning).with_conditional(cells, weights))
+    return mixture.replaced(Margin.shared(cells, weights))
 
 
-def _with_data_rows(mixture: Mixture, grid: Grid, hidden: list[str]) -> Mixture:
+def _add_data_rows(mixture: Mixture, grid: Grid, averaged_names: list[str]) -> Mixture:
+    """Add the data's own rows as the points to average over, for counterfactual means.
+
+    Each row keeps its offset, and its value of each averaged variable that `at=` does not set.
+    """
     if grid.derived:
         raise LsmjaxError(
             "Counterfactual weights keep each row's own covariates, so a cov_reduce formula "
             "cannot apply. Drop one of the two."
         )
     rows = grid.rows
-    kept = [name for name in hidden if name in rows.predictors and name not in grid.fixed]
-    points = {name: rows.predictors[name].values for name in kept}
+    points = {
+        name: rows.predictors[name].values
+        for name in averaged_names
+        if name in rows.predictors and name not in grid.fixed
+    }
     if rows.offset is not None:
         points[OFFSET] = rows.offset
+    if not points:
+        return mixture
     weights = np.ones(rows.count) if rows.weights is None else rows.weights
-    return mixture.replaced(Margin.shared(points, weights)) if points else mixture
+    return mixture.replaced(Margin.shared(points, weights))
