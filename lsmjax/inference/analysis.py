@@ -1,4 +1,4 @@
-"""All that a result holds, and the settings in force for it."""
+"""All that a result holds, and the summary options that are in force for it."""
 
 import dataclasses
 from collections.abc import Collection, Mapping
@@ -25,10 +25,16 @@ from lsmjax.inference.settings import Kind, Names, Reach, Settings, read_infer
 class Analysis(Record):
     """What is estimated, from which estimates, and how it is to be summarised.
 
-    A setting outranks `lsm.options`, which outranks the kind of result.
+    It is immutable: each verb, such as `contrast` or `regrid`, returns a new one. The properties
+    give the options in force. The result's own settings outrank `lsm.options`, which outrank the
+    defaults for its kind.
 
     Attributes:
-        unused: For each setting that was dropped or has no effect, why.
+        estimand: The rows' labels, and the function from the parameters to their values.
+        estimates: The parameters and their uncertainty.
+        kind: The defaults for this kind of result, such as Tukey's adjustment for pairs.
+        settings: The summary options that the user chose.
+        unused: The reason for each setting that was dropped or has no effect, by its name.
     """
 
     estimand: Estimand
@@ -37,101 +43,129 @@ class Analysis(Record):
     settings: Settings = dataclasses.field(default_factory=Settings)
     unused: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
-    def then(self, verb: str, reach: Reach, **changes: Any) -> Self:
-        """The result of a verb: other fields, and the settings that reach so far."""
-        why = f"dropped by {verb}, being set for the rows before it"
-        return self.without(self.settings.short_of(reach), why).changed(**changes)
+    def after_verb(self, verb: str, reach: Reach, **changes: Any) -> Self:
+        """Return the result of a verb, without the settings that do not outlive it.
 
-    def without(self, names: Collection[str], why: str) -> Self:
-        """With some settings dropped, and a note of those that asked for anything."""
+        Args:
+            verb: Its name, for the note on the settings that it drops.
+            reach: How far it takes the rows from those for which the settings were chosen.
+            **changes: The fields that it replaces.
+        """
+        reason = f"dropped by {verb}, being set for the rows before it"
+        return self.without(self.settings.short_of(reach), reason).changed(**changes)
+
+    def without(self, names: Collection[str], reason: str) -> Self:
+        """Drop the named settings, and note the reason for each that asked for anything."""
         if not names:
             return self
-        unused = {name: why for name in self.settings.active if name in names}
+        unused = {name: reason for name in self.settings.active if name in names}
         settings = self.settings.changed(**dict.fromkeys(names))
         return self.changed(settings=settings, unused={**self.unused, **unused})
 
     def updated(self, later: Settings) -> Self:
-        """With further settings. The rows keep their order."""
-        estimand, estimates, settings = self.estimand, self.estimates, self.settings | later
+        """Apply further settings, which outrank the earlier ones. The rows keep their order."""
+        estimand = self.estimand
         if later.by is not None:
             estimand = estimand.changed(by=self.read_by(later.by))
         if later.df is not None:
-            estimand, estimates = estimand.changed(frozen_df=None), estimates.with_df(later.df)
-        if later.sigma is not None:
-            estimates = estimates.with_sigma(later.sigma)
-        null = None if settings.null is None else _read_null(settings.null, estimand)
-        settings = settings.changed(by=None, df=None, sigma=None, null=null)
-        unused = {k: why for k, why in self.unused.items() if getattr(later, k) is None}
+            estimand = estimand.changed(frozen_df=None)
+        estimates = self.estimates.with_df_and_sigma(later.df, later.sigma)
+
+        settings = (self.settings | later).changed(by=None, df=None, sigma=None)
+        if settings.null is not None:
+            settings = settings.changed(null=_read_null(settings.null, estimand))
+        # A setting that is chosen anew no longer needs its note.
+        unused = {name: why for name, why in self.unused.items() if getattr(later, name) is None}
         return self.changed(
             estimand=estimand, estimates=estimates, settings=settings, unused=unused
         )
 
     def grouped(self) -> Self:
-        """With the rows in a table's order: each by-group's together."""
-        return self._with_rows(*self.estimand.grouped_by(self.estimand.by))
+        """Put the rows in a table's order, in which each by-group's rows are together."""
+        estimand, order = self.estimand.grouped_by(self.estimand.by)
+        return self._with_rows(estimand, order)
 
     def take(self, rows: np.ndarray) -> Self:
-        """Some of the rows."""
+        """Keep the rows at these positions, in this order."""
         return self._with_rows(self.estimand.take(rows), rows)
 
     def _with_rows(self, estimand: Estimand, rows: np.ndarray) -> Self:
-        changes = {"null": self.null[rows]} if len(self.null) > 1 else {}
-        return self.changed(estimand=estimand, settings=self.settings.changed(**changes))
+        """Use an estimand made of the rows at these positions, each keeping its null value."""
+        settings = self.settings
+        if len(self.null) > 1:
+            settings = settings.changed(null=self.null[rows])
+        return self.changed(estimand=estimand, settings=settings)
 
     def read_by(self, by: Names | None) -> tuple[str, ...]:
-        """Read `by=`: None inherits the result's."""
-        estimand = self.estimand
-        return estimand.by if by is None else tuple(read_names(by, estimand.labels.columns))
+        """Read `by=` as names of label columns. None gives the result's own by-variables."""
+        if by is None:
+            return self.estimand.by
+        return tuple(read_names(by, self.estimand.labels.columns))
 
     @property
     def has_draws(self) -> bool:
-        """Whether the uncertainty is a posterior's."""
+        """Whether the result rests on draws: a posterior's, bootstrap refits or simulations."""
         return self.estimates.has_draws
 
     @property
     def estimable(self) -> np.ndarray:
-        """Whether the design determines each row."""
+        """A mask of the rows that the design determines."""
         return self.estimand.estimability.estimable()
 
     def uncertain(self) -> np.ndarray:
-        """Whether each row is estimable and has an error, as one that is zero by design has not."""
+        """Mark the estimable rows that have an error, unlike one that is zero by design."""
         if self.settings.interval == "prediction":
             return self.estimable
-        width, jacobian = len(self.estimates.parameters.names), self.estimates.jacobian
-        return self.estimable & ~constant_rows(self.estimand.chain, width, jacobian)
+        estimates = self.estimates
+        is_constant = constant_rows(self.estimand.chain, estimates.width, estimates.jacobian)
+        return self.estimable & ~is_constant
 
     @property
     def infer(self) -> tuple[bool, bool]:
-        """Whether there are intervals, and tests. A posterior shows intervals by default."""
-        own = (any(self.kind.infer), False) if self.has_draws else self.kind.infer
-        option = current().infer
-        return self.settings.infer or (own if option is None else read_infer(option))
+        """Whether to show intervals, and whether to show tests."""
+        if self.settings.infer is not None:
+            return self.settings.infer
+        global_option = current().infer
+        if global_option is not None:
+            return read_infer(global_option)
+        if self.has_draws:
+            # Draws show intervals by default, also where a fit would show tests.
+            return any(self.kind.infer), False
+        return self.kind.infer
 
     @property
     def level(self) -> float:
-        """The level of intervals."""
+        """The level of the intervals."""
         return self.settings.level or current().level
 
     @property
     def type(self) -> ScaleName:
-        """The scale shown."""
+        """The name of the scale to show, such as "link" or "response"."""
         return self.settings.type or scale_name(current().type)
 
     @property
     def null(self) -> np.ndarray:
-        """One null value, or one for each row."""
-        return np.zeros(1) if self.settings.null is None else np.asarray(self.settings.null)
+        """An array of one null value, or of one for each row, on the linear scale."""
+        if self.settings.null is None:
+            return np.zeros(1)
+        return np.asarray(self.settings.null)
 
     @property
     def adjust(self) -> AdjustmentName | None:
-        """The adjustment that the user asked for, if any. The option is for a fit's contrasts."""
-        adjust = current().adjust
-        if isinstance(adjust, Mapping):
-            for family in adjust:
+        """The multiplicity adjustment that the user asked for, if any.
+
+        The one in `lsm.options`, which may differ by family, applies only to a fit's contrasts.
+        """
+        global_option = current().adjust
+        if isinstance(global_option, Mapping):
+            for family in global_option:
                 choose("contrast family", family, NAMES)
-            adjust = adjust.get(self.kind.family or "")
-        applies = adjust is not None and self.kind.family and not self.has_draws
-        return self.settings.adjust or (adjustment_name(adjust) if applies else None)
+            global_option = global_option.get(self.kind.family or "")
+        if self.settings.adjust is not None:
+            return self.settings.adjust
+        if global_option is None or not self.kind.family or self.has_draws:
+            return None
+        return adjustment_name(global_option)
 
     @property
     def ratios(self) -> bool:
@@ -140,42 +174,47 @@ class Analysis(Record):
 
     @property
     def back(self) -> BackTransform:
-        """The way to the scale shown. In a ratio the bias cancels, so none is adjusted."""
-        undone = self.estimand.scale.undone(self.type)
-        if not (self.settings.bias_adjust and undone) or self.ratios:
-            return BackTransform(None, undone)
+        """The map from the linear scale to the scale shown, with any adjustment for bias."""
+        transforms = self.estimand.scale.undone(self.type)
+        # In a ratio the bias cancels, so none is adjusted.
+        adjusts_bias = self.settings.bias_adjust and transforms and not self.ratios
+        if not adjusts_bias:
+            return BackTransform(None, transforms)
         if self.settings.interval == "prediction":
             raise LsmjaxError("A prediction interval has no bias to adjust. Drop bias_adjust.")
-        return BackTransform(np.asarray(self.estimates.known_sigma("bias_adjust").value), undone)
+        sigma = self.estimates.require_sigma("bias_adjust")
+        return BackTransform(np.asarray(sigma.value), transforms)
 
     @property
     def residual_sd(self) -> np.ndarray | None:
-        """The SD of a new observation, or of each row's, if prediction intervals are asked for."""
+        """The SD of a new observation, or of each row's; None without prediction intervals."""
         if self.settings.interval != "prediction":
             return None
-        if self.estimand.scale.kind != "means" or self.infer[1]:
+        _, shows_tests = self.infer
+        if self.estimand.scale.kind != "means" or shows_tests:
             raise LsmjaxError(
                 "Prediction intervals are for new observations at means, not for contrasts, "
                 "trends or tests. Use confint(interval='prediction') on the means."
             )
-        sigma = self.estimates.known_sigma("A prediction interval")
+        sigma = self.estimates.require_sigma("A prediction interval")
         return sigma.of_new_subject(lambda: self.estimates.jacobian(self.estimand.chain))
 
 
 def _read_null(null: ArrayLike, estimand: Estimand) -> np.ndarray:
-    """One value, or one for each row."""
-    count = estimand.labels.count
+    """Read `null=` as one value, or one for each row. Those for one by-group repeat in each."""
+    row_count = estimand.labels.count
     try:
         values = np.array(null, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim == 1 and np.isfinite(values).all():
-        if len(values) in (1, count):
+        if len(values) in (1, row_count):
             return values
-        family = estimand.labels.groups(estimand.by)
-        if (np.bincount(family) == len(values)).all():
-            return values[np.argsort(np.argsort(family, kind="stable")) % len(values)]
+        row_groups = estimand.labels.groups(estimand.by)
+        if (np.bincount(row_groups) == len(values)).all():
+            position_when_grouped = np.argsort(np.argsort(row_groups, kind="stable"))
+            return values[position_when_grouped % len(values)]
     raise LsmjaxError(
-        f"null must be a finite number, or one for each of the {count} rows or for each row of a "
-        f"by-group, on the linear scale; got {null!r}."
+        f"null must be a finite number, or one for each of the {row_count} rows or for each row of "
+        f"a by-group, on the linear scale; got {null!r}."
     )

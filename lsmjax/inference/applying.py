@@ -18,45 +18,59 @@ from lsmjax.inference.settings import Kind, Names, Reach
 
 
 def apply(analysis: Analysis, function: OfEstimates, by: Names | None) -> Analysis:
-    """The function's values in each by-group."""
+    """Return the analysis whose rows are a function's values in each by-group.
+
+    Args:
+        analysis: The rows whose estimates the function takes.
+        function: It maps one by-group's estimates, on the scale shown, to some quantities.
+        by: The by-variables; None for the result's own.
+    """
     if not callable(function):
         raise UnsupportedError(
             "apply takes a function of a by-group's estimates, such as "
             f"lambda m: {{'ratio': m[1] / m[0]}}; got a {type(function).__name__}."
         )
-    groups, fitted_scale = analysis.read_by(by), analysis.estimand.scale
+    by_variables = analysis.read_by(by)
+    original_scale = analysis.estimand.scale
     if analysis.back.transforms:
         analysis = regrid(analysis, analysis.type)
-    before, estimates = analysis.estimand, analysis.estimates
-    estimand = applied(before, function, groups, estimates.typical(before.chain))
+
+    inputs = analysis.estimand
+    estimates = analysis.estimates
+    quantities = applied(inputs, function, by_variables, estimates.typical_values(inputs.chain))
     if estimates.uncertainty is not None:
-        _check_finite(estimand, estimates)
+        _check_finite(quantities, estimates)
+
     remark = "Quantities are functions of the estimates"
-    if before.scale.transforms:
-        remark += f" on the {before.scale.name} (not the response) scale"
-    elif fitted_scale.transforms:
+    if inputs.scale.transforms:
+        remark += f" on the {inputs.scale.name} (not the response) scale"
+    elif original_scale.transforms:
         remark += " on the response scale"
-    estimand = estimand.changed(remarks=(*estimand.remarks, remark))
-    estimates = dataclasses.replace(estimates, sigma=None)
-    return analysis.then(
-        "apply", Reach.ANY_ROWS, estimand=estimand, estimates=estimates, kind=Kind()
+    return analysis.after_verb(
+        "apply",
+        Reach.ANY_ROWS,
+        estimand=quantities.changed(remarks=(*quantities.remarks, remark)),
+        estimates=dataclasses.replace(estimates, sigma=None),
+        kind=Kind(),
     )
 
 
-def _check_finite(estimand: Estimand, estimates: Estimates) -> None:
-    checks = {"is not finite": np.isfinite(estimates.typical(estimand.chain))}
+def _check_finite(quantities: Estimand, estimates: Estimates) -> None:
+    """Refuse an estimable quantity whose value, or delta-method variance, is not finite."""
+    numbers_by_fault = {"is not finite": estimates.typical_values(quantities.chain)}
     if estimates.has_covariance:
         wald = estimates.wald("apply")
         with outside_traces(), float64(), np.errstate(all="ignore"):
-            chain = blocked(estimand, wald.width, np.dtype(float), False)
-            checks["has no finite derivative"] = np.isfinite(
-                chain.linearize(wald.coef)[1](wald.vcov)
-            )
-    for fault, finite in checks.items():
-        if (bad := np.flatnonzero(~finite & estimand.estimability.estimable())).size:
+            chain = blocked(quantities, wald.width, np.dtype(float), share=False)
+            _, variances_under = chain.linearize(wald.coef)
+            numbers_by_fault["has no finite derivative"] = np.asarray(variances_under(wald.vcov))
+    for fault, numbers in numbers_by_fault.items():
+        faulty_rows = np.flatnonzero(~np.isfinite(numbers) & quantities.estimability.estimable())
+        if faulty_rows.size:
+            label = quantities.labels.take(faulty_rows[:1]).texts()[0]
             raise LsmjaxError(
                 f"The function given to apply {fault} at the estimates, for "
-                f"{estimand.labels.take(bad[:1]).texts()[0]!r}. Look for a division by 0, or the "
+                f"{label!r}. Look for a division by 0, or the "
                 "log or root of a number that is not positive. It gets the estimates on the scale "
                 "that the result shows; type='response' back-transforms them first."
             )

@@ -1,4 +1,4 @@
-"""From the linear scale to the scale shown. Every derivative comes from autodiff."""
+"""From the linear scale to the scale that a table shows. Every derivative comes from autodiff."""
 
 import dataclasses
 from typing import Self
@@ -12,47 +12,73 @@ from lsmjax.engine.interpreter import jax_function
 from lsmjax.transforms.bias import adjusted, applied
 from lsmjax.transforms.transform import Transform
 
+# Rounding may put a limit on the wrong side of its estimate by this many machine epsilons of it.
+_ROUNDING_EPSILONS = 1e3
+
 
 @pytree
 class BackTransform:
-    """The inverses of some transformations, in turn; with `sigma`, adjusted for bias."""
+    """An elementwise function that undoes a link, a response transformation, or both.
+
+    Attributes:
+        sigma: The residual SD with which to adjust for bias; None for no adjustment.
+        transforms: The transformations whose inverses are applied, in this order.
+    """
 
     sigma: Array | None = None
     transforms: tuple[Transform, ...] = static(default=())
 
     def __call__(self, values: Array) -> Array:
-        return self._applied(values) if self.transforms else values
+        """Back-transform values from the linear scale."""
+        if not self.transforms:
+            return values
+        return self._invert(values)
 
     def with_sigma(self, sigma: Array | None) -> Self:
-        """With another residual SD, if it uses one."""
-        return self if self.sigma is None else dataclasses.replace(self, sigma=sigma)
+        """Return a copy that adjusts for bias with another residual SD, if this one adjusts."""
+        if self.sigma is None:
+            return self
+        return dataclasses.replace(self, sigma=sigma)
 
     @jax_function
-    def _applied(self, values: Array) -> Array:
+    def _invert(self, values: Array) -> Array:
         inverses = tuple(transform.inverse for transform in self.transforms)
         if self.sigma is None:
             return applied(inverses, values)
         return adjusted(inverses, values, self.sigma)
 
     def columns(self, linear: dict[str, Array]) -> dict[str, Array]:
-        """Transform the estimates and limits, and scale the standard errors. Tests stay."""
+        """Back-transform a table's columns, which are given by name on the linear scale.
+
+        The estimates and limits are transformed, and each standard error is multiplied by the
+        absolute slope at its estimate (the delta method). The tests stay as they are.
+        """
         if not self.transforms:
             return linear
         xp = namespace(self, linear)
-        estimate, slope = with_slope(Partial(BackTransform._applied, self), linear["estimate"])
-        shown = {**linear, "estimate": estimate, "se": xp.abs(slope) * linear["se"]}
-        if "lower" in linear:
-            ends = self._limit(linear["lower"]), self._limit(linear["upper"])
-            # Where the range is clipped the slope is 0, and only the ends show the direction.
-            falling = xp.where(slope == 0, ends[0] > ends[1], slope < 0)
-            lower, upper = xp.where(falling, ends[1], ends[0]), xp.where(falling, *ends)
-            # A limit on the wrong side has crossed a pole, such as that of 1 / x.
-            slack = 1e3 * xp.finfo(estimate.dtype).eps * abs(estimate)
-            shown["lower"] = xp.where(lower > estimate + slack, -xp.inf, lower)
-            shown["upper"] = xp.where(upper < estimate - slack, xp.inf, upper)
-        return shown
+        estimate, slope = with_slope(Partial(BackTransform._invert, self), linear["estimate"])
+        columns = {**linear, "estimate": estimate, "se": xp.abs(slope) * linear["se"]}
+        if "lower" not in linear:
+            return columns
 
-    def _limit(self, values: Array) -> Array:
-        xp = namespace(self, values)
-        finite, far = xp.isfinite(values), self.with_sigma(None)(frozen(values))
-        return xp.where(finite, self(xp.where(finite, values, 0.5)), far)
+        from_lower = self._transform_limit(linear["lower"])
+        from_upper = self._transform_limit(linear["upper"])
+        # Where the range is clipped the slope is 0, and only the ends show the direction.
+        is_falling = xp.where(slope == 0, from_lower > from_upper, slope < 0)
+        lower = xp.where(is_falling, from_upper, from_lower)
+        upper = xp.where(is_falling, from_lower, from_upper)
+        # A limit on the wrong side has crossed a pole, such as that of 1 / x.
+        slack = _ROUNDING_EPSILONS * xp.finfo(estimate.dtype).eps * abs(estimate)
+        columns["lower"] = xp.where(lower > estimate + slack, -xp.inf, lower)
+        columns["upper"] = xp.where(upper < estimate - slack, xp.inf, upper)
+        return columns
+
+    def _transform_limit(self, limits: Array) -> Array:
+        """Back-transform the limits of intervals, which are infinite on an open side.
+
+        An infinite limit gets no bias adjustment and no derivative, either of which would be NaN.
+        """
+        xp = namespace(self, limits)
+        is_finite = xp.isfinite(limits)
+        at_infinity = self.with_sigma(None)(frozen(limits))
+        return xp.where(is_finite, self(xp.where(is_finite, limits, 0.5)), at_infinity)

@@ -1,4 +1,4 @@
-"""What the fits' route and the draws' route both give."""
+"""The columns that both routes return: the one for fits (`wald/`), and that for draws."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,13 @@ from lsmjax.engine.arrays import Array, namespace
 
 
 class Evaluated(NamedTuple):
-    """A table's columns for each item of a batch. An unusable item has NaN, and spoils no other.
+    """A table's columns for each fit or posterior of a batch. A single table has no batch axes.
+
+    An item of the batch that cannot be used has NaN, and spoils no other.
 
     Attributes:
-        defined: For each item and row, whether it is finite or else not estimable.
+        columns: The columns by name, each of shape (*batch, rows).
+        defined: For each item and row, whether the row is finite or else not estimable.
         error: For each item, a bound on the error of any numerical integration.
     """
 
@@ -18,7 +21,7 @@ class Evaluated(NamedTuple):
     error: Array | None = None
 
 
-def masked(columns: dict[str, Array], shown: Array) -> dict[str, Array]:
-    """The columns in the shape of `shown`, with NaN where it is false."""
-    xp = namespace(columns, shown)
-    return {name: xp.where(shown, column, xp.nan) for name, column in columns.items()}
+def masked(columns: dict[str, Array], is_shown: Array) -> dict[str, Array]:
+    """Broadcast the columns to the shape of a mask, and put NaN where the mask is false."""
+    xp = namespace(columns, is_shown)
+    return {name: xp.where(is_shown, column, xp.nan) for name, column in columns.items()}

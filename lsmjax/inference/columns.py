@@ -1,4 +1,8 @@
-"""The numbers of a table: the result's own fit or posterior, as a batch of one."""
+"""The numbers of a result's table, its draws and its covariance, as NumPy arrays.
+
+This is where the pipeline forks between fits and draws. Each route is written for a batch, and the
+result's own fit or posterior goes through it as a batch of one.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,6 +16,7 @@ from lsmjax.engine.precision import cast, float64, working_precision
 from lsmjax.engine.running import to_host
 from lsmjax.inference.adjustments.multiplicity import Adjustment
 from lsmjax.inference.analysis import Analysis
+from lsmjax.inference.batch_columns import Evaluated
 from lsmjax.inference.derive import regrid
 from lsmjax.inference.estimates import check_defined
 from lsmjax.inference.posterior.batch import evaluate_draws
@@ -23,14 +28,22 @@ from lsmjax.inference.wald.frequentist import Inference
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.diagnostics import diagnose
 from lsmjax.uncertainty.draws import Draws
+from lsmjax.uncertainty.wald import Wald
 
-_ORDER = (
-    "estimate", "se", "df", "lower", "upper", "statistic", "p_value", "prob_greater", "prob_within"
-)  # fmt: skip
+# The order of a table's columns. Any column of counts goes between these two groups.
+_ESTIMATE_COLUMNS = ("estimate", "se", "df")
+_INFERENCE_COLUMNS = ("lower", "upper", "statistic", "p_value", "prob_greater", "prob_within")
 
 
 class WaldMethod(NamedTuple):
-    """How a fit's columns were made, the error of any integration, and what is doubtful."""
+    """How the columns of a fit's table were made, for the notes beneath it.
+
+    Attributes:
+        inference: The intervals and tests that were computed.
+        adjustment: The multiplicity adjustment that was used.
+        error: A bound on the error of any numerical integration in that adjustment.
+        doubts: Notes on the rows whose standard errors are missing or too small.
+    """
 
     inference: Inference
     adjustment: Adjustment
@@ -39,75 +52,122 @@ class WaldMethod(NamedTuple):
 
 
 def table_columns(analysis: Analysis) -> tuple[dict[str, np.ndarray], WaldMethod | Description]:
-    """The columns, NaN where a row is not estimable, and their method."""
-    fitted = analysis.estimates.fitted
+    """Compute the numeric columns of a result's table.
+
+    Returns:
+        The columns by name and in order, with NaN where a row is not estimable; and how they were
+        made.
+    """
+    uncertainty = analysis.estimates.require_uncertainty()
     method: WaldMethod | Description
-    if isinstance(fitted, Draws):
-        method, what = describe(analysis, fitted), "Some draw"
-        with outside_traces(), working_precision() as dtype:
-            found = to_host(evaluate_draws(analysis, method, fitted, dtype))
+    if isinstance(uncertainty, Draws):
+        columns, method = _columns_of_draws(analysis, uncertainty)
     else:
-        inputs, rule = {"coef": (fitted.coef, 1), "vcov": (fitted.vcov, 2)}, fitted.rule
-        if (df := analysis.estimates.listed_df(analysis.estimand)) is not None:
-            inputs["df"], rule = (df, 1), FixedDf()
-        inference, adjustment = plan_inference(analysis, rule, inputs)
-        with outside_traces(), float64():
-            untestable, withheld, doubts = degenerate_rows(analysis.estimand, fitted)
-            if untestable is not None:
-                inputs["testable"] = 1.0 - untestable, 1
-            found = to_host(evaluate_fits(analysis, inference, rule, inputs, np.dtype(float)))
-        if withheld is not None:
-            for name in found.columns.keys() & {"se", "lower", "upper"}:
-                found.columns[name] = np.where(withheld, np.nan, found.columns[name])
-        method = WaldMethod(inference, adjustment, float(np.asarray(found.error)), doubts)
-        what = f"The {'back-transformed ' * bool(analysis.back.transforms)}estimate or its SE"
-    check_defined(analysis.estimand, np.asarray(found.defined), what)
-    columns = {k: np.asarray(found.columns[k], float) for k in _ORDER if k in found.columns}
-    if fitted.has_draws and analysis.settings.diagnostics:
-        draws = fitted.as_draws("diagnostics=")
-        blocks = [diagnose(shown, draws.chains) for shown in _shown_draws(analysis, draws)]
-        for name in blocks[0]:
-            column = np.concatenate([block[name] for block in blocks])
-            columns[name] = np.where(analysis.estimable, column, np.nan)
+        columns, method = _columns_of_fit(analysis, uncertainty)
     if analysis.settings.counts and analysis.estimand.has_counts:
-        sizes = analysis.estimand.row_counts[0]
-        leading = {name: columns[name] for name in _ORDER[:3] if name in columns}
-        columns = leading | {"n": sizes if (sizes % 1).any() else sizes.astype(int)} | columns
+        columns = _with_counts(columns, analysis.estimand.row_counts[0])
     return columns, method
 
 
-def _shown_draws(analysis: Analysis, draws: Draws) -> Iterator[np.ndarray]:
-    """The draws of each block of rows, on the scale shown."""
-    chain, description = analysis.estimand.chain, describe(analysis, draws)
+def _columns_of_fit(analysis: Analysis, wald: Wald) -> tuple[dict[str, np.ndarray], WaldMethod]:
+    """Compute a fit's columns, withholding the SEs and limits that its covariance cannot give."""
+    inputs = {"coef": (wald.coef, 1), "vcov": (wald.vcov, 2)}
+    rule = wald.rule
+    explicit_df = analysis.estimates.explicit_df(analysis.estimand)
+    if explicit_df is not None:
+        inputs["df"] = (explicit_df, 1)
+        rule = FixedDf()
+    inference, adjustment = plan_inference(analysis, rule, inputs)
+
+    with outside_traces(), float64():
+        is_untestable, is_withheld, doubts = degenerate_rows(analysis.estimand, wald)
+        if is_untestable is not None:
+            inputs["testable"] = (1.0 - is_untestable, 1)
+        evaluated = to_host(evaluate_fits(analysis, inference, rule, inputs, np.dtype(float)))
+    if is_withheld is not None:
+        for name in evaluated.columns.keys() & {"se", "lower", "upper"}:
+            evaluated.columns[name] = np.where(is_withheld, np.nan, evaluated.columns[name])
+
+    method = WaldMethod(inference, adjustment, float(np.asarray(evaluated.error)), doubts)
+    subject = "The estimate or its SE"
+    if analysis.back.transforms:
+        subject = "The back-transformed estimate or its SE"
+    check_defined(analysis.estimand, np.asarray(evaluated.defined), subject)
+    return _in_table_order(evaluated), method
+
+
+def _columns_of_draws(
+    analysis: Analysis, draws: Draws
+) -> tuple[dict[str, np.ndarray], Description]:
+    """Summarise each row's draws, with convergence diagnostics if the settings ask for them."""
+    description = describe(analysis, draws)
+    with outside_traces(), working_precision() as dtype:
+        evaluated = to_host(evaluate_draws(analysis, description, draws, dtype))
+    check_defined(analysis.estimand, np.asarray(evaluated.defined), "Some draw")
+    columns = _in_table_order(evaluated)
+    if analysis.settings.diagnostics:
+        blocks = [diagnose(values, draws.chains) for values in _draws_in_blocks(analysis, draws)]
+        for name in blocks[0]:
+            column = np.concatenate([block[name] for block in blocks])
+            columns[name] = np.where(analysis.estimable, column, np.nan)
+    return columns, description
+
+
+def _in_table_order(evaluated: Evaluated) -> dict[str, np.ndarray]:
+    """Return the columns that a table shows, in order and in float64."""
+    return {
+        name: np.asarray(evaluated.columns[name], float)
+        for name in _ESTIMATE_COLUMNS + _INFERENCE_COLUMNS
+        if name in evaluated.columns
+    }
+
+
+def _with_counts(columns: dict[str, np.ndarray], counts: np.ndarray) -> dict[str, np.ndarray]:
+    """Insert the column `n`, as integers if the counts are whole, before any limits and tests."""
+    if not (counts % 1).any():
+        counts = counts.astype(int)
+    leading_columns = {name: columns[name] for name in _ESTIMATE_COLUMNS if name in columns}
+    return leading_columns | {"n": counts} | columns
+
+
+def _draws_in_blocks(analysis: Analysis, draws: Draws) -> Iterator[np.ndarray]:
+    """Yield the draws of each block of rows on the scale shown, of shape (rows, draws)."""
+    chain = analysis.estimand.chain
+    description = describe(analysis, draws)
     with progress(chain.size * draws.count, "Draws") as advance:
         for span in spans(chain.size, block_length(chain.size, 8 * draws.count)):
-            values = draws.values(chain.restrict(np.arange(span.start, span.stop)), advance)
+            linear_values = draws.values(chain.restrict(np.arange(span.start, span.stop)), advance)
             with working_precision() as dtype:
-                shown = np.asarray(cast(description, dtype).shown(values))
-            yield shown
+                shown_values = np.asarray(cast(description, dtype).shown(linear_values))
+            yield shown_values
 
 
 def draw_matrix(analysis: Analysis) -> np.ndarray:
-    """Every row's draws on the scale shown, of shape (rows, draws); NaN if not estimable."""
-    estimand, draws = analysis.estimand, analysis.estimates.draws("draws()")
+    """Return each row's draws on the scale shown, of shape (rows, draws); NaN if not estimable."""
+    estimand = analysis.estimand
+    draws = analysis.estimates.draws("draws()")
     check_entries(estimand.labels.count * draws.count, "The draws of these rows")
-    matrix, start = np.empty((estimand.labels.count, draws.count)), 0
-    for shown in _shown_draws(analysis, draws):
-        matrix[start : (start := start + len(shown))] = shown
+    matrix = np.empty((estimand.labels.count, draws.count))
+    start = 0
+    for block in _draws_in_blocks(analysis, draws):
+        matrix[start : start + len(block)] = block
+        start += len(block)
     check_defined(estimand, np.asarray(np.isfinite(matrix).all(axis=1)), "Some draw")
     matrix[~analysis.estimable] = np.nan
     return matrix
 
 
 def covariance(analysis: Analysis) -> np.ndarray:
-    """The covariance of the rows on the scale shown; NaN for those that are not estimable."""
-    estimand, fitted = analysis.estimand, analysis.estimates.fitted
-    count = estimand.labels.count
-    check_entries(count**2, "The covariance of these rows")
-    if fitted.has_draws:
+    """Return the covariance of the rows on the scale shown; NaN for those not estimable."""
+    estimand = analysis.estimand
+    uncertainty = analysis.estimates.require_uncertainty()
+    row_count = estimand.labels.count
+    check_entries(row_count**2, "The covariance of these rows")
+    if uncertainty.has_draws:
         matrix = np.atleast_2d(np.cov(draw_matrix(analysis)))
     else:
-        shown = regrid(analysis, analysis.type).estimand if analysis.back.transforms else estimand
-        wald = fitted.as_wald("vcov")
-        matrix = wald.covariances(shown.chain, np.arange(count, dtype=np.int32)[None])[0]
+        if analysis.back.transforms:
+            estimand = regrid(analysis, analysis.type).estimand
+        one_family = np.arange(row_count, dtype=np.int32)[None]
+        matrix = uncertainty.as_wald("vcov").covariances(estimand.chain, one_family)[0]
     return np.where(np.outer(analysis.estimable, analysis.estimable), matrix, np.nan)

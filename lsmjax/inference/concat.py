@@ -1,8 +1,9 @@
-"""One family from several analyses: of one fit, or of fits to separate data."""
+"""`concat`: one family of rows from several results, of one fit or of fits to separate data."""
 
 import dataclasses
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,103 +14,177 @@ from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Kind, Settings
 from lsmjax.model.parameters import Parameters
-from lsmjax.uncertainty.independent import side_by_side
+from lsmjax.uncertainty.independent import join_independent
 from lsmjax.uncertainty.sigma import Sigma
 
-# A result that leaves one of these unset does not disagree with one that sets it.
-_PRESENTATION = ("level", "type", "point", "diagnostics", "counts")
+# A result that leaves one of these settings unset does not disagree with one that sets it.
+_PRESENTATION_SETTINGS = ("level", "type", "point", "diagnostics", "counts")
 
 
 def concat(
     analyses: Sequence[Analysis], keys: Sequence[Hashable] | None, independent: bool
 ) -> Analysis:
-    """Lay the rows end to end. A label column holds any keys; independent fits are numbered."""
-    sources, every = [each.estimand for each in analyses], [each.estimates for each in analyses]
-    keys = range(1, len(sources) + 1) if keys is None and independent else keys
+    """Lay the rows of several results end to end, keeping the settings on which they agree.
+
+    Args:
+        analyses: The results.
+        keys: A label for each result, for a new column. Independent fits are numbered by default.
+        independent: Whether the results come from fits to separate data, and not from one fit.
+    """
+    estimands = [analysis.estimand for analysis in analyses]
+    all_estimates = [analysis.estimates for analysis in analyses]
+    if keys is None and independent:
+        keys = range(1, len(analyses) + 1)
     if keys is not None:
-        taken = [name for source in sources for name in source.labels.columns]
-        sources = tagged(sources, unused_name("fit" if independent else "result", taken), keys)
+        label_columns = [name for estimand in estimands for name in estimand.labels.columns]
+        key_column = unused_name("fit" if independent else "result", label_columns)
+        estimands = tagged(estimands, key_column, keys)
+
     if independent:
-        estimates, remarks = _of_separate_fits(every, keys or ())
-        estimand = concatenated(sources, [len(each.parameters.names) for each in every])
+        estimates, remarks = _join_separate_fits(all_estimates, keys or ())
+        estimand = concatenated(estimands, [fit.width for fit in all_estimates])
         estimand = estimand.changed(remarks=(*estimand.remarks, *remarks))
     else:
-        estimates, estimand = _of_one_fit(every), concatenated(sources)
-    intervals, tests = map(any, zip(*(each.kind.infer for each in analyses), strict=True))
-    settings, differing = _common_settings(analyses)
+        estimates = _shared_estimates(all_estimates)
+        estimand = concatenated(estimands)
+
+    settings, disputed_names = _common_settings(analyses)
     if independent and settings.bias_adjust:
         raise LsmjaxError(
             "bias_adjust needs each fit's own sigma, which concat does not keep. Call regrid() on "
             "each result first, which makes the adjustment part of its rows."
         )
-    unused = {name: why for each in analyses for name, why in each.unused.items()}
-    unused |= dict.fromkeys(differing, "dropped by concat, as the results differ in this")
-    return Analysis(estimand, estimates, Kind((intervals, tests), "mvt"), settings, unused)
+    unused: dict[str, str] = {}
+    for analysis in analyses:
+        unused |= analysis.unused
+    unused |= dict.fromkeys(disputed_names, "dropped by concat, as the results differ in this")
+
+    shows_intervals = any(analysis.kind.infer[0] for analysis in analyses)
+    shows_tests = any(analysis.kind.infer[1] for analysis in analyses)
+    kind = Kind(infer=(shows_intervals, shows_tests), adjust="mvt")
+    return Analysis(estimand, estimates, kind, settings, unused)
 
 
-def _of_one_fit(every: Sequence[Estimates]) -> Estimates:
-    widest = next((each for each in every if each.own), every[0])
-    first, *others = (each.beside(widest) for each in every)
-    if not all(first.matches(other) for other in others):
+def _shared_estimates(all_estimates: Sequence[Estimates]) -> Estimates:
+    """Return the estimates of the one fit behind the results, or refuse if there are several."""
+    with_row_parameters = [fit for fit in all_estimates if fit.has_row_parameters]
+    if with_row_parameters:
+        all_estimates = [_match_row_parameters(e, with_row_parameters[0]) for e in all_estimates]
+    first, *others = all_estimates
+    if not all(first.is_same_fit(other) for other in others):
         raise LsmjaxError(
             "The results come from different fits, covariances or df methods, so their joint "
             "distribution is unknown. Make them all from one ref_grid or, if the fits are to "
             "separate data, pass independent=True."
         )
-    same = all(_same_sigma(first.sigma, other.sigma) for other in others)
-    return first if same else dataclasses.replace(first, sigma=None)
+    if all(_is_same_sigma(first.sigma, other.sigma) for other in others):
+        return first
+    return dataclasses.replace(first, sigma=None)
 
 
-def _of_separate_fits(
-    every: Sequence[Estimates], keys: Sequence[Hashable]
+def _match_row_parameters(estimates: Estimates, target: Estimates) -> Estimates:
+    """Widen some estimates to match others that have parameters for the sampling of the rows.
+
+    Draws only need the number of each one's resample. A fit's covariance cannot be widened.
+    """
+    if estimates.has_draws and not estimates.has_row_parameters:
+        return estimates.with_row_parameters(estimates.draws("concat").numbered())
+    if estimates.has_covariance and not estimates.is_same_fit(target):
+        raise LsmjaxError(
+            "concat cannot join results with covariates='random' that come from different "
+            "calls, as their joint distribution is unknown. Take all the rows from one call, "
+            "or use lsm.bootstrap."
+        )
+    return estimates
+
+
+def _is_same_sigma(first: Sigma | None, second: Sigma | None) -> bool:
+    if first is second:
+        return True
+    return first is not None and second is not None and np.array_equal(first.value, second.value)
+
+
+def _join_separate_fits(
+    fits: Sequence[Estimates], keys: Sequence[Hashable]
 ) -> tuple[Estimates, list[str]]:
-    for (key, one), (later, other) in itertools.combinations(zip(keys, every, strict=True), 2):
-        if one.uncertainty is not None and one.matches(other):
-            raise LsmjaxError(
-                f"The results {key!r} and {later!r} come from one fit, so they are not "
-                "independent. Join those first, with concat and without independent=True."
-            )
-        if _same_start(one, other):
-            warn(
-                f"The results {key!r} and {later!r} have identical coefficients. If they come from "
-                "one fit they are not independent, and contrasts between them have wrong SEs."
-            )
-    pairs = zip(keys, every, strict=True)
-    names = tuple(f"{key}: {name}" for key, each in pairs for name in each.parameters.names)
-    uncertainty, remarks = side_by_side([each.uncertainty for each in every])
-    pairs = zip(keys, every, strict=True)
-    given = tuple(f"{key}: {name}" for key, e in pairs for name in (e.own or e.parameters).names)
-    own = Parameters(given) if any(each.own for each in every) else None
-    estimates = Estimates(Parameters(names), uncertainty, None, min(e.max_df for e in every), own)
+    """Return the joint estimates of independent fits, and the notes that a table is to carry."""
+    _check_fits_differ(fits, keys)
+    uncertainty, remarks = join_independent([fit.uncertainty for fit in fits])
+    model_parameters = None
+    if any(fit.has_row_parameters for fit in fits):
+        model_parameters = _keyed_parameters(keys, [fit.model_parameter_names for fit in fits])
+    estimates = Estimates(
+        parameters=_keyed_parameters(keys, [fit.parameters.names for fit in fits]),
+        uncertainty=uncertainty,
+        sigma=None,
+        max_df=min(fit.max_df for fit in fits),
+        model_parameters=model_parameters,
+    )
     return estimates, ["The fits are taken to be independent", *remarks]
 
 
-def _same_start(one: Estimates, other: Estimates) -> bool:
-    """As when one fit is used with two covariances, or with further parameters after its own."""
-    if one.uncertainty is None or other.uncertainty is None:
+def _keyed_parameters(
+    keys: Sequence[Hashable], names_by_fit: Iterable[Sequence[str]]
+) -> Parameters:
+    """Lay the fits' parameters end to end, each named after its fit's key, as in "2: Intercept"."""
+    keyed_names: list[str] = []
+    for key, names in zip(keys, names_by_fit, strict=True):
+        keyed_names.extend(f"{key}: {name}" for name in names)
+    return Parameters(tuple(keyed_names))
+
+
+def _check_fits_differ(fits: Sequence[Estimates], keys: Sequence[Hashable]) -> None:
+    """Refuse to treat one fit as two independent ones, and warn of two that look like one."""
+    keyed_fits = zip(keys, fits, strict=True)
+    for (key, fit), (later_key, later_fit) in itertools.combinations(keyed_fits, 2):
+        if fit.uncertainty is not None and fit.is_same_fit(later_fit):
+            raise LsmjaxError(
+                f"The results {key!r} and {later_key!r} come from one fit, so they are not "
+                "independent. Join those first, with concat and without independent=True."
+            )
+        if _have_same_coefficients(fit, later_fit):
+            warn(
+                f"The results {key!r} and {later_key!r} have identical coefficients. If they come "
+                "from one fit they are not independent, and contrasts between them have wrong SEs."
+            )
+
+
+def _have_same_coefficients(first: Estimates, second: Estimates) -> bool:
+    """Tell whether the parameters of one begin those of the other, in both names and values.
+
+    They do when one fit is used with two covariances, or with further parameters after its own.
+    """
+    if first.uncertainty is None or second.uncertainty is None:
         return False
-    names = [(each.own or each.parameters).names for each in (one, other)]
-    count = min(map(len, names))
-    mine, theirs = (each.fitted.representative_parameters()[:count] for each in (one, other))
-    return names[0][:count] == names[1][:count] and np.array_equal(mine, theirs)
-
-
-def _same_sigma(one: Sigma | None, other: Sigma | None) -> bool:
-    return one is other or bool(one and other and np.array_equal(one.value, other.value))
+    count = min(len(first.model_parameter_names), len(second.model_parameter_names))
+    first_values = first.uncertainty.representative_parameters()[:count]
+    second_values = second.uncertainty.representative_parameters()[:count]
+    names_agree = first.model_parameter_names[:count] == second.model_parameter_names[:count]
+    return names_agree and np.array_equal(first_values, second_values)
 
 
 def _common_settings(analyses: Sequence[Analysis]) -> tuple[Settings, list[str]]:
-    """The settings that the analyses agree on, and the names of the others."""
-    common, differing = {}, []
-    for name in dict.fromkeys(name for each in analyses for name in each.settings.chosen):
-        values = [getattr(each.settings, name) for each in analyses]
+    """Merge the results' settings. Each row keeps its own null value.
+
+    Returns:
+        The settings on which the results agree, and the names of the others that ask for anything.
+    """
+    chosen_names = [name for analysis in analyses for name in analysis.settings.chosen]
+    agreed: dict[str, Any] = {}
+    disputed_names = []
+    for name in dict.fromkeys(chosen_names):
         if name == "null":
-            rows = [np.broadcast_to(each.null, each.estimand.labels.count) for each in analyses]
-            values = [np.concatenate(rows)]
-        elif name in _PRESENTATION:
+            agreed[name] = np.concatenate([_null_of_each_row(analysis) for analysis in analyses])
+            continue
+        values = [getattr(analysis.settings, name) for analysis in analyses]
+        if name in _PRESENTATION_SETTINGS:
             values = [value for value in values if value is not None]
-        if len(values) == 1 or len(set(values)) == 1:
-            common[name] = values[0]
-        elif any(name in each.settings.active for each in analyses):
-            differing.append(name)
-    return Settings(**common), differing
+        if len(set(values)) == 1:
+            agreed[name] = values[0]
+        elif any(name in analysis.settings.active for analysis in analyses):
+            disputed_names.append(name)
+    return Settings(**agreed), disputed_names
+
+
+def _null_of_each_row(analysis: Analysis) -> np.ndarray:
+    return np.broadcast_to(analysis.null, analysis.estimand.labels.count)

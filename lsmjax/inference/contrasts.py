@@ -1,4 +1,7 @@
-"""From the arguments of `contrast` to an analysis of contrasts."""
+"""From the arguments of `contrast` to an analysis of contrasts.
+
+A *family* is a way to make contrasts for any number of levels, such as "pairwise" or "poly".
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -18,16 +21,25 @@ from lsmjax.inference.settings import Kind, Names, Reach, Settings
 
 Interaction: TypeAlias = bool | Method | Sequence[Method]
 
-_OF_ANY_FAMILY = ("scale", "exclude", "include")
-_OPTIONS = ("ref", "reverse", "max_degree", "scores", "weights", "family", *_OF_ANY_FAMILY)
+# The options that a family reads itself.
+_FAMILY_OPTIONS = ("ref", "reverse", "max_degree", "scores", "weights", "family")
+# The options that are applied around any family, unless it is a user's function that takes them.
+_GENERAL_OPTIONS = ("scale", "exclude", "include")
+# Contrasts show tests, and no intervals, by default.
+_TESTS_ONLY = (False, True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """Which contrasts are asked for.
+    """The contrasts that a user asks for, apart from the result to which they apply.
 
     Attributes:
-        options: The family's own, and those that serve any family.
+        method: The family: its name, its coefficients, or a function that gives them.
+        interaction: The families to cross, for interaction contrasts. True uses `method` for each
+            variable, and None or False asks for ordinary contrasts.
+        offset: What to add to the contrasts.
+        simple: The variables to compare, while all the others make the by-groups; or "each".
+        options: The family's own options, and `scale`, `exclude` and `include`.
     """
 
     method: Method
@@ -41,55 +53,86 @@ class Request:
         cls,
         method: Method,
         arguments: Mapping[str, Any],
-        further: Mapping[str, object] | None = None,
+        extra_options: Mapping[str, object] | None = None,
     ) -> Self:
-        """From a function's arguments, and any further ones for a user's own family."""
-        its_own = takes(method, "simple")
-        names = (*_OPTIONS, "simple") if its_own else _OPTIONS
-        options = {name: arguments[name] for name in names if arguments.get(name) is not None}
-        simple = None if its_own else arguments.get("simple")
-        interaction, offset = arguments.get("interaction"), arguments.get("offset")
-        return cls(method, interaction, offset, simple, {**(further or {}), **options})
+        """Pick out the request among a function's arguments.
+
+        Args:
+            method: The family of contrasts.
+            arguments: The arguments by name, usually the function's `locals()`.
+            extra_options: Any further keywords, for a user's own family.
+        """
+        option_names = [*_FAMILY_OPTIONS, *_GENERAL_OPTIONS]
+        simple = arguments.get("simple")
+        if takes(method, "simple"):
+            option_names.append("simple")
+            simple = None
+        options = dict(extra_options or {})
+        for name in option_names:
+            if arguments.get(name) is not None:
+                options[name] = arguments[name]
+        return cls(method, arguments.get("interaction"), arguments.get("offset"), simple, options)
 
     def taken(
         self, analysis: Analysis, by: Names | None, settings: Settings
     ) -> Analysis | dict[str, Analysis]:
-        """The contrasts or, for `simple="each"`, those of each variable."""
+        """Take the contrasts or, for `simple="each"`, those of each variable by its name.
 
-        def of(compared: Names | None) -> Analysis:
-            groups = by if compared is None else _simple_groups(analysis, compared, by)
-            return self.within(analysis, groups).updated(settings)
+        Args:
+            analysis: The rows to contrast.
+            by: The by-variables; None for the result's own.
+            settings: Summary options for the contrasts.
+        """
 
-        each = _simple_factors(analysis, self.simple)
-        return of(self.simple) if each is None else {name: of([name]) for name in each}
+        def compare(variables: Names | None) -> Analysis:
+            by_variables = by
+            if variables is not None:
+                by_variables = _by_variables_for_simple(analysis, variables, by)
+            return self.within(analysis, by_variables).updated(settings)
+
+        # A label column that is really called "each" is compared like any other.
+        asks_for_each = isinstance(self.simple, str) and self.simple == "each"
+        if asks_for_each and "each" not in analysis.estimand.labels.columns:
+            return {name: compare([name]) for name in _comparable_variables(analysis)}
+        return compare(self.simple)
 
     def within(self, analysis: Analysis, by: Names | None = None) -> Analysis:
-        """The contrasts within these by-groups, with their family's defaults."""
-        method, interaction, offset = self.method, self.interaction, self.offset
-        estimand, groups, options = analysis.estimand, analysis.read_by(by), dict(self.options)
-        scale, exclude, include = (
-            None if takes(method, name) else options.pop(name, None) for name in _OF_ANY_FAMILY
-        )
-        crossed = interaction is not None and interaction is not False
-        kept = kept_rows(estimand.labels, () if crossed else groups, exclude, include)
-        if not crossed:
-            family = read_family(method, options)
-            kind = Kind((False, True), adjustment_name(family.adjust), family.name)
-            result = contrasted(estimand, family, groups, offset, scale=scale, kept=kept)
+        """Take the contrasts in each by-group, and give them their family's defaults."""
+        estimand = analysis.estimand
+        by_variables = analysis.read_by(by)
+        family_options, general_options = self._split_options()
+        scale, exclude, include = (general_options.get(name) for name in _GENERAL_OPTIONS)
+
+        if self.interaction is None or self.interaction is False:
+            selection = kept_rows(estimand.labels, by_variables, exclude, include)
+            family = read_family(self.method, family_options)
+            kind = Kind(_TESTS_ONLY, adjustment_name(family.adjust), family.name)
+            contrasts = contrasted(
+                estimand, family, by_variables, self.offset, scale=scale, kept=selection
+            )
         else:
-            methods = _interaction_methods(
-                analysis, method if interaction is True else interaction, by
-            )
-            families = {name: read_family(each, options) for name, each in methods.items()}
-            rest, kind = (
-                tuple(n for n in groups if n not in families),
-                Kind((False, True), "none", "interaction"),
-            )
-            result = interacted(estimand, families, rest, offset, scale, kept)
-        return analysis.then("contrast", Reach.ANY_ROWS, estimand=result, kind=kind)
+            selection = kept_rows(estimand.labels, (), exclude, include)
+            interaction = self.method if self.interaction is True else self.interaction
+            families = {
+                variable: read_family(method, family_options)
+                for variable, method in _methods_by_variable(analysis, interaction, by).items()
+            }
+            by_variables = tuple(name for name in by_variables if name not in families)
+            kind = Kind(_TESTS_ONLY, "none", "interaction")
+            contrasts = interacted(estimand, families, by_variables, self.offset, scale, selection)
+        return analysis.after_verb("contrast", Reach.ANY_ROWS, estimand=contrasts, kind=kind)
+
+    def _split_options(self) -> tuple[dict[str, object], dict[str, Any]]:
+        """Return the options to pass to the family, and those to apply around it."""
+        family_options = dict(self.options)
+        general_options = {}
+        for name in _GENERAL_OPTIONS:
+            if name in family_options and not takes(self.method, name):
+                general_options[name] = family_options.pop(name)
+        return family_options, general_options
 
     def already(self, contrasts: Analysis) -> Analysis:
-        """Contrasts that the user gave in place of a family, whose options then cannot apply."""
+        """Return contrasts that the user gave in place of a family, refusing a family's options."""
         if self.options:
             raise LsmjaxError(
                 f"{listing(self.options)} cannot change contrasts that are already made. Pass "
@@ -98,43 +141,56 @@ class Request:
         return contrasts
 
 
-def _simple_groups(analysis: Analysis, simple: Names, by: Names | None) -> list[str]:
-    """Read `simple=`: every other variable makes the by-groups."""
+def all_pairs(analysis: Analysis, settings: Settings) -> Analysis:
+    """Compare every pair in each by-group on the linear scale, for letters and arrows.
+
+    The pairs take these settings, and of the result's own they keep only `point`.
+    """
+    means = analysis.changed(settings=Settings(point=analysis.settings.point), unused={})
+    return Request("pairwise").within(means).updated(settings.changed(type="link"))
+
+
+def _by_variables_for_simple(analysis: Analysis, simple: Names, by: Names | None) -> list[str]:
+    """Return the by-variables that `simple=` implies: all the label columns that it leaves out."""
     if by is not None:
         raise LsmjaxError("simple= puts every other variable in by=. Give one of the two.")
-    compared = analysis.read_by(simple)
-    return [name for name in analysis.estimand.labels.columns if name not in compared]
+    compared_variables = analysis.read_by(simple)
+    return [name for name in analysis.estimand.labels.columns if name not in compared_variables]
 
 
-def _simple_factors(analysis: Analysis, simple: Names | None) -> list[str] | None:
-    """For `simple="each"`, the variables that vary while all the others stay the same."""
+def _comparable_variables(analysis: Analysis) -> list[str]:
+    """Return the label columns that vary among some rows that agree in all the other columns."""
     labels = analysis.estimand.labels
-    if not isinstance(simple, str) or simple != "each" or simple in labels.columns:
-        return None
-    distinct = {n: labels.groups(labels.columns.keys() - {n}).max() + 1 for n in labels.columns}
-    if not (names := [name for name, count in distinct.items() if count < labels.count]):
+    variables = []
+    for name in labels.columns:
+        group_count = labels.groups(labels.columns.keys() - {name}).max() + 1
+        if group_count < labels.count:
+            variables.append(name)
+    if not variables:
         raise LsmjaxError("There is nothing to contrast: no variable has two levels to compare.")
-    return names
+    return variables
 
 
-def all_pairs(analysis: Analysis, settings: Settings) -> Analysis:
-    """Every pair in each by-group, on the linear scale, for letters and arrows."""
-    plain = analysis.changed(settings=Settings(point=analysis.settings.point), unused={})
-    return Request("pairwise").within(plain).updated(settings.changed(type="link"))
+def _methods_by_variable(
+    analysis: Analysis, interaction: object, by: Names | None
+) -> dict[str, Method]:
+    """Read `interaction=`: one family for all the variables, one for each in order, or a dict."""
+    labels = analysis.estimand.labels
+    by_variables = analysis.read_by(by)
+    if isinstance(interaction, Mapping) and interaction:
+        return dict(zip(labels.check(interaction), interaction.values(), strict=True))
 
-
-def _interaction_methods(analysis: Analysis, given: object, by: Names | None) -> dict[str, Method]:
-    estimand, groups = analysis.estimand, analysis.read_by(by)
-    if isinstance(given, Mapping) and given:
-        return dict(zip(estimand.labels.check(given), given.values(), strict=True))
-    varying = [name for name, column in estimand.labels.columns.items() if np.ptp(column.codes)]
-    names, methods = [name for name in varying if name not in groups], as_list(given)
-    if by is None and len(methods) == len(varying):
-        names = varying
-    methods = methods * len(names) if len(methods) == 1 else methods
-    if len(methods) != len(names) or not names:
+    methods = as_list(interaction)
+    variables = [name for name, column in labels.columns.items() if np.ptp(column.codes)]
+    # A family for every variable crosses even the result's own by-variables.
+    crosses_all = by is None and len(methods) == len(variables)
+    if not crosses_all:
+        variables = [name for name in variables if name not in by_variables]
+    if len(methods) == 1:
+        methods = methods * len(variables)
+    if len(methods) != len(variables) or not variables:
         raise LsmjaxError(
-            f"interaction names {len(methods)} families for the variables {listing(names)}. Give "
-            "one family, one for each variable in that order, or a dict by variable."
+            f"interaction names {len(methods)} families for the variables {listing(variables)}. "
+            "Give one family, one for each variable in that order, or a dict by variable."
         )
-    return dict(zip(names, methods, strict=True))
+    return dict(zip(variables, methods, strict=True))

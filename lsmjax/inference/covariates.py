@@ -1,6 +1,13 @@
-"""Counterfactual means whose uncertainty includes the sampling of the covariates."""
+"""`covariates="random"`: counterfactual means whose uncertainty includes the sampling of the rows.
 
-import dataclasses
+A counterfactual mean averages predictions over the rows of the data. If those rows are a sample,
+the mean has a further error, which enters as extra *row parameters* after the model's own.
+
+- With draws there is one: the number of a resample. Each draw averages over its own resample.
+- With a fit they are the differences between the sample's means and the population's. They are
+  estimated as 0, and share a sandwich covariance with the coefficients.
+"""
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias, get_args
@@ -23,60 +30,70 @@ from lsmjax.inference.estimates import Estimates
 from lsmjax.model.model import Model
 from lsmjax.resampling.solved_regression import Solved
 from lsmjax.uncertainty.df import FixedDf
-from lsmjax.uncertainty.gaps import sandwich_gaps
+from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
 from lsmjax.uncertainty.regression import Regression
 from lsmjax.uncertainty.resampling import Resampling
 from lsmjax.uncertainty.wald import Wald
 
 Covariates: TypeAlias = Literal["fixed", "random"]
-Means: TypeAlias = Callable[[Trend | None], Estimand]
+# It gives the marginal means of the predictions (for None), or of one of their trends.
+MeansBuilder: TypeAlias = Callable[[Trend | None], Estimand]
+# It gives what each row of the data adds to those means; None if all rows add the same.
+_ContributionsBuilder: TypeAlias = Callable[[Trend | None], ByRow | None]
+# It makes a result's rows from the means, or from those of one or more trends.
+_Assembler: TypeAlias = Callable[[MeansBuilder], Estimand]
 
-_CHOICES = get_args(Covariates)
-_DEPENDENT = 1e-10
+_COVARIATES_CHOICES = get_args(Covariates)
+# Deviations scaled to length 1 are linearly dependent if they have a singular value below this.
+_RANK_TOLERANCE = 1e-10
 
 
-def marginal(
+def estimate_marginal_means(
     predictions: Predictions,
     estimates: Estimates,
     specs: Sequence[str],
     by: Sequence[str],
     weights: Weights,
-    assemble: Callable[[Means], Estimand] = lambda means: means(None),
+    assemble: _Assembler = lambda build_means: build_means(None),
 ) -> tuple[Estimand, Estimates]:
-    """Marginal means under `covariates=`, and the estimates that they then need.
+    """Make marginal means or trends, with the covariates fixed or random as the grid says.
 
     Args:
-        assemble: Makes the rows from the means, or from those of one or more trends.
+        predictions: The model's predictions over the reference grid.
+        estimates: The model's parameters and their uncertainty.
+        specs: The variables whose levels make the rows.
+        by: The by-variables.
+        weights: How to average over the other variables.
+        assemble: It makes the rows, given a builder of means. By default they are the means.
+
+    Returns:
+        The rows, and the estimates that they need, which have row parameters if the covariates are
+        random.
     """
-    means = functools.partial(predictions.means, specs, by, weights)
-    fitted, model = estimates.uncertainty, predictions.model
-    resampling = None if fitted is None else fitted.resampling
-    if not _is_random(predictions, scheme_name(weights), resampling is not None):
-        return assemble(means), estimates
-    apart = functools.partial(taken_apart, predictions, specs, by)
-    if isinstance(fitted := estimates.fitted, Wald):
-        regression = _regression(fitted)
-        estimand, deviations = _with_deviations(assemble, means, apart, fitted, model.rows.count)
-        return _with_influences(estimand, estimates, model, regression, deviations)
-    how = "each resample averages over its own rows"
-    if resampling is None:
-        how = "the covariates are taken as random, by Bayesian-bootstrap weights in each draw"
-        resampling = Resampling.of(model.rows.count, 0, frequency=model.rows.frequency, smooth=True)
+    build_means = functools.partial(predictions.means, specs, by, weights)
+    uncertainty = estimates.uncertainty
+    is_bootstrap = uncertainty is not None and uncertainty.resampling is not None
+    if not _are_covariates_random(predictions, scheme_name(weights), is_bootstrap):
+        return assemble(build_means), estimates
 
-    def reweighted(trend: Trend | None) -> Estimand:
-        plain, by_row = means(trend), apart(trend)
-        if by_row is None:
-            return plain
-        return plain.changed(chain=Chain(Reweighted(by_row, resampling, fitted.width)))
-
-    return _remarked(assemble(reweighted), how), estimates.with_row_parameters(fitted.numbered())
+    model = predictions.model
+    build_contributions = functools.partial(taken_apart, predictions, specs, by)
+    if estimates.has_draws:
+        return _average_over_resamples(model, estimates, assemble, build_means, build_contributions)
+    wald = estimates.wald("covariates='random'")
+    regression = _require_regression(wald)
+    estimand = assemble(build_means)
+    deviations = _row_deviations(model, wald.coef, assemble, build_means, build_contributions)
+    return _add_sampling_error(estimand, estimates, model, regression, deviations)
 
 
-def _is_random(predictions: Predictions, scheme: str, resampled: bool) -> bool:
-    """Read `covariates=`. By default only a bootstrap's counterfactual means take them so."""
-    default = "random" if resampled and scheme == "counterfactual" else "fixed"
-    given = default if predictions.covariates is None else predictions.covariates
-    if choose("covariates", given, _CHOICES) == "fixed":
+def _are_covariates_random(predictions: Predictions, scheme: str, is_bootstrap: bool) -> bool:
+    """Read `covariates=`. Only a bootstrap's counterfactual means default to "random"."""
+    if predictions.covariates is None:
+        are_random = is_bootstrap and scheme == "counterfactual"
+    else:
+        are_random = choose("covariates", predictions.covariates, _COVARIATES_CHOICES) == "random"
+    if not are_random:
         return False
     if scheme != "counterfactual":
         raise LsmjaxError(
@@ -91,27 +108,49 @@ def _is_random(predictions: Predictions, scheme: str, resampled: bool) -> bool:
     return True
 
 
-def _with_deviations(
-    assemble: Callable[[Means], Estimand],
-    means: Means,
-    apart: Callable[[Trend | None], ByRow | None],
-    wald: Wald,
-    count: int,
-) -> tuple[Estimand, np.ndarray]:
-    """The rows, and what each of the data's `count` rows adds to them, less their mean."""
+def _average_over_resamples(
+    model: Model,
+    estimates: Estimates,
+    assemble: _Assembler,
+    build_means: MeansBuilder,
+    build_contributions: _ContributionsBuilder,
+) -> tuple[Estimand, Estimates]:
+    """Make means in which each draw weights the data's rows by its own resample.
 
-    def as_matrix(trend: Trend | None) -> Estimand:
-        plain, by_row = means(trend), apart(trend)
-        matrix = np.zeros((plain.labels.count, count))
-        with outside_traces(), float64(), np.errstate(all="ignore"):
-            matrix = matrix if by_row is None else by_row.deviations(wald.coef)
-        return plain.changed(chain=Chain(Linear(matrix, np.zeros(len(matrix)))))
+    A bootstrap's refit uses the resample to which it was fitted. Any other draw uses weights from
+    the Bayesian bootstrap.
 
-    # Assembled as the matrix of a linear chain, the deviations follow the rows into their order.
-    return assemble(means), np.asarray(assemble(as_matrix).chain.expansion(np.zeros(count))[1])
+    Args:
+        model: The model.
+        estimates: Its draws.
+        assemble: It makes the result's rows, given a builder of means.
+        build_means: It gives the means over the data's own rows.
+        build_contributions: It gives what each row of the data adds to those means.
+    """
+    draws = estimates.draws("covariates='random'")
+    if draws.resampling is None:
+        remark = "the covariates are taken as random, by Bayesian-bootstrap weights in each draw"
+        resampling = Resampling.of(
+            model.rows.count, seed=0, frequency=model.rows.frequency, is_bayesian=True
+        )
+    else:
+        remark = "each resample averages over its own rows"
+        resampling = draws.resampling
+
+    def build_reweighted_means(trend: Trend | None) -> Estimand:
+        means = build_means(trend)
+        contributions = build_contributions(trend)
+        if contributions is None:
+            return means
+        # The resample's number will be the parameter that follows the model's.
+        return means.changed(chain=Chain(Reweighted(contributions, resampling, draws.width)))
+
+    estimand = _replace_fixed_remark(assemble(build_reweighted_means), remark)
+    return estimand, estimates.with_row_parameters(draws.numbered())
 
 
-def _regression(wald: Wald) -> Regression:
+def _require_regression(wald: Wald) -> Regression:
+    """Return what the fit was made from, or explain why its rows' influences are unknown."""
     if wald.regression is None:
         raise LsmjaxError(
             "covariates='random' needs each row's influence on the coefficients. That is known "
@@ -124,68 +163,131 @@ def _regression(wald: Wald) -> Regression:
     return wald.regression
 
 
-def _with_influences(
+def _row_deviations(
+    model: Model,
+    coef: np.ndarray,
+    assemble: _Assembler,
+    build_means: MeansBuilder,
+    build_contributions: _ContributionsBuilder,
+) -> np.ndarray:
+    """Return each data row's prediction less the mean, times its weight in that mean.
+
+    Args:
+        model: The model.
+        coef: Its estimated coefficients.
+        assemble: It makes the result's rows, given a builder of means.
+        build_means: It gives the means over the data's own rows.
+        build_contributions: It gives what each row of the data adds to those means.
+
+    Returns:
+        An array of shape (rows of the result, rows of the data).
+    """
+    data_row_count = model.rows.count
+
+    def build_deviations(trend: Trend | None) -> Estimand:
+        means = build_means(trend)
+        contributions = build_contributions(trend)
+        if contributions is None:
+            matrix = np.zeros((means.labels.count, data_row_count))
+        else:
+            with outside_traces(), float64(), np.errstate(all="ignore"):
+                matrix = contributions.deviations(coef)
+        return means.changed(chain=Chain(Linear(matrix, np.zeros(len(matrix)))))
+
+    # Assembled as the matrix of a linear map, the deviations follow the rows into their order.
+    _, deviations = assemble(build_deviations).chain.expansion(np.zeros(data_row_count))
+    return np.asarray(deviations)
+
+
+def _add_sampling_error(
     estimand: Estimand,
     estimates: Estimates,
     model: Model,
     regression: Regression,
     deviations: np.ndarray,
 ) -> tuple[Estimand, Estimates]:
-    """The gaps between the sample's means and the population's join the parameters.
+    """Add row parameters to a fit, for the differences between sample and population means.
 
-    They are estimated as 0. The delta method on the joint sandwich then adds each row's two
-    influences: its own prediction, and its pull on the coefficients.
+    The delta method on the joint sandwich then adds each data row's two influences on a mean: its
+    own prediction, and its pull on the coefficients.
+
+    Args:
+        estimand: The means over the data's own rows.
+        estimates: The fit's estimate and covariance.
+        model: The model.
+        regression: What the fit was made from.
+        deviations: Each data row's weighted deviation from each mean, of shape (means, data rows).
     """
     wald = estimates.wald("covariates='random'")
-    fit, (loadings, of_gaps) = Solved.of(model, wald.coef, regression), _factored(deviations)
-    influence = np.hstack([fit.influence, of_gaps])
+    fit = Solved.of(model, wald.coef, regression)
+    loadings, row_parameter_influence = _factor_deviations(deviations)
+    influence = np.hstack([fit.influence, row_parameter_influence])
     check_entries(influence.shape[1] ** 2, "The covariance of these means")
-    units = "rows"
     if regression.clusters is None:
         # A row that stands for several observations adds up their squares.
         influence = influence / np.sqrt(fit.frequency)[:, None]
+        units = "rows"
     else:
-        codes = np.unique(regression.clusters, return_inverse=True)[1]
-        influence = np.column_stack([np.bincount(codes, column) for column in influence.T])
+        _, codes = np.unique(regression.clusters, return_inverse=True)
+        influence = np.column_stack([np.bincount(codes, weights=column) for column in influence.T])
         units = f"{len(influence):,} clusters"
-    # A row that stands for several observations is not alone in its cell.
-    repeated = (fit.frequency > 1) & (regression.clusters is None)
-    matrix = np.vstack([fit.matrix, fit.matrix[repeated]])
-    gaps = sandwich_gaps(matrix, regression.clusters, fit.root @ fit.root.T * fit.dispersion)
-    own_df = model.uncertainty is not None and wald.rule is model.uncertainty.rule
+
+    # The fit's own df do not hold for a sandwich, but any that the user chose are kept.
+    has_df_of_fit = model.uncertainty is not None and wald.rule is model.uncertainty.rule
     joint = Wald(
-        np.r_[wald.coef, np.zeros(of_gaps.shape[1])],
-        influence.T @ influence,
-        FixedDf() if own_df else wald.rule,
-        gaps=gaps,
+        coef=np.r_[wald.coef, np.zeros(loadings.shape[1])],
+        vcov=influence.T @ influence,
+        rule=FixedDf() if has_df_of_fit else wald.rule,
+        gaps=_gaps_of_sandwich(fit, regression.clusters),
     )
-    how = f"the covariates are taken as random, with a sandwich variance over the {units}"
-    estimand = estimand.changed(chain=_plus(estimand.chain, loadings, wald.width))
-    return _remarked(estimand, how), estimates.with_row_parameters(joint)
+    estimand = estimand.changed(chain=_add_row_parameters(estimand.chain, loadings, wald.width))
+    remark = f"the covariates are taken as random, with a sandwich variance over the {units}"
+    return _replace_fixed_remark(estimand, remark), estimates.with_row_parameters(joint)
 
 
-def _factored(deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """L and U with L U' the deviations, in the fewest columns, so that ranks come out right."""
+def _gaps_of_sandwich(fit: Solved, clusters: np.ndarray | None) -> Gaps:
+    """Find the functions of the coefficients whose error the sandwich covariance misses."""
+    # A row that stands for several observations is not alone in its cell, so it is listed twice.
+    is_repeated = (fit.frequency > 1) & (clusters is None)
+    design = np.vstack([fit.matrix, fit.matrix[is_repeated]])
+    model_based_vcov = fit.root @ fit.root.T * fit.dispersion
+    return sandwich_gaps(design, clusters, model_based_vcov)
+
+
+def _factor_deviations(deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Write the deviations as L U', in the fewest columns, so that ranks come out right.
+
+    Returns:
+        The loadings L, of shape (means, rank); and the orthonormal U, of shape (data rows, rank).
+    """
     lengths = np.linalg.norm(deviations, axis=1, keepdims=True)
     scaled = deviations / np.where(lengths > 0, lengths, 1)
-    basis, singular, _ = np.linalg.svd(scaled.T, full_matrices=False)
-    basis = basis[:, singular > _DEPENDENT]
+    basis, singular_values, _ = np.linalg.svd(scaled.T, full_matrices=False)
+    basis = basis[:, singular_values > _RANK_TOLERANCE]
     return np.einsum("kn,nr->kr", deviations, basis), basis
 
 
-def _plus(chain: Chain, loadings: np.ndarray, width: int) -> Chain:
-    """The chain's values plus multiples of the parameters that follow the first `width`."""
+def _add_row_parameters(chain: Chain, loadings: np.ndarray, width: int) -> Chain:
+    """Return the function chain(theta) + loadings @ u, where u follows the `width` parameters."""
     count = chain.size
     if chain.is_linear:
         shift, matrix = chain.expansion(np.zeros(width))
         return Chain(Linear(np.hstack([matrix, loadings]), shift))
-    less = Chain(Linear(np.hstack([np.zeros((count, width)), -loadings]), np.zeros(count)))
-    source, row = np.divmod(np.arange(2 * count, dtype=np.int32), np.int32(count))
-    pairs, zeros = np.arange(2 * count, dtype=np.int32).reshape(2, -1).T, np.zeros(count, np.int32)
-    stage = Differences(pairs, row[:count], zeros, zeros + 1, np.zeros(count))
-    return Chain(Stack((chain, less), source, row), (stage,))
+
+    # No stage adds two values, so stack the chain over -loadings @ u, and take differences.
+    negated_matrix = np.hstack([np.zeros((count, width)), -loadings])
+    negated_error = Chain(Linear(negated_matrix, np.zeros(count)))
+    positions = np.arange(2 * count, dtype=np.int32)
+    source, row = np.divmod(positions, np.int32(count))
+    stacked = Stack((chain, negated_error), source, row)
+    pairs = positions.reshape(2, -1).T
+    first_of_pair = np.zeros(count, np.int32)
+    second_of_pair = np.ones(count, np.int32)
+    subtract = Differences(pairs, row[:count], first_of_pair, second_of_pair, np.zeros(count))
+    return Chain(stacked, (subtract,))
 
 
-def _remarked(estimand: Estimand, how: str) -> Estimand:
-    remarks = tuple(remark.replace(FIXED_COVARIATES, how) for remark in estimand.remarks)
-    return dataclasses.replace(estimand, remarks=remarks)
+def _replace_fixed_remark(estimand: Estimand, replacement: str) -> Estimand:
+    """Put other words in the table's notes where they say that the covariates are fixed."""
+    remarks = tuple(remark.replace(FIXED_COVARIATES, replacement) for remark in estimand.remarks)
+    return estimand.changed(remarks=remarks)

@@ -1,4 +1,8 @@
-"""New analyses from old: effect sizes, other scales, other labels, some rows."""
+"""Verbs that make a new analysis from an old one: effect sizes, other scales, labels or rows.
+
+A result's *chain* is its function from the parameters to the rows' values: a base map, followed by
+*stages* such as a contrast or a transformation.
+"""
 
 import dataclasses
 from typing import Literal, TypeAlias
@@ -22,8 +26,9 @@ from lsmjax.inference.estimates import Estimates, check_defined
 from lsmjax.inference.settings import OF_DRAWS, Df, Kind, Names, Reach, Settings
 from lsmjax.model.parameters import Parameters
 from lsmjax.transforms.named import Transformation, as_transform
+from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.sigma import Sigma
-from lsmjax.uncertainty.wald import check_df
+from lsmjax.uncertainty.wald import Wald, check_df
 
 RegridDf: TypeAlias = Df | Literal["containment"]
 Selection: TypeAlias = int | slice | ArrayLike
@@ -36,48 +41,91 @@ def effect_size(
     sigma: ArrayLike | None,
     sigma_df: float | None,
 ) -> Analysis:
-    """Contrasts of the rows divided by sigma, which joins the parameters."""
-    estimand, estimates = analysis.estimand, analysis.updated(Settings(sigma=sigma)).estimates
-    spread = estimates.known_sigma("effect_size")
-    spread.check_residual("effect_size")
-    spread = spread if sigma_df is None else Sigma(spread.value, check_df(sigma_df))
-    if not np.all(spread.value):
-        raise LsmjaxError("sigma is 0, so effect sizes are not defined. Give a positive sigma=.")
-    names, groups = estimates.parameters.names, analysis.read_by(by)
-    known = "as known" if np.isinf(spread.df) else f"with {spread.df:.4g} df"
-    size = "its draws" if np.ndim(spread.value) else f"{spread.value:.5g}, {known}"
-    scaled = standardized(estimand, len(names))
-    scaled = scaled.changed(remarks=(*scaled.remarks, f"Effect sizes divide by sigma ({size})"))
+    """Divide contrasts by the residual SD, which joins the parameters so that its error counts.
+
+    Args:
+        analysis: Means to contrast, or contrasts.
+        method: The family of contrasts. By default, contrasts are divided as they are and means are
+            compared in pairs.
+        by: The by-variables; None for the result's own.
+        sigma: The residual SD, in place of the model's.
+        sigma_df: The df of its estimate, in place of the model's.
+    """
+    estimand = analysis.estimand
+    estimates = analysis.updated(Settings(sigma=sigma)).estimates
+    residual_sd = _effect_size_divisor(estimates, sigma_df)
+    by_variables = analysis.read_by(by)
+    scaled = standardized(estimand, estimates.width)
+    scaled = scaled.changed(remarks=(*scaled.remarks, _effect_size_remark(residual_sd)))
     if estimand.scale.asked(analysis.type):
         analysis = analysis.without(["type"], "effect sizes are on the scale of the fit")
-    changes = {"estimates": estimates.extended(spread), "kind": Kind()}
+    estimates = estimates.with_sigma_parameter(residual_sd)
+
     if method is None and estimand.contrasted is not None:
-        scaled = scaled.grouped_by(groups)[0]
-        return analysis.then("effect_size", Reach.SAME_ROWS, estimand=scaled, **changes)
-    scaled = contrasted(scaled, read_family("pairwise" if method is None else method, {}), groups)
-    return analysis.then("effect_size", Reach.ANY_ROWS, estimand=scaled, **changes)
+        effects, _ = scaled.grouped_by(by_variables)
+        reach = Reach.SAME_ROWS
+    else:
+        family = read_family("pairwise" if method is None else method, {})
+        effects = contrasted(scaled, family, by_variables)
+        reach = Reach.ANY_ROWS
+    return analysis.after_verb(
+        "effect_size", reach, estimand=effects, estimates=estimates, kind=Kind()
+    )
+
+
+def _effect_size_divisor(estimates: Estimates, sigma_df: float | None) -> Sigma:
+    """Return the residual SD, with any df that the user gave, if effects can be divided by it."""
+    sigma = estimates.require_sigma("effect_size")
+    sigma.check_residual("effect_size")
+    if sigma_df is not None:
+        sigma = Sigma(sigma.value, check_df(sigma_df))
+    if not np.all(sigma.value):
+        raise LsmjaxError("sigma is 0, so effect sizes are not defined. Give a positive sigma=.")
+    return sigma
+
+
+def _effect_size_remark(sigma: Sigma) -> str:
+    if np.ndim(sigma.value):
+        details = "its draws"
+    elif np.isinf(sigma.df):
+        details = f"{sigma.value:.5g}, as known"
+    else:
+        details = f"{sigma.value:.5g}, with {sigma.df:.4g} df"
+    return f"Effect sizes divide by sigma ({details})"
 
 
 def regrid(analysis: Analysis, to: Transformation, df: RegridDf | None = None) -> Analysis:
-    """The same rows on another scale. A bias adjustment among the settings becomes part of them."""
-    before, estimates, bias = analysis.estimand, analysis.estimates, None
+    """Put the same rows on another scale. A bias adjustment in the settings becomes part of them.
+
+    Args:
+        analysis: The rows.
+        to: The new scale: a name such as "response", or a transformation.
+        df: New df or a method for them. "containment" freezes each row's present df.
+    """
+    before = analysis.estimand
+    estimates = analysis.estimates
+    bias = None
     if analysis.settings.bias_adjust and has_bias(before.scale, to):
-        bias, estimates = estimates.bias()
+        bias, estimates = estimates.prepare_bias_adjustment()
         analysis = analysis.changed(settings=analysis.settings.changed(bias_adjust=None))
-    estimand = regridded(before, to, bias)
+    after = regridded(before, to, bias)
+
     if isinstance(df, str) and df not in DF_METHODS:
         choose("df method", df, ("containment", *DF_METHODS))
-        frozen = estimates.row_df(before)
-        estimand = estimand.changed(frozen_df=np.where(np.isnan(frozen), np.inf, frozen))
+        row_df = estimates.row_df(before)
+        after = after.changed(frozen_df=np.where(np.isnan(row_df), np.inf, row_df))
     elif df is not None:
-        estimand, estimates = estimand.changed(frozen_df=None), estimates.with_df(df)
-    reach = Reach.SAME_SCALE if estimand.chain is before.chain else Reach.SAME_ROWS
-    estimates = estimates.on_scale(before.scale, estimand.scale)
-    return analysis.then("regrid", reach, estimand=estimand, estimates=estimates)
+        after = after.changed(frozen_df=None)
+        estimates = estimates.with_df(df)
+
+    values_are_unchanged = after.chain is before.chain
+    reach = Reach.SAME_SCALE if values_are_unchanged else Reach.SAME_ROWS
+    estimates = estimates.after_scale_change(before.scale, after.scale)
+    return analysis.after_verb("regrid", reach, estimand=after, estimates=estimates)
 
 
 def with_tran(analysis: Analysis, tran: Transformation | None) -> Analysis:
-    """Apply `tran=`: the response's transformation."""
+    """Apply any `tran=`, which declares the response's transformation and changes no value."""
     if tran is None:
         return analysis
     scale = dataclasses.replace(analysis.estimand.scale, tran=as_transform(tran))
@@ -85,53 +133,95 @@ def with_tran(analysis: Analysis, tran: Transformation | None) -> Analysis:
 
 
 def reshaped(analysis: Analysis, estimand: Estimand) -> Analysis:
-    """The rows under other labels, in the order that those give them."""
+    """Use an estimand that has the same rows under other labels, and sort the rows by those."""
     return analysis.changed(estimand=estimand).take(usual_order(estimand))
 
 
 def select(analysis: Analysis, rows: Selection) -> Analysis:
-    """Rows by position, slice or mask."""
-    count = analysis.estimand.labels.count
+    """Keep the rows that a user picks by position, by a slice or by a mask."""
+    row_count = analysis.estimand.labels.count
     if isinstance(rows, pd.Series) and rows.to_numpy().dtype == object:
         rows = rows.to_numpy(dtype=bool)
     try:
-        chosen = np.arange(count)[rows if isinstance(rows, slice) else np.array(rows, ndmin=1)]
+        if isinstance(rows, slice):
+            positions = np.arange(row_count)[rows]
+        else:
+            positions = np.arange(row_count)[np.array(rows, ndmin=1)]
     except (IndexError, TypeError):
-        chosen = np.zeros(0, dtype=int)
-    if chosen.ndim != 1 or not len(chosen):
+        positions = np.zeros(0, dtype=int)
+    if positions.ndim != 1 or not len(positions):
         raise LsmjaxError(
-            f"{rows!r} selects none of the {count} rows. Use positions from 0, a slice, or one "
+            f"{rows!r} selects none of the {row_count} rows. Use positions from 0, a slice, or one "
             "boolean for each row; for a column, take it from summary()."
         )
-    return analysis.take(chosen)
+    return analysis.take(positions)
 
 
 def normal_approximation(analysis: Analysis) -> Analysis:
-    """The mean and covariance of the draws, taken after the last nonlinear step."""
-    settings, estimand, estimates = analysis.settings, analysis.estimand, analysis.estimates
-    of_draws = ["point", "diagnostics", *["interval"] * (settings.interval in OF_DRAWS)]
-    of_draws += ["adjust"] * (settings.adjust == "simultaneous")
-    analysis = analysis.without(of_draws, "dropped by wald(), which leaves no draws")
-    draws, chain = estimates.draws("wald()"), estimand.chain
-    sigma = estimates.sigma and draws.own_sigma(estimates.sigma)
-    estimand = estimand.changed(remarks=(*estimand.remarks, draws.normal_remark))
-    if chain.is_linear:
-        normal = Estimates(estimates.parameters, draws.normal(), sigma)
-        return analysis.changed(estimand=estimand, estimates=normal)
-    cut = max(
-        (i + 1 for i, s in enumerate(chain.stages) if not isinstance(s, LinearMap)), default=0
+    """Replace the draws by a normal distribution, fitted after the chain's last nonlinear step."""
+    analysis = analysis.without(
+        _settings_that_need_draws(analysis.settings), "dropped by wald(), which leaves no draws"
     )
-    inner = Chain(chain.base, chain.stages[:cut])
-    check_entries(inner.size * max(inner.size, draws.count), "The draws and their covariance")
-    values = draws.values(inner).astype(float)
-    finite = np.isfinite(values).all(axis=1)
-    base = Linear(np.eye(inner.size), np.zeros(inner.size))
-    touched = Estimability(~finite)
-    for stage in chain.stages[cut:]:
-        touched = touched.mapped(stage)  # type: ignore[arg-type]
-    check_defined(estimand, ~touched.void, "Some draw")
-    wald = draws.normal_of(inner, np.where(finite[:, None], values, 0))
-    parameters = Parameters(tuple(f"value[{i}]" for i in range(inner.size)))
-    changes = {"chain": Chain(base, chain.stages[cut:]), "recipe": None}
-    settled = estimand.changed(estimability=estimand.estimability.settled(), **changes)
-    return analysis.changed(estimand=settled, estimates=Estimates(parameters, wald, sigma))
+    estimates = analysis.estimates
+    draws = estimates.draws("wald()")
+    sigma = estimates.sigma
+    if sigma is not None:
+        sigma = draws.own_sigma(sigma)
+    estimand = analysis.estimand
+    estimand = estimand.changed(remarks=(*estimand.remarks, draws.normal_remark))
+    if estimand.chain.is_linear:
+        wald = draws.normal()
+        parameters = estimates.parameters
+    else:
+        estimand, wald = _approximate_nonlinear_part(estimand, draws)
+        parameters = Parameters(tuple(f"value[{i}]" for i in range(wald.width)))
+    return analysis.changed(estimand=estimand, estimates=Estimates(parameters, wald, sigma))
+
+
+def _settings_that_need_draws(settings: Settings) -> list[str]:
+    names = ["point", "diagnostics"]
+    if settings.interval in OF_DRAWS:
+        names.append("interval")
+    if settings.adjust == "simultaneous":
+        names.append("adjust")
+    return names
+
+
+def _approximate_nonlinear_part(estimand: Estimand, draws: Draws) -> tuple[Estimand, Wald]:
+    """Make new parameters of the values that come out of the chain's last nonlinear step.
+
+    Returns:
+        The same rows as linear functions of those parameters, and the normal approximation of the
+        parameters' draws.
+    """
+    nonlinear_part, linear_stages = _split_after_last_nonlinear_stage(estimand.chain)
+    size = nonlinear_part.size
+    check_entries(size * max(size, draws.count), "The draws and their covariance")
+    values = draws.values(nonlinear_part).astype(float)
+
+    # A value may have draws that are not finite, so long as no estimable row depends on it.
+    is_finite = np.isfinite(values).all(axis=1)
+    tainted = Estimability(~is_finite)
+    for stage in linear_stages:
+        tainted = tainted.mapped(stage)
+    check_defined(estimand, ~tainted.void, "Some draw")
+    wald = draws.normal_of(nonlinear_part, np.where(is_finite[:, None], values, 0))
+
+    identity = Linear(np.eye(size), np.zeros(size))
+    linear_estimand = estimand.changed(
+        chain=Chain(identity, linear_stages),
+        estimability=estimand.estimability.settled(),
+        recipe=None,
+    )
+    return linear_estimand, wald
+
+
+def _split_after_last_nonlinear_stage(chain: Chain) -> tuple[Chain, tuple[LinearMap, ...]]:
+    """Return the chain without the linear stages that end it, and those stages."""
+    linear_stages: list[LinearMap] = []
+    for stage in reversed(chain.stages):
+        if not isinstance(stage, LinearMap):
+            break
+        linear_stages.insert(0, stage)
+    cut = len(chain.stages) - len(linear_stages)
+    return Chain(chain.base, chain.stages[:cut]), tuple(linear_stages)

@@ -1,4 +1,9 @@
-"""What a result keeps of its model: enough to infer with, and nothing that fails to pickle."""
+"""What a result keeps of its model: enough to infer with, and nothing that fails to pickle.
+
+A *chain* is the JAX function from the parameters to a result's values. *Row parameters* are extra
+ones, after the model's, that stand for the sampling of the data's rows when the covariates are
+taken as random. Each of them is 0 for the data themselves.
+"""
 
 import dataclasses
 import numbers
@@ -27,43 +32,31 @@ from lsmjax.uncertainty.wald import Wald
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimates:
-    """The parameters and their uncertainty.
+    """The parameters of a result, and their uncertainty.
 
     Attributes:
+        parameters: The names and shapes of all the parameters that the result's chain reads.
+        uncertainty: Their estimate and covariance, or their draws. A bare design has neither.
         sigma: The residual SD on the result's scale, if it is known.
         max_df: A ceiling on every row's df. Only effect sizes stored by earlier releases have one.
-        own: The parameters without those that stand for the sampling of the data's rows, if there
-            are any such. Each of those is 0 for the data themselves.
+        model_parameters: If there are row parameters, all the other parameters; else None.
     """
 
     parameters: Parameters
     uncertainty: Uncertainty | None
     sigma: Sigma | None = None
     max_df: float = np.inf
-    own: Parameters | None = None
+    model_parameters: Parameters | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Estimates":
-        """The part of a model that outlives its grid."""
+        """Take the part of a model that outlives its grid."""
         return cls(model.parameters, model.uncertainty, model.sigma)
 
     @property
-    def fitted(self) -> Uncertainty:
-        """The uncertainty, which a bare design lacks."""
-        if self.uncertainty is None:
-            raise LsmjaxError(
-                "This result comes from a design, which has no estimates. Use linfct, function() "
-                "or evaluate(coef, vcov), or give the estimates to lsm.from_coefs or from_draws."
-            )
-        return self.uncertainty
-
-    def wald(self, what: str) -> Wald:
-        """The estimate and covariance, which `what` needs."""
-        return self.fitted.as_wald(what)
-
-    def draws(self, what: str) -> Draws:
-        """The draws, which `what` needs."""
-        return self.fitted.as_draws(what)
+    def width(self) -> int:
+        """The number of parameters."""
+        return len(self.parameters.names)
 
     @property
     def has_draws(self) -> bool:
@@ -81,39 +74,76 @@ class Estimates:
         return self.uncertainty is not None and not self.uncertainty.has_draws
 
     @property
-    def variance(self) -> tuple[np.ndarray, np.ndarray]:
-        """A copy of a mixed model's variance parameters, and of their covariance."""
-        if (mixed := self.wald("variance").mixed) is None:
-            raise LsmjaxError("Only mixed models and lsm.fit_gls have variance parameters.")
-        return np.array(mixed.estimate[0]), np.array(mixed.estimate[1])
+    def has_row_parameters(self) -> bool:
+        """Whether some parameters stand for the sampling of the data's rows."""
+        return self.model_parameters is not None
 
-    def matches(self, other: "Estimates") -> bool:
-        """Whether results of the two can be one family."""
+    @property
+    def model_parameter_names(self) -> tuple[str, ...]:
+        """The names of all the parameters but the row parameters."""
+        return (self.model_parameters or self.parameters).names
+
+    def require_uncertainty(self) -> Uncertainty:
+        """Return the uncertainty, or raise an error if the result comes from a bare design."""
+        if self.uncertainty is None:
+            raise LsmjaxError(
+                "This result comes from a design, which has no estimates. Use linfct, function() "
+                "or evaluate(coef, vcov), or give the estimates to lsm.from_coefs or from_draws."
+            )
+        return self.uncertainty
+
+    def wald(self, needed_by: str) -> Wald:
+        """Return the estimate and covariance, or raise an error that says what needs them."""
+        return self.require_uncertainty().as_wald(needed_by)
+
+    def draws(self, needed_by: str) -> Draws:
+        """Return the draws, or raise an error that says what needs them."""
+        return self.require_uncertainty().as_draws(needed_by)
+
+    def require_sigma(self, needed_by: str) -> Sigma:
+        """Return the residual SD of a typical row, or raise an error that says what needs it."""
+        if self.sigma is None:
+            raise LsmjaxError(
+                f"{needed_by} needs the residual SD on the scale of the estimates, and this result "
+                "has none. Give it with sigma=."
+            )
+        self.sigma.check_unit()
+        return self.sigma
+
+    def check_fixed_rows(self, needed_by: str) -> None:
+        """Refuse an output that knows only the coefficients, if there are row parameters too."""
+        if self.has_row_parameters:
+            raise LsmjaxError(
+                f"{needed_by} would lose the sampling of the covariates, which these results "
+                "include (covariates='random', or a bootstrap's own rows). Make them with "
+                "covariates='fixed' for that."
+            )
+
+    @property
+    def variance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of a mixed model's variance parameters, and of their covariance."""
+        mixed = self.wald("variance").mixed
+        if mixed is None:
+            raise LsmjaxError("Only mixed models and lsm.fit_gls have variance parameters.")
+        phi, phi_vcov = mixed.estimate
+        return np.array(phi), np.array(phi_vcov)
+
+    def is_same_fit(self, other: "Estimates") -> bool:
+        """Tell whether the two have the same parameters and uncertainty, to make one family."""
         if self.parameters.names != other.parameters.names or self.max_df != other.max_df:
             return False
-        mine, theirs = self.uncertainty, other.uncertainty
-        return mine is theirs or (mine is not None and mine.same_fit(theirs))
-
-    def beside(self, other: "Estimates") -> "Estimates":
-        """These estimates, numbered like another result's if only that one resamples the rows."""
-        if self.own is None and other.own is not None and self.has_draws:
-            return self.with_row_parameters(self.draws("concat").numbered())
-        if self.has_covariance and other.own and not self.matches(other):
-            raise LsmjaxError(
-                "concat cannot join results with covariates='random' that come from different "
-                "calls, as their joint distribution is unknown. Take all the rows from one call, "
-                "or use lsm.bootstrap."
-            )
-        return self
+        if self.uncertainty is other.uncertainty:
+            return True
+        return self.uncertainty is not None and self.uncertainty.same_fit(other.uncertainty)
 
     def with_df(self, df: float | str) -> "Estimates":
-        """Apply `df=`."""
+        """Apply `df=`: a number, or the name of a method."""
         return dataclasses.replace(self, uncertainty=self.wald("df=").with_df(df))
 
     def with_vcov(self, vcov: ArrayLike) -> "Estimates":
-        """Apply `vcov=`: a matrix in place of the fit's."""
+        """Apply `vcov=`: a matrix in place of the fit's covariance."""
         wald = self.wald("vcov=")
-        if not (wald.rule._of_design or isinstance(wald.rule, UserDf)):
+        if not (wald.rule._holds_for_any_covariance or isinstance(wald.rule, UserDf)):
             raise LsmjaxError(
                 f"The df method of this fit ({wald.rule.label}) holds only for its own "
                 "covariance. With vcov=, also give df= as a number or 'asymptotic'."
@@ -121,123 +151,151 @@ class Estimates:
         matrix = np.asarray(self.parameters.square(vcov, "vcov"))
         return dataclasses.replace(self, uncertainty=Wald(wald.coef, matrix, wald.rule))
 
-    def with_sigma(self, sigma: ArrayLike, df: float | None = None) -> "Estimates":
-        """Apply `sigma=`: a number or, for a posterior, one for each draw."""
-        count = self.draws("sigma=").count if self.has_draws else 1
-        values = np.array(sigma if _is_numeric(sigma) else np.nan, dtype=float).ravel()
-        if len(values) not in (1, count) or not (np.isfinite(values) & (values >= 0)).all():
-            each = f", or one for each of the {count} draws" if count > 1 else ""
-            raise LsmjaxError(f"sigma must be a finite number that is not negative{each}.")
-        value = float(values[0]) if len(values) == 1 else values
-        return dataclasses.replace(self, sigma=Sigma(value, np.inf if df is None else df))
+    def with_sigma(self, sigma: ArrayLike) -> "Estimates":
+        """Apply `sigma=`: a number, which is taken as known, or one for each draw."""
+        draw_count = self.draws("sigma=").count if self.has_draws else 1
+        values = _as_floats(sigma)
+        are_valid = (np.isfinite(values) & (values >= 0)).all()
+        if len(values) not in (1, draw_count) or not are_valid:
+            message = "sigma must be a finite number that is not negative"
+            if draw_count > 1:
+                message += f", or one for each of the {draw_count} draws"
+            raise LsmjaxError(message + ".")
+        if len(values) == 1:
+            return dataclasses.replace(self, sigma=Sigma(float(values[0])))
+        return dataclasses.replace(self, sigma=Sigma(values))
 
-    def on_scale(self, before: Scale, after: Scale) -> "Estimates":
-        """Sigma belongs to the scale of the fit, so it does not follow a change of scale."""
-        same = before.transforms == after.transforms
-        return self if same else dataclasses.replace(self, sigma=None)
+    def with_df_and_sigma(self, df: float | str | None, sigma: ArrayLike | None) -> "Estimates":
+        """Apply whichever of `df=` and `sigma=` is not None."""
+        estimates = self
+        if df is not None:
+            estimates = estimates.with_df(df)
+        if sigma is not None:
+            estimates = estimates.with_sigma(sigma)
+        return estimates
 
-    def bias(self) -> tuple[BiasAdjusted, "Estimates"]:
-        """The adjustment for a change of scale, and the estimates that it then needs."""
-        sigma = self.known_sigma("bias_adjust")
+    def after_scale_change(self, before: Scale, after: Scale) -> "Estimates":
+        """Drop sigma if the scale has changed, since it belongs to the scale of the fit."""
+        if before.transforms == after.transforms:
+            return self
+        return dataclasses.replace(self, sigma=None)
+
+    def prepare_bias_adjustment(self) -> tuple[BiasAdjusted, "Estimates"]:
+        """Set up the adjustment for bias in a change of scale.
+
+        Returns:
+            The adjustment, as yet without the inverse transformations; and the estimates that it
+            needs. If each draw has its own sigma, those have sigma as a last parameter.
+        """
+        sigma = self.require_sigma("bias_adjust")
         if not np.ndim(sigma.value):
             return BiasAdjusted((), float(sigma.value), source=sigma.source), self
-        bias = BiasAdjusted(
-            (), float(np.median(sigma.value)), len(self.parameters.names), sigma.source
-        )
-        return bias, self.extended(sigma)
+        sigma_position = self.width
+        bias = BiasAdjusted((), float(np.median(sigma.value)), sigma_position, sigma.source)
+        return bias, self.with_sigma_parameter(sigma)
 
-    def extended(self, sigma: Sigma) -> "Estimates":
-        """With sigma as one more parameter, the last."""
+    def with_sigma_parameter(self, sigma: Sigma) -> "Estimates":
+        """Append sigma as one more parameter. The new estimates have no residual SD besides."""
         name = unused_name("sigma", self.parameters.names)
-        parameters = Parameters((*self.parameters.names, name))
-        own = self.own and Parameters((*self.own.names, name))
-        return Estimates(parameters, self.fitted.with_sigma(sigma), None, self.max_df, own)
+        model_parameters = None
+        if self.model_parameters is not None:
+            model_parameters = Parameters((*self.model_parameters.names, name))
+        return Estimates(
+            parameters=Parameters((*self.parameters.names, name)),
+            uncertainty=self.require_uncertainty().with_sigma(sigma),
+            sigma=None,
+            max_df=self.max_df,
+            model_parameters=model_parameters,
+        )
 
     def with_row_parameters(self, wider: Uncertainty) -> "Estimates":
-        """With an uncertainty whose last parameters stand for the sampling of the data's rows."""
+        """Use an uncertainty that has these estimates' parameters, and then row parameters."""
         names = self.parameters.names
-        more = (unused_name(f"(rows)[{i}]", names) for i in range(wider.width - len(names)))
-        parameters = Parameters((*names, *more))
-        return Estimates(parameters, wider, self.sigma, self.max_df, self.parameters)
+        row_names = [unused_name(f"(rows)[{i}]", names) for i in range(wider.width - len(names))]
+        return dataclasses.replace(
+            self,
+            parameters=Parameters((*names, *row_names)),
+            uncertainty=wider,
+            model_parameters=self.parameters,
+        )
 
-    def flatten(self, given: Tree) -> Array:
-        """A user's parameters as the vector that a chain reads, for the data's own rows."""
-        if self.own is None:
-            return self.parameters.flatten(given)
-        flat, place = self.own.flatten(given), {name: i for i, name in enumerate(self.own.names)}
-        padded = namespace(flat).pad(flat, [(0, 0)] * (flat.ndim - 1) + [(0, 1)])
-        return padded[..., np.array([place.get(name, -1) for name in self.parameters.names])]
+    def parameter_vector(self, user_values: Tree) -> Array:
+        """Turn a user's values of the model's parameters into the vector that a chain reads.
 
-    def check_fixed_rows(self, what: str) -> None:
-        """Refuse what knows only the coefficients, if the data's rows are uncertain too."""
-        if self.own is not None:
-            raise LsmjaxError(
-                f"{what} would lose the sampling of the covariates, which these results include "
-                "(covariates='random', or a bootstrap's own rows). Make them with "
-                "covariates='fixed' for that."
-            )
-
-    def known_sigma(self, what: str) -> Sigma:
-        """The residual SD, which `what` needs."""
-        if self.sigma is None:
-            raise LsmjaxError(
-                f"{what} needs the residual SD on the scale of the estimates, and this result "
-                "has none. Give it with sigma=."
-            )
-        self.sigma.check_unit()
-        return self.sigma
+        Any row parameters are set to 0. The result has the shape (*batch, parameters).
+        """
+        if self.model_parameters is None:
+            return self.parameters.flatten(user_values)
+        values = self.model_parameters.flatten(user_values)
+        # A zero is appended, for each row parameter to take from position -1.
+        padded = namespace(values).pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
+        positions = {name: i for i, name in enumerate(self.model_parameters.names)}
+        return padded[..., np.array([positions.get(name, -1) for name in self.parameters.names])]
 
     def jacobian(self, chain: Chain) -> np.ndarray:
-        """The chain's matrix or, if it is not linear, its Jacobian at the estimate."""
-        width = len(self.parameters.names)
+        """Return the chain's matrix or, if it is not linear, its Jacobian at the estimate."""
         if chain.is_linear:
-            check_entries(chain.size * width, "The matrix of linear functions")
-            return np.array(chain.expansion(np.zeros(width))[1])
+            check_entries(chain.size * self.width, "The matrix of linear functions")
+            return np.array(chain.expansion(np.zeros(self.width))[1])
         if self.has_covariance:
             return self.wald("A Jacobian").expansion(chain)[1]
         # Without an estimate, any point in general position shows the rank.
         with float64():
-            return np.asarray(chain.expansion(_general_point(width))[1])
+            return np.asarray(chain.expansion(_general_point(self.width))[1])
 
-    def typical(self, chain: Chain) -> np.ndarray:
-        """The chain's values at the estimate, or their medians over some of the draws."""
-        fitted, width = self.uncertainty, len(self.parameters.names)
+    def typical_values(self, chain: Chain) -> np.ndarray:
+        """Return the chain's values at the estimate, or their medians over a few of the draws.
+
+        A bare design, which has neither, gives those at an arbitrary point.
+        """
         with outside_traces(), float64(), np.errstate(all="ignore"):
-            if fitted is None:
-                return np.asarray(chain(_general_point(width)))
-            return fitted.typical(chain)
+            if self.uncertainty is None:
+                return np.asarray(chain(_general_point(self.width)))
+            return self.uncertainty.typical(chain)
 
-    def listed_df(self, estimand: Estimand) -> np.ndarray | None:
-        """Each row's df, if they are frozen or come from a user's function, and not from a rule."""
+    def explicit_df(self, estimand: Estimand) -> np.ndarray | None:
+        """Return the rows' df if they are frozen, or come from a user's function; else None."""
         rule = self.wald("Containment df").rule
         if estimand.frozen_df is None and isinstance(rule, UserDf):
-            return rule.each(self.jacobian(estimand.chain))
+            return rule.df_of_rows(self.jacobian(estimand.chain))
         return estimand.frozen_df
 
     def row_df(self, estimand: Estimand) -> np.ndarray:
-        """Each row's df, also where it is not estimable."""
-        wald, df = self.wald("Containment df"), self.listed_df(estimand)
+        """Return the df of every row, even of those that are not estimable."""
+        wald = self.wald("Containment df")
+        df = self.explicit_df(estimand)
         if df is None:
-            df = np.asarray(wald.moments(blocked(estimand, wald.width, np.dtype(float), False)).df)
+            chain = blocked(estimand, wald.width, np.dtype(float), share=False)
+            df = np.asarray(wald.moments(chain).df)
         return np.broadcast_to(np.minimum(df, self.max_df), estimand.labels.count)
 
 
 def _general_point(width: int) -> np.ndarray:
+    """Return fixed, small, positive parameters, at which nothing is likely to cancel by chance."""
     return np.random.default_rng(0).uniform(0.01, 0.1, width)
 
 
-def _is_numeric(value: ArrayLike) -> bool:
-    return isinstance(value, numbers.Real) or np.asarray(value).dtype.kind in "iuf"
+def _as_floats(value: ArrayLike) -> np.ndarray:
+    """Return a user's numbers as a vector of floats, or one NaN if they are not numbers."""
+    if isinstance(value, numbers.Real) or np.asarray(value).dtype.kind in "iuf":
+        return np.array(value, dtype=float).ravel()
+    return np.array([np.nan])
 
 
-def check_defined(estimand: Estimand, finite: np.ndarray, what: str) -> None:
-    """Refuse to show an estimable row as if it were not, because a function left its domain."""
-    bad = estimand.estimability.estimable() & ~finite
-    if bad.any():
-        row = estimand.labels.take(np.flatnonzero(bad)[:1]).texts()[0]
+def check_defined(estimand: Estimand, is_finite: np.ndarray, subject: str) -> None:
+    """Refuse to show an estimable row as if it were not, because a function left its domain.
+
+    Args:
+        estimand: The rows.
+        is_finite: Whether each row's numbers are finite.
+        subject: What the error calls those numbers, such as "Some draw".
+    """
+    is_undefined = estimand.estimability.estimable() & ~is_finite
+    if is_undefined.any():
+        label = estimand.labels.take(np.flatnonzero(is_undefined)[:1]).texts()[0]
         raise LsmjaxError(
-            f"{what} is not finite for {row!r}. Either a prediction lies outside the domain of a "
-            "transformation (the log of a negative mean, say), of the model's function or of one "
-            "given to apply, or the covariance is not positive semi-definite. Check at=, regrid=, "
-            "tran= and vcov=."
+            f"{subject} is not finite for {label!r}. Either a prediction lies outside the domain "
+            "of a transformation (the log of a negative mean, say), of the model's function or of "
+            "one given to apply, or the covariance is not positive semi-definite. Check at=, "
+            "regrid=, tran= and vcov=."
         )

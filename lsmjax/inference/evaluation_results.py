@@ -1,4 +1,4 @@
-"""What `evaluate` returns."""
+"""What `evaluate` returns: named tuples of JAX arrays, which `jit` and `vmap` can pass around."""
 
 import functools
 from typing import Any, NamedTuple, TypeVar
@@ -9,7 +9,19 @@ from lsmjax.inference.settings import Settings
 
 
 class Evaluation(NamedTuple):
-    """A table's columns, of shape (*batch, rows). Those that `infer` leaves out are None."""
+    """A table's columns for a batch of fits, each of shape (*batch, rows).
+
+    The columns that `infer` leaves out are None.
+
+    Attributes:
+        estimate: The estimates, on the scale shown.
+        se: Their standard errors.
+        df: Their degrees of freedom.
+        lower: The intervals' lower limits.
+        upper: Their upper limits.
+        statistic: The tests' t or z statistics.
+        p_value: Their p-values, with any adjustment for multiplicity.
+    """
 
     estimate: jax.Array
     se: jax.Array
@@ -21,7 +33,18 @@ class Evaluation(NamedTuple):
 
 
 class PosteriorEvaluation(NamedTuple):
-    """A posterior table's columns, of shape (*batch, rows). Those not asked for are None."""
+    """A table's columns for a batch of posteriors, each of shape (*batch, rows).
+
+    The columns that were not asked for are None.
+
+    Attributes:
+        estimate: The posterior medians or means, on the scale shown.
+        se: The posterior standard deviations.
+        lower: The intervals' lower limits.
+        upper: Their upper limits.
+        prob_greater: The posterior probability that each row exceeds its null value.
+        prob_within: The posterior probability that it lies within `delta` of that value.
+    """
 
     estimate: jax.Array
     se: jax.Array
@@ -31,22 +54,28 @@ class PosteriorEvaluation(NamedTuple):
     prob_within: jax.Array | None = None
 
 
-E = TypeVar("E", bound=Evaluation | PosteriorEvaluation)
+AnyEvaluation = TypeVar("AnyEvaluation", bound=Evaluation | PosteriorEvaluation)
+
+
+def marked(evaluation: AnyEvaluation, by: tuple[str, ...], scale: str) -> AnyEvaluation:
+    """Return the evaluation, marked with the `by=` and `type=` that order and label its rows.
+
+    The mark is held by a subclass, since JAX keeps a named tuple's class through `jit` and `vmap`.
+    """
+    evaluation_class: Any = type(evaluation)
+    return _marked_subclass(evaluation_class, by, scale)(*evaluation)
 
 
 @functools.cache
-def _variant(kind: Any, by: tuple[str, ...], scale: str) -> Any:
-    """A subclass that knows its rows. JAX keeps a named tuple's class through `jit` and `vmap`."""
+def _marked_subclass(evaluation_class: Any, by: tuple[str, ...], scale: str) -> Any:
+    """Make the subclass for one mark. It is cached, so that equal marks give equal pytrees."""
     members = {"__slots__": (), "_shown": {"by": by, "type": scale}}
-    return type(kind.__name__, (kind,), members)
-
-
-def marked(evaluation: E, by: tuple[str, ...], scale: str) -> E:
-    """The evaluation, with the `by` and `type` that set the order and the labels of its rows."""
-    kind: Any = type(evaluation)
-    return _variant(kind, by, scale)(*evaluation)
+    return type(evaluation_class.__name__, (evaluation_class,), members)
 
 
 def settings_of(evaluation: object) -> Settings:
-    """The `by` and `type` with which an evaluation was made."""
+    """Return the `by=` and `type=` that label an evaluation's rows, as `marked` recorded them.
+
+    An evaluation without a mark has the labels that its result has on the linear scale.
+    """
     return Settings.read(getattr(evaluation, "_shown", {"type": "link"}))

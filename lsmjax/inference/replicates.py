@@ -1,4 +1,9 @@
-"""Where bootstrap refits and simulations give way to their normal approximation, or to nothing."""
+"""What to use where bootstrap refits or simulations, together called replicates, cannot serve.
+
+Percentiles give intervals and single tests. Joint tests and most multiplicity adjustments need a
+covariance, so replicates give way to their normal approximation there. A posterior never does so
+unasked: it passes through these functions unchanged.
+"""
 
 import dataclasses
 
@@ -6,38 +11,49 @@ from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.derive import normal_approximation
 from lsmjax.inference.estimates import Estimates
 
+# The values of `adjust=` that percentiles give by themselves.
+_PERCENTILE_ADJUSTMENTS = (None, "none", "simultaneous")
+
 
 def for_wald_tests(analysis: Analysis) -> Analysis:
-    """The analysis with a covariance, if it has replicates. A posterior must be asked for one."""
-    return normal_approximation(analysis) if analysis.estimates.has_replicates else analysis
+    """Replace any replicates by their normal approximation."""
+    if analysis.estimates.has_replicates:
+        return normal_approximation(analysis)
+    return analysis
 
 
 def for_adjustment(analysis: Analysis) -> Analysis:
-    """The same, only if an adjustment is asked for that percentiles do not give."""
+    """Replace replicates by their normal approximation, if the adjustment needs a covariance."""
     if not analysis.estimates.has_replicates:
         return analysis
     settings = analysis.settings
-    if settings.adjust == "simultaneous" and analysis.infer[1]:
+    _, shows_tests = analysis.infer
+    if settings.adjust == "simultaneous" and shows_tests:
+        # A simultaneous band has no p-values, and "mvt" is its normal counterpart.
         return normal_approximation(analysis.changed(settings=settings.changed(adjust="mvt")))
-    own = settings.adjust in (None, "none", "simultaneous")
-    own = own and "cross_adjust" not in settings.active
-    return analysis if own else normal_approximation(analysis)
+    if settings.adjust not in _PERCENTILE_ADJUSTMENTS or "cross_adjust" in settings.active:
+        return normal_approximation(analysis)
+    return analysis
 
 
 def normal_parameters(estimates: Estimates) -> tuple[Estimates, tuple[str, ...]]:
-    """As `for_wald_tests`, for a model's parameters; and what a table is to say of it."""
+    """Replace any replicates of a model's parameters by their normal approximation.
+
+    Returns:
+        The estimates, and the note that a table is to carry if they were replaced.
+    """
     if not estimates.has_replicates:
         return estimates, ()
     replicates = estimates.draws("wald()")
     return Estimates(estimates.parameters, replicates.normal()), (replicates.normal_remark,)
 
 
-def for_other_fits(analysis: Analysis) -> Analysis:
-    """The analysis for `evaluate`, which brings its own uncertainty."""
+def without_replicates(analysis: Analysis) -> Analysis:
+    """Drop any replicates but keep the fit's own sigma, for `evaluate`, which brings other fits."""
     estimates = analysis.estimates
-    estimates.check_fixed_rows("evaluate")
     if not estimates.has_replicates:
         return analysis
-    replicates = estimates.draws("evaluate")
-    sigma = estimates.sigma and replicates.own_sigma(estimates.sigma)
+    sigma = estimates.sigma
+    if sigma is not None:
+        sigma = estimates.draws("evaluate").own_sigma(sigma)
     return analysis.changed(estimates=dataclasses.replace(estimates, uncertainty=None, sigma=sigma))

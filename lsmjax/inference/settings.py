@@ -1,4 +1,9 @@
-"""The options of `summary`, checked, in the one record that every verb carries."""
+"""The options of `summary`, checked, in the one record that every verb carries.
+
+A *verb* is a method that makes one result from another, such as `contrast` or `regrid`. Some
+settings make sense only for the rows for which they were chosen, so each has a *reach*: the kinds
+of verb that it outlives.
+"""
 
 import dataclasses
 import enum
@@ -19,7 +24,6 @@ from lsmjax.inference.adjustments.multiplicity import adjustment_name
 Names: TypeAlias = str | Sequence[str]
 Df: TypeAlias = float | DfMethod
 Interval: TypeAlias = Literal["confidence", "prediction", "hdi", "eti", "percentile", "bca"]
-OF_DRAWS = ("hdi", "eti", "percentile", "bca")
 Point: TypeAlias = Literal["median", "mean"]
 CrossAdjustment: TypeAlias = Literal[
     "none", "bonferroni", "sidak", "holm", "hochberg", "hommel", "fdr", "BH", "BY"
@@ -29,15 +33,27 @@ _Less: TypeAlias = Literal["<", "-", "left", "less", "inferiority", "nonsuperior
 _Greater: TypeAlias = Literal[">", "+", "right", "greater", "superiority", "noninferiority", 1]
 Side: TypeAlias = _Less | _TwoSided | _Greater
 
-_SIDES = {
-    name: sign
-    for sign, names in ((0, _TwoSided), (-1, _Less), (1, _Greater))
-    for name in get_args(names)
+# The kinds of interval that only draws can give.
+OF_DRAWS = ("hdi", "eti", "percentile", "bca")
+# Each way to write `side=`, with the sign of its alternative hypothesis.
+_SIGN_OF_SIDE = {
+    **dict.fromkeys(get_args(_TwoSided), 0),
+    **dict.fromkeys(get_args(_Less), -1),
+    **dict.fromkeys(get_args(_Greater), 1),
 }
+# The settings that ask for nothing when they are 0 or False, and those that do when "none".
+_OFF_AT_ZERO = ("null", "delta", "side", "bias_adjust", "diagnostics", "counts")
+_OFF_AT_NONE = ("adjust", "cross_adjust")
+
+# The groups of columns that a setting can affect. If a table has none of a setting's groups, the
+# setting has no effect, and a note says so in these words.
+ESTIMATES = "estimates"
+INTERVALS = "intervals"
+TESTS = "tests"
 
 
 def read_infer(infer: object) -> tuple[bool, bool]:
-    """Read `infer=`."""
+    """Read `infer=`, one flag or two, as whether to show intervals and whether to show tests."""
     pair = tuple(infer) if isinstance(infer, tuple | list) else (infer, infer)
     if len(pair) != 2 or not all(isinstance(flag, bool | np.bool_) for flag in pair):
         raise LsmjaxError(
@@ -46,27 +62,32 @@ def read_infer(infer: object) -> tuple[bool, bool]:
     return bool(pair[0]), bool(pair[1])
 
 
-def _level(level: object) -> float:
+def _read_level(level: object) -> float:
     return check_probability("level", level)
 
 
-def _delta(delta: object) -> float:
+def _read_delta(delta: object) -> float:
     if not isinstance(delta, numbers.Real) or not 0 <= float(delta) < math.inf:
         raise LsmjaxError(f"delta must be a threshold of 0 or more, not {delta!r}.")
     return float(delta)
 
 
-def _side(side: object) -> int:
-    if not isinstance(side, str | int) or side not in _SIDES:
-        raise unknown("side", side, _SIDES)
-    return _SIDES[side]
+def _read_side(side: object) -> int:
+    """Read `side=` as -1 for "less", 1 for "greater" or 0 for two sides."""
+    if not isinstance(side, str | int) or side not in _SIGN_OF_SIDE:
+        raise unknown("side", side, _SIGN_OF_SIDE)
+    return _SIGN_OF_SIDE[side]
 
 
-def _one_of(name: str, choices: object) -> Callable[[object], str]:
-    return lambda given: choose(name, given, get_args(choices))
+def _read_interval(interval: object) -> str:
+    return choose("interval", interval, get_args(Interval))
 
 
-def _across(name: object) -> str:
+def _read_point(point: object) -> str:
+    return choose("point", point, get_args(Point))
+
+
+def _read_cross_adjust(name: object) -> str:
     return adjustment_name(choose("cross_adjust", name, get_args(CrossAdjustment)))
 
 
@@ -74,62 +95,93 @@ class Reach(enum.IntEnum):
     """How far a setting carries, or how far a verb takes the rows from those it was made for.
 
     A setting lapses, with a note, at a verb that goes further than it reaches.
+
+    Attributes:
+        SAME_SCALE: The values keep their scale, as in selection, averaging again and `concat`.
+        SAME_ROWS: The rows keep their meaning, as in `regrid` and effect sizes of contrasts.
+        ANY_ROWS: The rows are new, as contrasts are.
     """
 
-    #: Selection, averaging again and `concat`.
     SAME_SCALE = 0
-    #: `regrid`, and effect sizes of contrasts.
     SAME_ROWS = 1
-    #: Contrasts.
     ANY_ROWS = 2
 
 
-# The columns that a setting shapes. Without any of them it has no effect, and a note says so.
-ESTIMATES, INTERVALS, TESTS = "estimates", "intervals", "tests"
-
-
 def _option(
-    reach: Reach, shapes: tuple[str, ...], read: Callable[[Any], object] = lambda given: given
+    reach: Reach, affects: tuple[str, ...], read: Callable[[Any], object] = lambda value: value
 ) -> Any:
+    """Declare a field of `Settings`.
+
+    Args:
+        reach: The furthest kind of verb that the setting outlives.
+        affects: The groups of columns on which it has an effect.
+        read: The function that checks a user's value, and returns it in its standard form.
+    """
     return dataclasses.field(
-        default=None, metadata={"reach": reach, "shapes": shapes, "read": read}
+        default=None, metadata={"reach": reach, "affects": affects, "read": read}
     )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Settings(Record):
-    """What a user chose; None where nothing was chosen. `Result.summary` documents each.
+    """The summary options that a user chose. Each is None where nothing was chosen.
 
-    `by`, `df` and `sigma` change the estimand or the estimates, so an `Analysis` holds none of
-    them here. It holds `null` as one value, or one for each of its rows.
+    `earlier | later` merges two records, and the later one wins. `by`, `df` and `sigma` change the
+    estimand or the estimates, so an `Analysis` applies them at once and holds none of them here.
+
+    Attributes:
+        infer: Whether to show intervals, and whether to show tests.
+        level: The level of the intervals.
+        adjust: The multiplicity adjustment within each by-group.
+        by: The label columns that make the by-groups.
+        type: The scale to show.
+        null: The null value on the linear scale. An `Analysis` holds one, or one for each row.
+        delta: The threshold of an equivalence or noninferiority test.
+        side: The sign of the alternative hypothesis; 0 for two sides.
+        df: The degrees of freedom, or the name of a method for them.
+        bias_adjust: Whether to adjust back-transformed means for bias.
+        sigma: The residual SD, in place of the model's.
+        interval: The kind of interval.
+        point: The point estimate from draws.
+        diagnostics: Whether to show the convergence diagnostics of draws.
+        cross_adjust: A further adjustment of p-values, across the by-groups.
+        counts: Whether to show the number of observations behind each row.
     """
 
     infer: tuple[bool, bool] | None = _option(Reach.SAME_ROWS, (ESTIMATES,), read_infer)
-    level: float | None = _option(Reach.ANY_ROWS, (INTERVALS,), _level)
+    level: float | None = _option(Reach.ANY_ROWS, (INTERVALS,), _read_level)
     adjust: AdjustmentName | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), adjustment_name)
     by: Names | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     type: ScaleName | None = _option(Reach.ANY_ROWS, (ESTIMATES,), scale_name)
     null: ArrayLike | None = _option(Reach.SAME_SCALE, (TESTS,))
-    delta: float | None = _option(Reach.SAME_SCALE, (TESTS,), _delta)
-    side: int | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), _side)
+    delta: float | None = _option(Reach.SAME_SCALE, (TESTS,), _read_delta)
+    side: int | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), _read_side)
     df: Df | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     bias_adjust: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,), bool)
     sigma: ArrayLike | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
-    interval: Interval | None = _option(Reach.ANY_ROWS, (INTERVALS,), _one_of("interval", Interval))
-    point: Point | None = _option(Reach.ANY_ROWS, (ESTIMATES,), _one_of("point", Point))
+    interval: Interval | None = _option(Reach.ANY_ROWS, (INTERVALS,), _read_interval)
+    point: Point | None = _option(Reach.ANY_ROWS, (ESTIMATES,), _read_point)
     diagnostics: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,), bool)
-    cross_adjust: CrossAdjustment | None = _option(Reach.SAME_ROWS, (TESTS,), _across)
+    cross_adjust: CrossAdjustment | None = _option(Reach.SAME_ROWS, (TESTS,), _read_cross_adjust)
     counts: bool | None = _option(Reach.SAME_ROWS, (ESTIMATES,), bool)
 
     @classmethod
-    def read(cls, given: Mapping[str, object], but: Sequence[str] = ()) -> Self:
-        """Check the settings among a function's arguments, but for those that mean more there."""
-        chosen = [k for k, v in given.items() if v is not None and k in OPTIONS and k not in but]
-        return cls(**{name: OPTIONS[name]["read"](given[name]) for name in chosen})
+    def read(cls, arguments: Mapping[str, object], but: Sequence[str] = ()) -> Self:
+        """Pick out the settings among a function's arguments, and check them.
+
+        Args:
+            arguments: The arguments by name, usually the function's `locals()`.
+            but: The names to skip, because they mean more than a setting in that function.
+        """
+        values: dict[str, Any] = {}
+        for name, value in arguments.items():
+            if value is not None and name in OPTIONS and name not in but:
+                values[name] = OPTIONS[name]["read"](value)
+        return cls(**values)
 
     @property
     def chosen(self) -> dict[str, Any]:
-        """The settings that are not None."""
+        """The settings that are not None, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def __or__(self, later: Self) -> Self:
@@ -137,29 +189,40 @@ class Settings(Record):
 
     @property
     def active(self) -> list[str]:
-        """The names of those that ask for something, unlike `delta=0` or `adjust="none"`."""
-        neutral = ("null", "delta", "side", "bias_adjust", "diagnostics", "counts")
-        return [
-            name
-            for name, value in self.chosen.items()
-            if (np.any(value) if name in neutral else not ("adjust" in name and value == "none"))
-        ]
+        """The names of the settings that ask for something, unlike `delta=0` or `adjust="none"`."""
+        return [name for name, value in self.chosen.items() if _asks_for_something(name, value)]
 
     def short_of(self, reach: Reach) -> list[str]:
-        """The names of those that do not carry so far. A prediction is for the rows themselves."""
+        """Return the names of the chosen settings that lapse at a verb which goes this far."""
         names = [name for name in self.chosen if OPTIONS[name]["reach"] < reach]
-        return names + ["interval"] * (self.interval == "prediction" and reach == Reach.ANY_ROWS)
+        # Unlike other intervals, a prediction interval is for the rows themselves.
+        if self.interval == "prediction" and reach == Reach.ANY_ROWS:
+            names.append("interval")
+        return names
 
 
+# What `_option` declared of each setting: its "reach", what it "affects", and how to "read" it.
 OPTIONS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
+
+
+def _asks_for_something(name: str, value: Any) -> bool:
+    if name in _OFF_AT_ZERO:
+        return bool(np.any(value))
+    if name in _OFF_AT_NONE:
+        return bool(value != "none")
+    return True
 
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
-    """How a kind of result is summarised, where neither its settings nor the options say.
+    """How a kind of result is summarised, where neither its settings nor `lsm.options` say.
+
+    The defaults are those of means: intervals, no tests and no adjustment.
 
     Attributes:
-        family: The family of contrasts that made it, if any.
+        infer: Whether to show intervals, and whether to show tests.
+        adjust: The multiplicity adjustment.
+        family: The name of the family of contrasts that made the result, if any did.
     """
 
     infer: tuple[bool, bool] = (True, False)

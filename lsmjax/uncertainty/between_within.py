@@ -13,28 +13,30 @@ from lsmjax.uncertainty.df import DfRule
 from lsmjax.uncertainty.functions import Variance
 
 # A column with less than this share of its sum of squares within subjects is constant in them.
-_CONSTANT = 1e-12
+_MIN_WITHIN_SHARE = 1e-12
 
 
 @pytree
 class BetweenWithinDf(DfRule):
-    """The residual df, split between subjects and within them.
+    """The rule that splits the residual df into those between subjects and those within them.
 
-    A function gets the within-subject df if it owes nothing to the combinations of the design's
-    columns that are constant within each subject. That does not depend on how factors are coded.
+    The between-subject effects are the combinations of the design's columns that are constant
+    within each subject. An estimate gets the within-subject df if it owes nothing to them, and
+    else the between-subject df. That does not depend on how the factors are coded.
 
     Attributes:
-        whole: inv(X' X).
-        constant: The part of it that comes from those combinations.
-        df: The df between subjects, and within.
-        unstructured: Whether SAS would give every function the first.
+        unscaled_vcov: inv(X' X), for the design X.
+        between_vcov: The part of that matrix which comes from the between-subject effects.
+        df: The df between subjects, and the df within them.
+        unstructured: Whether the errors have an unstructured covariance, under which SAS gives
+            every estimate the between-subject df.
     """
 
     label: ClassVar[str] = "between-within"
     _needs_jax: ClassVar[bool] = False
-    _of_design: ClassVar[bool] = True
-    whole: Array
-    constant: Array
+    _holds_for_any_covariance: ClassVar[bool] = True
+    unscaled_vcov: Array
+    between_vcov: Array
     df: Array
     unstructured: bool = static()
 
@@ -42,23 +44,37 @@ class BetweenWithinDf(DfRule):
     def of(
         cls, design: np.ndarray, to_coef: np.ndarray, subject: np.ndarray, unstructured: bool
     ) -> Self:
-        """The rule of a design. The columns of `design @ to_coef` are a basis of it."""
-        basis, counts = design @ to_coef, np.bincount(subject)
+        """Find the between-subject effects of a design, and count the df.
+
+        Args:
+            design: The design matrix, of shape (rows, coefficients).
+            to_coef: A matrix of shape (coefficients, rank), such that the columns of
+                `design @ to_coef` are a basis of the design.
+            subject: Each row's subject, as a code from 0.
+            unstructured: Whether the errors have an unstructured covariance.
+        """
+        basis = design @ to_coef
+        visit_counts = np.bincount(subject)
         whiten = np.linalg.inv(qr_triangle(basis))
-        means = np.column_stack([np.bincount(subject, column) / counts for column in basis.T])
-        centred = (basis - means[subject]) @ whiten
-        shares, axes = np.linalg.eigh(centred.T @ centred)
-        to_coef, is_constant = to_coef @ whiten @ axes, shares < _CONSTANT
-        between = len(counts) - is_constant.sum()
-        df = np.array([between, len(design) - len(shares) - between], dtype=float)
-        constant = to_coef[:, is_constant]
-        return cls(to_coef @ to_coef.T, constant @ constant.T, df, unstructured)
+        subject_means = np.column_stack(
+            [np.bincount(subject, weights=column) / visit_counts for column in basis.T]
+        )
+        within_subjects = (basis - subject_means[subject]) @ whiten
+        within_shares, axes = np.linalg.eigh(within_subjects.T @ within_subjects)
+        is_between = within_shares < _MIN_WITHIN_SHARE
+
+        between_df = len(visit_counts) - is_between.sum()
+        within_df = len(design) - len(within_shares) - between_df
+        df = np.array([between_df, within_df], dtype=float)
+        root = to_coef @ whiten @ axes
+        between_root = root[:, is_between]
+        return cls(root @ root.T, between_root @ between_root.T, df, unstructured)
 
     def check(self) -> None:
-        """Refuse a design that leaves some of its columns no df."""
-        used = (self.constant.any(), self._varies)
-        for where, df, needed in zip(("between", "within"), self.df, used, strict=True):
-            if needed and df <= 0:
+        """Refuse a design that has effects between subjects, or within, but no df for them."""
+        has_effects = (self.between_vcov.any(), self._has_within_effects)
+        for where, df, is_needed in zip(("between", "within"), self.df, has_effects, strict=True):
+            if is_needed and df <= 0:
                 raise LsmjaxError(
                     f"The fixed effects leave no degrees of freedom {where} subjects, so there "
                     "are no between-within df. Give df= as a number, or use another method."
@@ -66,33 +82,48 @@ class BetweenWithinDf(DfRule):
 
     @property
     def remarks(self) -> list[str]:
-        between, within = (f"{df:.0f}" for df in self.df)
-        remark = f"A row has {between} df if it involves a between-subject effect, else {within}"
-        in_sas = (
-            f"SAS gives all rows {between} under an unstructured covariance, as df={between} does"
-        )
-        return [remark, *[in_sas] * self.unstructured] * self._varies
+        """Notes on which rows get which df, unless all get the between-subject df."""
+        if not self._has_within_effects:
+            return []
+        between = f"{self.df[0]:.0f}"
+        within = f"{self.df[1]:.0f}"
+        remarks = [f"A row has {between} df if it involves a between-subject effect, else {within}"]
+        if self.unstructured:
+            remarks.append(
+                f"SAS gives all rows {between} under an unstructured covariance, as df={between} "
+                "does"
+            )
+        return remarks
 
     @property
-    def _varies(self) -> bool:
-        """Whether any column varies within a subject."""
-        return not np.allclose(self.constant.diagonal(), self.whole.diagonal(), 1e-10, 0)
+    def _has_within_effects(self) -> bool:
+        """Whether any column of the design varies within a subject."""
+        return not np.allclose(
+            self.between_vcov.diagonal(), self.unscaled_vcov.diagonal(), rtol=1e-10, atol=0
+        )
 
     def rows(self, variance: Variance) -> Array:
-        whole, constant = variance(self.whole), variance(self.constant)
-        xp = namespace(self, whole)
-        return xp.where(constant > _rounding(whole) * whole, self.df[0], self.df[1])
+        """Return each estimate's df, by whether it involves a between-subject effect."""
+        total = variance(self.unscaled_vcov)
+        between_part = variance(self.between_vcov)
+        # Rounding does not reach this share, even in the difference of two close means.
+        min_share = float(np.finfo(total.dtype).eps) ** 0.5
+        involves_between = between_part > min_share * total
+        return namespace(self, total).where(involves_between, self.df[0], self.df[1])
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        leading = matrix[:, : len(self.whole)]
-        df = self.rows(lambda vcov: (leading @ vcov * leading).sum(axis=1))
-        return float(self.df[0] if (df == self.df[0]).any() else self.df[1]), 1.0
+        """Return the between-subject df if any row has them, else the within; and a factor of 1."""
+        leading_columns = matrix[:, : len(self.unscaled_vcov)]
+        row_df = self.rows(lambda vcov: (leading_columns @ vcov * leading_columns).sum(axis=1))
+        between_df, within_df = self.df
+        if (row_df == between_df).any():
+            return float(between_df), 1.0
+        return float(within_df), 1.0
 
     def padded(self, width: int) -> Self:
-        whole, constant = (pad(matrix, width, width) for matrix in (self.whole, self.constant))
-        return dataclasses.replace(self, whole=whole, constant=constant)
-
-
-def _rounding(values: Array) -> float:
-    """A share that rounding does not reach, even in the difference of two close means."""
-    return float(np.finfo(values.dtype).eps) ** 0.5
+        """Return the rule with both matrices padded with zeros to `width` coefficients."""
+        return dataclasses.replace(
+            self,
+            unscaled_vcov=pad(self.unscaled_vcov, width, width),
+            between_vcov=pad(self.between_vcov, width, width),
+        )

@@ -1,4 +1,4 @@
-"""Rules for degrees of freedom."""
+"""The interface of rules for degrees of freedom (df), and the two simplest rules."""
 
 import abc
 from collections.abc import Callable
@@ -12,80 +12,118 @@ from lsmjax.uncertainty.functions import Variance
 
 
 class DfRule(abc.ABC):
-    """How a fit assigns degrees of freedom. A subclass is a `pytree`."""
+    """A method of assigning degrees of freedom to a fit's estimates and joint tests.
 
-    #: The name of the method in a table's notes, if it needs one.
+    A subclass must be a JAX pytree, because `rows` may run in compiled code.
+
+    Attributes:
+        label: The name of the method in a table's notes, if it needs one.
+        joint_label: The name of the method for joint tests, if that is another.
+    """
+
     label: ClassVar[str | None] = None
-    #: The same for joint tests, if theirs is another.
     joint_label: ClassVar[str | None] = None
-    #: Whether `rows` is written for JAX's arrays alone, and so must be traced.
+    # Whether `rows` is written for JAX's arrays alone, and so must be traced.
     _needs_jax: ClassVar[bool] = True
-    #: Whether the design alone decides the df, which then hold for any covariance.
-    _of_design: ClassVar[bool] = False
+    # Whether the design alone decides the df, which then hold for any covariance.
+    _holds_for_any_covariance: ClassVar[bool] = False
 
     @property
     def remarks(self) -> list[str]:
-        """Further notes on the method."""
+        """Further notes on the method, for the foot of a table."""
         return []
 
     @abc.abstractmethod
     def rows(self, variance: Variance) -> Array:
-        """The df of each value, or one df (shape `(1,)`) for all. This runs inside a kernel.
+        """Return the df of each estimate, or one df for all of them, of shape `(1,)`.
 
-        A value whose variance is zero, as padding is, may get any df.
+        This may run in compiled code. An estimate whose variance is zero, as that of padding is,
+        may get any df.
+
+        Args:
+            variance: The linear map from a covariance of the coefficients to the estimates'
+                variances.
         """
 
     @abc.abstractmethod
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        """The denominator df, and the factor that scales F, for independent rows of `matrix`."""
+        """Find the reference distribution for a joint F test of `matrix @ coef`.
+
+        Args:
+            matrix: Linearly independent rows, of shape (rows, coefficients).
+
+        Returns:
+            The denominator df, and the factor by which to multiply the F statistic.
+        """
 
     def joint_covariance(self, matrix: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        """The covariance that a joint test of these rows divides by, given their own."""
+        """Return the covariance by which a joint test divides. By default it is `cov` itself.
+
+        Args:
+            matrix: The linear functions that are tested, of shape (rows, coefficients).
+            cov: The covariance of `matrix @ coef`, of shape (rows, rows).
+        """
         return cov
 
     def padded(self, width: int) -> Self:
-        """The rule for `width` parameters, the extra ones without variance, to share kernels."""
+        """Return the rule for `width` coefficients, of which the extra ones have no variance.
+
+        Padding to standard shapes lets models of similar size share compiled code.
+        """
         return self
 
 
 @pytree
 class FixedDf(DfRule):
-    """The same df for everything; infinite for asymptotic inference."""
+    """The rule that gives every estimate and test the same df.
+
+    Attributes:
+        value: The df, which are infinite for asymptotic inference.
+    """
 
     _needs_jax: ClassVar[bool] = False
-    _of_design: ClassVar[bool] = True
+    _holds_for_any_covariance: ClassVar[bool] = True
     value: Numbers = np.inf
 
     def rows(self, variance: Variance) -> Array:
+        """Return the one df, in an array of shape `(1,)`."""
         return namespace(self.value).reshape(self.value, 1)
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
+        """Return the one df, and a factor of 1 for F."""
         return float(self.value), 1.0
 
 
 @pytree
 class UserDf(DfRule):
-    """A user's Python function of one row of linear coefficients. It runs on the host."""
+    """The rule that asks a user's Python function, which cannot run in compiled code.
+
+    Attributes:
+        function: It maps the coefficients of one linear function to that function's df.
+    """
 
     label: ClassVar[str] = "user-specified"
     function: Callable[[np.ndarray], float] = static()
 
     def rows(self, variance: Variance) -> Array:
+        """Raise an error, since the function needs each row's coefficients: see `df_of_rows`."""
         raise LsmjaxError("A df function cannot run inside a JAX kernel. Pass df= as numbers.")
 
-    def each(self, matrix: np.ndarray) -> np.ndarray:
-        """The df of each row of `matrix`."""
+    def df_of_rows(self, matrix: np.ndarray) -> np.ndarray:
+        """Call the function on each row of `matrix`, and check the df of the nonzero rows."""
         df = np.array([float(self.function(row.copy())) for row in matrix])
-        if not (df[matrix.any(axis=1)] > 0).all():
+        is_nonzero = matrix.any(axis=1)
+        if not (df[is_nonzero] > 0).all():
             raise LsmjaxError(f"The df function must return positive numbers; it gave {df.min()}.")
         return df
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        return float(self.each(matrix).min()), 1.0
+        """Return the least df of any row of `matrix`, and a factor of 1 for F."""
+        return float(self.df_of_rows(matrix).min()), 1.0
 
 
 class MixedVariance(Protocol):
-    """The variance parameters of a mixed model, as a `pytree`."""
+    """A pytree that holds a mixed model's variance parameters, phi, and applies its df methods."""
 
     @property
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -96,10 +134,17 @@ class MixedVariance(Protocol):
         """About how many floats `at` holds at once."""
 
     def method(self, name: str) -> tuple[Array, DfRule]:
-        """The coefficients' covariance and the df rule of one of `options.DF_METHODS`."""
+        """Return the coefficients' covariance and the df rule for one of `options.DF_METHODS`."""
 
     def under(self, name: str) -> Self:
-        """The same, with `at` following this method if it can. Else it is Satterthwaite's."""
+        """Return a copy whose `at` follows this df method if it can, and else Satterthwaite's."""
 
     def at(self, phi: Array, phi_vcov: Array) -> tuple[Array, DfRule]:
-        """The covariance and the df rule at other variance parameters; traceable."""
+        """Return the coefficients' covariance and the df rule at other variance parameters.
+
+        JAX can trace this.
+
+        Args:
+            phi: The variance parameters, of shape (k,).
+            phi_vcov: Their covariance, of shape (k, k).
+        """

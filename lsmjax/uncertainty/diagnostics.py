@@ -1,4 +1,4 @@
-"""Convergence diagnostics of each row's draws (Vehtari and others, 2021).
+"""Convergence diagnostics of posterior draws (Vehtari and others, 2021).
 
 ArviZ gives the same numbers, but importing it takes over a second.
 """
@@ -8,24 +8,37 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-_NAMES = "ess_bulk", "ess_tail", "r_hat", "mcse"
-_SHORTEST_CHAIN = 4
+_COLUMN_NAMES = ("ess_bulk", "ess_tail", "r_hat", "mcse")
+# Each half of a chain needs two draws to have a variance.
+_MIN_CHAIN_LENGTH = 4
 
 
 @np.errstate(all="ignore")
 def diagnose(values: np.ndarray, chains: int) -> dict[str, np.ndarray]:
-    """Bulk and tail ESS, R-hat and the Monte Carlo error of the mean, for (rows, draws)."""
+    """Return the convergence diagnostics of each quantity. One that cannot be found is NaN.
+
+    Args:
+        values: The draws, chain after chain, of shape (quantities, draws).
+        chains: The number of chains.
+
+    Returns:
+        Four columns by name: the effective sample size (ESS) in the bulk, the lesser ESS of the 5%
+        and 95% quantiles, R-hat, and the Monte Carlo standard error of the mean.
+    """
     values = np.asarray(values, dtype=float)
-    by_chain, unknown = values.reshape(len(values), chains, -1), np.full(len(values), np.nan)
-    if by_chain.shape[-1] < _SHORTEST_CHAIN:
-        return dict.fromkeys(_NAMES, unknown)
+    by_chain = values.reshape(len(values), chains, -1)
+    missing = np.full(len(values), np.nan)
+    if by_chain.shape[-1] < _MIN_CHAIN_LENGTH:
+        return dict.fromkeys(_COLUMN_NAMES, missing)
+
     halves = _split_chains(by_chain)
-    r_hat = rank_normalised_r_hat(by_chain) if chains > 1 else unknown
-    cuts = np.quantile(values, [0.05, 0.95], axis=1)[..., None, None]
-    tails = np.minimum(*(_effective_size(1.0 * (halves <= cut)) for cut in cuts))
+    r_hat = rank_normalised_r_hat(by_chain) if chains > 1 else missing
+    tail_quantiles = np.quantile(values, [0.05, 0.95], axis=1)[..., None, None]
+    tail_sizes = [_effective_size(1.0 * (halves <= quantile)) for quantile in tail_quantiles]
+    ess_tail = np.minimum(*tail_sizes)
     mcse = values.std(axis=1, ddof=1) / np.sqrt(_effective_size(halves))
-    bulk = _effective_size(_normal_scores(halves))
-    return dict(zip(_NAMES, (bulk, tails, r_hat, mcse), strict=True))
+    ess_bulk = _effective_size(_normal_scores(halves))
+    return dict(zip(_COLUMN_NAMES, (ess_bulk, ess_tail, r_hat, mcse), strict=True))
 
 
 @np.errstate(all="ignore")
@@ -70,32 +83,59 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (rows, chains, draws): the variance within chains, and that of the whole posterior."""
-    within, between = draws.var(axis=2, ddof=1).mean(axis=1), draws.mean(axis=2).var(axis=1, ddof=1)
+    """Estimate two variances of each quantity, from draws of shape (quantities, chains, n).
+
+    Returns:
+        The mean variance within chains, W; and the variance of the whole posterior, which is
+        W (1 - 1/n) plus the variance of the chains' means.
+    """
+    within = draws.var(axis=2, ddof=1).mean(axis=1)
+    between = draws.mean(axis=2).var(axis=1, ddof=1)
     return within, within * (1 - 1 / draws.shape[2]) + between
 
 
 def _r_hat(draws: np.ndarray) -> np.ndarray:
-    within, whole = _variances(draws)
-    return np.sqrt(whole / within)
+    """Return the ratio of the whole posterior's SD to the SD within chains."""
+    within, total = _variances(draws)
+    return np.sqrt(total / within)
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
-    """From the autocorrelations, summed in pairs while those are positive and made to fall."""
-    count, length, rows = draws[0].size, draws.shape[2], np.arange(len(draws))
-    padded = 2 ** math.ceil(math.log2(2 * length))
-    power = abs(np.fft.rfft(draws - draws.mean(axis=2, keepdims=True), padded)) ** 2
-    covariances = np.fft.irfft(power.mean(axis=1), padded)[:, : 2 * max(1, (length - 1) // 2)]
-    within, whole = _variances(draws)
-    correlations = 1 - (within[:, None] - covariances / length) / whole[:, None]
+    """Return each quantity's effective sample size, from draws shaped (quantities, chains, draws).
+
+    It is the number of draws over the autocorrelation time, 1 + 2 sum(rho_t). The autocorrelations
+    rho_t are summed in consecutive pairs while those are positive, and each pair is capped at the
+    one before it.
+    """
+    draw_count = draws[0].size
+    correlations = _autocorrelations(draws)
+    pair_sums = correlations[:, ::2] + correlations[:, 1::2]
+    is_summed = np.logical_and.accumulate(pair_sums > 0, axis=1)
+    is_summed[:, -1] = False
+
+    # Half of the first pair that is left out steadies the sum for chains that alternate.
+    quantities = np.arange(len(draws))
+    next_pair = is_summed.sum(axis=1)
+    next_correlation = correlations[quantities, 2 * next_pair]
+    is_negative = pair_sums[quantities, next_pair] < 0
+    next_correlation = np.where(is_negative, next_correlation.clip(0), next_correlation)
+
+    falling_sums = np.minimum.accumulate(pair_sums, axis=1)
+    correlation_time = 2 * falling_sums.sum(axis=1, where=is_summed) - 1 + next_correlation
+    sizes = draw_count / np.maximum(correlation_time, 1 / math.log10(draw_count))
+    is_constant = np.ptp(draws, axis=(1, 2)) == 0
+    return np.where(is_constant, draw_count, sizes)
+
+
+def _autocorrelations(draws: np.ndarray) -> np.ndarray:
+    """Return each quantity's autocorrelations over all chains, at an even number of lags from 0."""
+    chain_length = draws.shape[2]
+    # Padding to twice the length keeps the FFT's circular correlation from wrapping round.
+    fft_length = 2 ** math.ceil(math.log2(2 * chain_length))
+    power = abs(np.fft.rfft(draws - draws.mean(axis=2, keepdims=True), fft_length)) ** 2
+    lag_count = 2 * max(1, (chain_length - 1) // 2)
+    lagged_products = np.fft.irfft(power.mean(axis=1), fft_length)[:, :lag_count]
+    within, total = _variances(draws)
+    correlations = 1 - (within[:, None] - lagged_products / chain_length) / total[:, None]
     correlations[:, 0] = 1
-    pairs = correlations[:, ::2] + correlations[:, 1::2]
-    counted = np.logical_and.accumulate(pairs > 0, axis=1)
-    counted[:, -1] = False
-    end = counted.sum(axis=1)
-    # Half of the pair at the end steadies the sum for chains that alternate.
-    last = correlations[rows, 2 * end]
-    last = np.where(pairs[rows, end] < 0, last.clip(0), last)
-    time = 2 * np.minimum.accumulate(pairs, axis=1).sum(axis=1, where=counted) - 1 + last
-    sizes = count / np.maximum(time, 1 / math.log10(count))
-    return np.where(np.ptp(draws, axis=(1, 2)) == 0, count, sizes)
+    return correlations

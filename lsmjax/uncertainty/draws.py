@@ -1,4 +1,7 @@
-"""Posterior draws, mapped through a function in blocks."""
+"""Posterior draws, and how a function of the parameters is evaluated at each of them.
+
+The draws may be too many for memory, so they are read and mapped in blocks of consecutive draws.
+"""
 
 import dataclasses
 import math
@@ -22,7 +25,8 @@ from lsmjax.uncertainty.interface import ParameterUncertainty
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
-_FEW = 15
+# A function's typical values are its medians over at most this many draws, to keep them cheap.
+_TYPICAL_DRAW_COUNT = 15
 
 
 class DrawSource(Protocol):
@@ -30,49 +34,60 @@ class DrawSource(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of draws, chain after chain, and of parameters."""
+        """The number of draws in all chains together, and the number of parameters."""
 
     def __getitem__(self, draws: slice) -> np.ndarray:
-        """Read a block of draws."""
+        """Read a block of draws, of shape (draws, parameters)."""
 
 
 @pytree
 class Sample:
-    """Draws in one array, on the host or on devices, laid end to end across any batch axes.
+    """The draws of one posterior, or of a batch of them, in one array on the host or on devices.
 
     Attributes:
-        flat: The draws, of shape (draws or more, parameters).
+        draws: All the posteriors' draws, end to end, of shape (draws, parameters). Any rows beyond
+            those that `shape` counts are padding.
         shape: The batch's axes, and then the number of draws in each posterior.
-        length: How many of them a device maps at once.
+        draws_per_block: How many draws a device maps at once.
     """
 
-    flat: Array
+    draws: Array
     shape: tuple[int, ...] = static()
-    length: int = static()
+    draws_per_block: int = static()
 
     @classmethod
-    def of(cls, flat: Array, shape: tuple[int, ...], function: ParameterFunction) -> "Sample":
-        """With blocks that suit a function like this one."""
-        mesh = mesh_of(flat)
-        share = -(-len(flat) // (1 if mesh is None else mesh.size))
-        return cls(flat, shape, block_length(share, function.work + flat.shape[1]))
+    def of(cls, draws: Array, shape: tuple[int, ...], function: ParameterFunction) -> "Sample":
+        """Wrap an array of draws, with blocks that fit the memory budget.
+
+        Args:
+            draws: All the posteriors' draws, end to end, of shape (draws, parameters).
+            shape: The batch's axes, and then the number of draws in each posterior.
+            function: One that takes about as much memory as those that will be evaluated.
+        """
+        mesh = mesh_of(draws)
+        device_count = 1 if mesh is None else mesh.size
+        draws_per_device = math.ceil(len(draws) / device_count)
+        return cls(draws, shape, block_length(draws_per_device, function.work + draws.shape[1]))
 
     def values(self, function: ParameterFunction) -> Array:
-        """The function at every draw, of shape (*batch, values, draws)."""
-        return _mapped(self, function)
+        """Evaluate the function at every draw, giving an array of shape (*batch, values, draws)."""
+        return _evaluate_in_blocks(self, function)
 
 
 @Kernel
-def _mapped(sample: Sample, function: ParameterFunction) -> Array:
-    values = in_blocks(Partial(_at_draws, function), sample.flat, sample.length)
-    return values[: math.prod(sample.shape)].reshape(*sample.shape, -1).swapaxes(-1, -2)
+def _evaluate_in_blocks(sample: Sample, function: ParameterFunction) -> Array:
+    values = in_blocks(Partial(_evaluate_block, function), sample.draws, sample.draws_per_block)
+    without_padding = values[: math.prod(sample.shape)]
+    return without_padding.reshape(*sample.shape, -1).swapaxes(-1, -2)
 
 
-def _at_draws(function: ParameterFunction, draws: Array) -> Array:
+def _evaluate_block(function: ParameterFunction, draws: Array) -> Array:
+    """Map draws of shape (draws, parameters) to values of shape (draws, values)."""
     return function(draws.T).T
 
 
 def _check_finite(block: np.ndarray) -> np.ndarray:
+    """Return a block of draws, unless it holds NaN or infinity."""
     if not np.isfinite(block).all():
         raise LsmjaxError(
             "The draws hold NaN or infinity. Find out why the sampler gave them, or drop those "
@@ -82,14 +97,20 @@ def _check_finite(block: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithColumn:
-    """A source with one more parameter."""
+class _SourceWithColumn:
+    """A source of draws with one more parameter, which is joined on as each block is read.
+
+    Attributes:
+        source: The draws of the other parameters.
+        column: The draws of the last parameter, of shape (draws,).
+    """
 
     source: DrawSource
     column: np.ndarray
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of draws, and the number of parameters with the added one."""
         return self.source.shape[0], self.source.shape[1] + 1
 
     def __getitem__(self, draws: slice) -> np.ndarray:
@@ -98,10 +119,13 @@ class _WithColumn:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Draws(ParameterUncertainty):
-    """Bayesian uncertainty. An array is kept as given, so pass one that is not the user's own.
+    """Bayesian uncertainty: a sample from the posterior of the parameters.
+
+    An array is kept without a copy, so pass one that the user cannot change afterwards.
 
     Attributes:
-        source: The draws of the parameter vector, chain after chain.
+        source: The draws, chain after chain, of shape (draws, parameters). It is an array, or any
+            object with a `shape` that gives consecutive rows when it is sliced.
         chains: The number of chains, all of one length.
     """
 
@@ -145,27 +169,30 @@ class Draws(ParameterUncertainty):
         return np.asarray(next(self.blocks(1))[0])
 
     def blocks(self, length: int) -> Iterator[np.ndarray]:
-        """Consecutive blocks of draws, in float64."""
+        """Yield consecutive blocks of up to `length` draws, in float64 and checked to be finite."""
         for span in spans(self.count, length):
             yield _check_finite(np.asarray(self.source[span], dtype=float))
 
     def whole(self, dtype: np.dtype) -> np.ndarray | None:
-        """All the draws, if they are in memory already or take little of its budget."""
+        """Return all the draws in one array, or None if making it would take too much memory."""
         if isinstance(self.source, np.ndarray) and self.source.dtype == dtype:
             return self.source
-        if block_length(self.count, 8 * self.width) < self.count:
+        fits_in_budget = block_length(self.count, 8 * self.width) >= self.count
+        if not fits_in_budget:
             return None
         return next(self.blocks(self.count)).astype(dtype, copy=False)
 
     def values(
         self, function: ParameterFunction, advance: Callable[[int], None] = lambda count: None
     ) -> np.ndarray:
-        """The function at every draw, of shape (values, draws).
+        """Evaluate the function at every draw, giving a NumPy array of shape (values, draws).
 
-        `advance` is told of the work done, in values times draws.
+        Args:
+            function: A function of the parameters.
+            advance: It is told of the work done after each block, in values times draws.
         """
         with working_precision() as dtype:
-            return gathered(self.streamed(cast(function, dtype), dtype, 0, advance))
+            return gathered(self.streamed(cast(function, dtype), dtype, work=0, advance=advance))
 
     def streamed(
         self,
@@ -174,59 +201,88 @@ class Draws(ParameterUncertainty):
         work: float,
         advance: Callable[[int], None],
     ) -> Array:
-        """The same, read a block at a time and left where a job of this much work is `placed`."""
-        length, blocks = block_length(self.count, function.work + self.width), []
+        """Evaluate the function at every draw, reading one block of draws at a time.
+
+        Args:
+            function: A function of the parameters, whose arrays are in `dtype`.
+            dtype: The floating-point type to compute in.
+            work: The cost of the whole job, which decides between NumPy and JAX's devices.
+            advance: It is told of the work done after each block, in values times draws.
+
+        Returns:
+            An array of shape (values, draws), left where it was computed.
+        """
+        length = block_length(self.count, function.work + self.width)
+        value_blocks = []
         for block in self.blocks(length):
+            # A short last block is padded, so that it needs no compilation of its own.
             draws = placed(pad_edge(block, length).astype(dtype, copy=False), work)
-            blocks.append(Sample.of(draws, (length,), function).values(function))
+            value_blocks.append(Sample.of(draws, (length,), function).values(function))
             advance(function.size * len(block))
-        if len(blocks) == 1:
-            return blocks[0]
-        return namespace(blocks).concatenate(blocks, axis=1)[:, : self.count]
+        if len(value_blocks) == 1:
+            return value_blocks[0]
+        return namespace(value_blocks).concatenate(value_blocks, axis=1)[:, : self.count]
 
     def typical(self, function: ParameterFunction) -> np.ndarray:
-        """The function's medians over the first few draws."""
-        length = block_length(min(self.count, _FEW), function.work + self.width)
+        """Return the function's medians over the first few draws."""
+        length = block_length(min(self.count, _TYPICAL_DRAW_COUNT), function.work + self.width)
+        first_draws = next(self.blocks(length))
         # A NaN sorts last, so only a majority of them gives one.
-        return np.sort(function(next(self.blocks(length)).T), axis=1)[:, length // 2]
+        return np.sort(function(first_draws.T), axis=1)[:, length // 2]
 
     def normal(self) -> Wald:
-        """The mean and covariance of the draws."""
+        """Return the normal approximation: the mean and covariance of the draws."""
         check_entries(self.width**2, "The covariance of the draws")
         length = block_length(self.count, 2 * self.width)
-        mean = np.sum([block.sum(axis=0) for block in self.blocks(length)], axis=0) / self.count
-        squares = np.zeros((self.width, self.width))
+        block_sums = [block.sum(axis=0) for block in self.blocks(length)]
+        mean = np.sum(block_sums, axis=0) / self.count
+        cross_products = np.zeros((self.width, self.width))
         for block in self.blocks(length):
-            squares += (block - mean).T @ (block - mean)
-        return Wald(mean, squares / (self.count - 1))
+            cross_products += (block - mean).T @ (block - mean)
+        return Wald(mean, cross_products / (self.count - 1))
 
     def normal_of(self, function: ParameterFunction, values: np.ndarray) -> Wald:
-        """The same for a function, given its (values, draws)."""
+        """Return the normal approximation of a function of the parameters.
+
+        Args:
+            function: The function. Only a subclass needs it, to centre the approximation.
+            values: Its value at every draw, of shape (values, draws).
+        """
         return Draws(values.T).normal()
 
     @property
     def normal_remark(self) -> str:
-        """What a table says of that approximation."""
+        """The note on a table that rests on the normal approximation."""
         return f"Normal approximation from the mean and covariance of {self.count:,} draws"
 
     def own_sigma(self, sigma: Sigma) -> Sigma:
-        """One residual SD, in place of any draws of it."""
+        """Return the residual SD with one value, the median, in place of any draws of it."""
         return sigma.at_median()
 
     def with_column(self, column: np.ndarray) -> Self:
-        """With one more parameter, the last."""
-        return dataclasses.replace(self, source=_WithColumn(self.source, column))
+        """Return the draws with one more parameter, the last, whose draws are `column`."""
+        return dataclasses.replace(self, source=_SourceWithColumn(self.source, column))
 
     def with_sigma(self, sigma: Sigma) -> Self:
-        """Append sigma's draws, or its one value."""
+        """Return the draws with the residual SD, or its draws, as a last parameter."""
         return self.with_column(np.broadcast_to(sigma.value, self.count))
 
     def numbered(self) -> Self:
-        """Append the number of each draw's resample of the data."""
+        """Return the draws with a last parameter that numbers them, from 1.
+
+        Means that treat the covariates as random read this number, to give each draw a resample of
+        the data's rows.
+        """
         return self.with_column(np.arange(1.0, self.count + 1))
 
     def joined(self, parts: Sequence["Draws"], source: np.ndarray, chains: int) -> "Draws":
-        """The draws of all the parts' parameters, which `source` holds side by side."""
+        """Return the joint draws of independent samples, which must all be of this one's kind.
+
+        Args:
+            parts: The samples, this one among them.
+            source: Their draws side by side, of shape (draws, all their parameters).
+            chains: The number of chains in `source`.
+        """
         if any(type(part) is not type(self) for part in parts):
             raise LsmjaxError(
                 "Bootstrap refits or simulations cannot be joined with draws of another kind. Use "
@@ -235,11 +291,11 @@ class Draws(ParameterUncertainty):
         return Draws(source, chains)
 
     def same_fit(self, other: object) -> bool:
-        """Whether two results may be stacked on these draws."""
-        if not isinstance(other, Draws) or type(other) is not type(self):
+        """Tell whether `other` holds the same draws, so that results of the two can be joined."""
+        if type(other) is not type(self) or self.source.shape != other.source.shape:
             return False
-        if self.source.shape != other.source.shape:
-            return False
+        if self.source is other.source:
+            return True
         length = block_length(self.count, 2 * self.width)
-        pairs = zip(self.blocks(length), other.blocks(length), strict=True)
-        return self.source is other.source or all(np.array_equal(a, b) for a, b in pairs)
+        block_pairs = zip(self.blocks(length), other.blocks(length), strict=True)
+        return all(np.array_equal(block, other_block) for block, other_block in block_pairs)

@@ -1,19 +1,24 @@
-"""What uncertainty needs of the function that it is pushed through."""
+"""What an uncertainty needs of a function of the parameters, such as the one that gives means."""
 
 from collections.abc import Callable
 from typing import Protocol, Self
 
 from lsmjax.engine.arrays import Array
 
-# From a covariance of the leading parameters to the variance of each value; linear in it.
+# The map V -> diag(J V J'), where J is the Jacobian of some values in the parameters. It is linear
+# in V. A V that is too small for J is that of the leading parameters, and the others have none.
 Variance = Callable[[Array], Array]
 
 
 class Linearizable(Protocol):
-    """All that the delta method needs."""
+    """A function of the parameters to which the delta method can be applied."""
 
     def linearize(self, theta: Array) -> tuple[Array, Variance]:
-        """The values, and their delta-method variances as a function of the covariance."""
+        """Linearize the function at the parameter vector `theta`.
+
+        Returns:
+            The values; and the map from a covariance of the parameters to the values' variances.
+        """
 
 
 class ParameterFunction(Linearizable, Protocol):
@@ -28,10 +33,13 @@ class ParameterFunction(Linearizable, Protocol):
         """About how many floats one evaluation holds at once."""
 
     def __call__(self, theta: Array) -> Array:
-        """The values. A second axis of `theta`, such as one of draws, is kept."""
+        """Return the values. A second axis of `theta`, such as one of draws, is kept."""
 
     def expansion(self, theta: Array) -> tuple[Array, Array]:
-        """The values, and the derivative of each in each parameter."""
+        """Return the values at `theta`, and their Jacobian, of shape (values, parameters)."""
 
     def padded(self, width: int) -> Self:
-        """The same function in bucketed shapes: it takes `width` parameters, and adds values."""
+        """Return the function padded to standard shapes, so that compiled code can be shared.
+
+        The padded function takes `width` parameters, and may give extra values after the real ones.
+        """

@@ -7,21 +7,28 @@ import numpy as np
 from lsmjax.engine.buckets import pad
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
-from lsmjax.uncertainty.df import FixedDf, UserDf
+from lsmjax.uncertainty.df import DfRule, FixedDf, UserDf
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.gaps import Gaps
 from lsmjax.uncertainty.wald import Wald
 from lsmjax.uncertainty.welch import SeparateDf
 
 
-def side_by_side(parts: Sequence[Wald | Draws | None]) -> tuple[Wald | Draws | None, list[str]]:
-    """The uncertainty of all their parameters, laid end to end, and any remarks on it."""
+def join_independent(parts: Sequence[Wald | Draws | None]) -> tuple[Wald | Draws | None, list[str]]:
+    """Join independent uncertainties of one kind, with their parameters laid end to end.
+
+    Args:
+        parts: The uncertainty of each model. A design, which has no estimates, has None.
+
+    Returns:
+        The joint uncertainty, which is None if all the parts are; and any notes on it.
+    """
     fits = [part for part in parts if isinstance(part, Wald)]
     samples = [part for part in parts if isinstance(part, Draws)]
     if len(fits) == len(parts):
-        return _of_fits(fits), []
+        return _join_fits(fits), []
     if len(samples) == len(parts):
-        return _of_samples(samples)
+        return _join_samples(samples)
     if fits or samples:
         raise LsmjaxError(
             "The results must all come from fits, or all from draws. Use wald() on those from "
@@ -31,51 +38,76 @@ def side_by_side(parts: Sequence[Wald | Draws | None]) -> tuple[Wald | Draws | N
 
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """The matrix with these blocks, of any shapes, along its diagonal."""
-    ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
-    check_entries(int(ends[-1].prod()), "The joint covariance")
-    matrix = np.zeros(ends[-1])
-    for block, (top, left), (bottom, right) in zip(blocks, ends, ends[1:], strict=False):
+    """Return the matrix that has these blocks, of any shapes, along its diagonal."""
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    shape = corners[-1]
+    check_entries(int(shape.prod()), "The joint covariance")
+    matrix = np.zeros(shape)
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
         matrix[top:bottom, left:right] = block
     return matrix
 
 
-def _of_fits(fits: Sequence[Wald]) -> Wald:
-    vcovs, rules = tuple(fit.vcov for fit in fits), tuple(fit.rule for fit in fits)
+def _join_fits(fits: Sequence[Wald]) -> Wald:
+    """Join fits under a block-diagonal covariance, with Welch's df unless all are asymptotic."""
+    vcovs = tuple(fit.vcov for fit in fits)
+    rules = tuple(fit.rule for fit in fits)
     if any(isinstance(rule, UserDf) for rule in rules):
         raise LsmjaxError("A df function cannot enter Welch's df. Use update(df=) with a number.")
-    known = all(isinstance(rule, FixedDf) and np.isinf(rule.value) for rule in rules)
-    rule = FixedDf() if known else SeparateDf(vcovs, rules)
+    joint_rule: DfRule
+    if all(isinstance(rule, FixedDf) and np.isinf(rule.value) for rule in rules):
+        joint_rule = FixedDf()
+    else:
+        joint_rule = SeparateDf(vcovs, rules)
     coef = np.concatenate([fit.coef for fit in fits])
-    return Wald(coef, block_diagonal(vcovs), rule, gaps=_gaps(fits))
+    return Wald(coef, block_diagonal(vcovs), joint_rule, gaps=_join_gaps(fits))
 
 
-def _gaps(fits: Sequence[Wald]) -> Gaps | None:
-    if not (known := [fit.gaps for fit in fits if fit.gaps is not None]):
+def _join_gaps(fits: Sequence[Wald]) -> Gaps | None:
+    """Join what is known of the functions to which each fit's covariance gives no variance."""
+    declared_gaps = [fit.gaps for fit in fits if fit.gaps is not None]
+    if not declared_gaps:
         return None
-    references, unseen = [], []
+    references = []
+    unseen_parts = []
     for fit in fits:
-        gaps, shape = fit.gaps or Gaps(""), fit.vcov.shape
-        references.append(fit.vcov if gaps.reference is None else pad(gaps.reference, *shape))
-        unseen.append(np.zeros(shape) if gaps.unseen is None else pad(gaps.unseen, *shape))
+        gaps = fit.gaps or Gaps("")
+        shape = fit.vcov.shape
+        # A covariance that is no sandwich is its own reference, and misses none of it.
+        if gaps.reference is None:
+            references.append(fit.vcov)
+        else:
+            references.append(pad(gaps.reference, *shape))
+        if gaps.unseen is None:
+            unseen_parts.append(np.zeros(shape))
+        else:
+            unseen_parts.append(pad(gaps.unseen, *shape))
+    has_unseen = any(np.any(part) for part in unseen_parts)
     return Gaps(
-        " ".join(dict.fromkeys(gaps.cause for gaps in known)),
-        all(gaps.imposed for gaps in known),
-        block_diagonal(references),
-        block_diagonal(unseen) if any(map(np.any, unseen)) else None,
+        cause=" ".join(dict.fromkeys(gaps.cause for gaps in declared_gaps)),
+        imposed=all(gaps.imposed for gaps in declared_gaps),
+        reference=block_diagonal(references),
+        unseen=block_diagonal(unseen_parts) if has_unseen else None,
     )
 
 
-def _of_samples(samples: Sequence[Draws]) -> tuple[Draws, list[str]]:
-    chains = min(sample.chains for sample in samples)
-    length = min(sample.count // sample.chains for sample in samples)
+def _join_samples(samples: Sequence[Draws]) -> tuple[Draws, list[str]]:
+    """Pair up the samples' draws, cutting each sample to the fewest chains and the shortest.
+
+    Returns:
+        The joint draws, and a note if any were left out.
+    """
+    chain_count = min(sample.chains for sample in samples)
+    chain_length = min(sample.count // sample.chains for sample in samples)
     check_entries(sum(sample.count * sample.width for sample in samples), "The joint draws")
     columns = []
-    for place, sample in enumerate(samples):
-        whole = next(sample.blocks(sample.count)).reshape(sample.chains, -1, sample.width)
+    for position, sample in enumerate(samples):
+        by_chain = next(sample.blocks(sample.count)).reshape(sample.chains, -1, sample.width)
         # Samplers that were given one seed move in step. A lag parts them, and keeps each chain.
-        lagged = np.roll(whole[:chains, :length], place * length // len(samples), axis=1)
-        columns.append(lagged.reshape(chains * length, -1))
-    joint = samples[0].joined(samples, np.hstack(columns), chains)
-    fewer = any(sample.count > joint.count for sample in samples)
-    return joint, [f"The samples differ in size; each gives {joint.count:,} draws"] * fewer
+        lag = position * chain_length // len(samples)
+        lagged = np.roll(by_chain[:chain_count, :chain_length], lag, axis=1)
+        columns.append(lagged.reshape(chain_count * chain_length, -1))
+    joint = samples[0].joined(samples, np.hstack(columns), chain_count)
+    if any(sample.count > joint.count for sample in samples):
+        return joint, [f"The samples differ in size; each gives {joint.count:,} draws"]
+    return joint, []

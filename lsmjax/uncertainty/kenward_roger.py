@@ -1,4 +1,8 @@
-"""The degrees of freedom and the scaled F test of Kenward and Roger (1997)."""
+"""The degrees of freedom and the scaled F test of Kenward and Roger (1997).
+
+The adjusted covariance that goes with them comes from the fit's likelihood, and is not made here.
+The subclasses compute alike: they tell which variant made their arrays, for notes and for storage.
+"""
 
 from typing import ClassVar
 
@@ -8,26 +12,36 @@ from lsmjax.engine.arrays import pytree
 from lsmjax.engine.errors import warn
 from lsmjax.uncertainty.satterthwaite import SatterthwaiteDf
 
-_EXACT = 1e-9
+# The paper's A1 and q A2 count as equal within this relative distance, and the F test as exact.
+_EXACT_TEST_TOLERANCE = 1e-9
 
 
 @pytree
 class KenwardRogerDf(SatterthwaiteDf):
-    """Here `vcov` is unadjusted, and `phi_vcov` is the inverse of the expected information.
+    """Kenward and Roger's rule. For one estimate its formulas reduce to Satterthwaite's.
 
-    For a single row the paper's formulas reduce to Satterthwaite's, with a scale factor of 1.
+    Attributes:
+        vcov: The coefficients' unadjusted covariance, of shape (p, p).
+        slopes: Its derivative in each variance parameter, of shape (k, p, p).
+        phi_vcov: The inverse of the variance parameters' expected information, of shape (k, k).
     """
 
     label: ClassVar[str] = "kenward-roger"
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        """Match the mean and variance of the scaled statistic to those of an F distribution."""
-        vcov, slopes = self.restricted(matrix)
+        """Return the df and the factor that give the scaled statistic the mean and variance of F.
+
+        Let W be `phi_vcov`, and D_i the derivative of the rows' covariance in variance parameter i,
+        whitened by that covariance. The paper's two sums are A1 = sum W_ij tr(D_i) tr(D_j) and
+        A2 = sum W_ij tr(D_i D_j). If no F distribution matches, this warns and returns NaNs.
+        """
+        vcov, slopes = self.covariance_and_slopes(matrix)
         whiten = np.linalg.inv(np.linalg.cholesky(vcov))
-        relative = whiten @ slopes @ whiten.T
-        traces = np.trace(relative, axis1=1, axis2=2)
-        flat = relative.reshape(len(relative), -1)
-        a1, a2 = traces @ self.phi_vcov @ traces, (flat * (self.phi_vcov @ flat)).sum()
+        whitened_slopes = whiten @ slopes @ whiten.T
+        traces = np.trace(whitened_slopes, axis1=1, axis2=2)
+        flat_slopes = whitened_slopes.reshape(len(whitened_slopes), -1)
+        a1 = traces @ self.phi_vcov @ traces
+        a2 = (flat_slopes * (self.phi_vcov @ flat_slopes)).sum()
         df, scale = _match_moments(a1, a2, len(matrix))
         if df > 0 and 0 < scale < np.inf:
             return df, scale
@@ -41,10 +55,11 @@ class KenwardRogerDf(SatterthwaiteDf):
 
 @pytree
 class ExpectedDf(KenwardRogerDf):
-    """The same on a repeated-measures fit, whose reader may expect SAS's numbers."""
+    """Kenward and Roger's rule on a repeated-measures fit, whose reader may expect SAS's df."""
 
     @property
     def remarks(self) -> list[str]:
+        """A note on how to get SAS's numbers."""
         return [
             'SAS\'s DDFM=KR uses the observed information; for that, use df="kenward-roger-sas"'
         ]
@@ -59,15 +74,18 @@ class SasDf(KenwardRogerDf):
 
 @pytree
 class SasLinearDf(SasDf):
-    """SAS's DDFM=KR(LINEAR). Only the covariance that goes with it differs."""
+    """SAS's DDFM=KR(LINEAR). It differs from DDFM=KR only in the covariance that goes with it."""
 
     label: ClassVar[str] = "kenward-roger-sas-linear"
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _match_moments(a1: np.float64, a2: np.float64, q: int) -> tuple[float, float]:
-    """The paper's m and lambda, in its notation, for a test of `q` rows."""
-    if abs(a1 - q * a2) <= _EXACT * a1:
+    """Return the denominator df m and the scale factor lambda for a test of `q` rows.
+
+    The names A1, A2, B, g, c1, c2, c3 and rho are those of Kenward and Roger (1997).
+    """
+    if abs(a1 - q * a2) <= _EXACT_TEST_TOLERANCE * a1:
         # One error stratum, as in a balanced design. The general form is 0/0 at 2 df.
         return float(2 * q / a2), 1.0
     b = (a1 + 6 * a2) / (2 * q)
@@ -77,4 +95,5 @@ def _match_moments(a1: np.float64, a2: np.float64, q: int) -> tuple[float, float
     variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
     rho = variance / (2 * mean**2)
     df = 4 + (q + 2) / (q * rho - 1)
-    return float(df), float(df / (mean * (df - 2)))
+    scale = df / (mean * (df - 2))
+    return float(df), float(scale)

@@ -18,15 +18,18 @@ from lsmjax.uncertainty.wald import Wald
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Replicates(Draws):
-    """Frequentist draws. A table shows the fit's own estimate beside their spread.
+    """Frequentist draws. A table shows the fit's own estimate, and takes only the spread from them.
+
+    Beside the random draws they keep the anchors: the estimates from the data themselves and, for a
+    bootstrap, from the jackknife that BCa intervals need.
 
     Attributes:
-        noun: What notes and errors call them.
-        anchors: The fit's parameters and then, for a bootstrap, those without each fold of the
-            resampling; NaN where that refit failed.
+        noun: What notes and errors call the draws.
+        anchors: Parameter vectors, of shape (1 + folds, parameters). The first is the fit's. Each
+            other one is the refit without one fold of the data, and is NaN if that refit failed.
         sigmas: The residual SD of each anchor, if each draw has its own.
-        resampling: For a bootstrap, what made the resamples.
-        numbers: For a bootstrap, the resample behind each draw.
+        resampling: The scheme that made a bootstrap's resamples.
+        numbers: The number of the resample behind each of a bootstrap's draws.
     """
 
     is_replicated: ClassVar[bool] = True
@@ -38,6 +41,7 @@ class Replicates(Draws):
 
     @property
     def normal_remark(self) -> str:
+        """The note on a table that rests on the normal approximation."""
         return f"Normal approximation from the covariance of {self.count:,} {self.noun}"
 
     def as_wald(self, needed_by: str) -> NoReturn:
@@ -52,37 +56,58 @@ class Replicates(Draws):
         return np.asarray(self.anchors[0])
 
     def typical(self, function: ParameterFunction) -> np.ndarray:
+        """Return the function's values at the fit's estimate."""
         with outside_traces(), float64(), np.errstate(all="ignore"):
             return np.asarray(function(self.anchors[0]))
 
     def normal(self) -> Wald:
+        """Return the fit's estimate, with the covariance of the draws."""
         return Wald(self.anchors[0], super().normal().vcov)
 
     def normal_of(self, function: ParameterFunction, values: np.ndarray) -> Wald:
+        """Return the function at the fit's estimate, with the covariance of its (values, draws)."""
         centre = np.nan_to_num(self.typical(function), posinf=0, neginf=0)
         return Wald(centre, super().normal_of(function, values).vcov)
 
     def own_sigma(self, sigma: Sigma) -> Sigma:
-        single = sigma.at_median()
+        """Return the residual SD with the fit's own value, or else the median, for its draws."""
+        median_sigma = sigma.at_median()
         if not np.ndim(sigma.value) or self.sigmas is None:
-            return single
-        return dataclasses.replace(single, value=float(self.sigmas[0]))
+            return median_sigma
+        return dataclasses.replace(median_sigma, value=float(self.sigmas[0]))
 
     def with_sigma(self, sigma: Sigma) -> Self:
-        column = np.full(len(self.anchors), np.median(sigma.value))
+        """Return the draws and the anchors with the residual SD as a last parameter."""
         if np.ndim(sigma.value) and self.sigmas is not None:
-            column = self.sigmas
-        return self._anchored(super().with_sigma(sigma), column)
+            anchor_sigmas = self.sigmas
+        else:
+            anchor_sigmas = np.full(len(self.anchors), np.median(sigma.value))
+        return super().with_sigma(sigma)._with_anchor_column(anchor_sigmas)
 
     def numbered(self) -> Self:
-        wider = super().numbered() if self.numbers is None else self.with_column(self.numbers)
-        return self._anchored(wider, -np.arange(len(self.anchors)))
+        """Return the draws and the anchors with their resample's number as a last parameter.
+
+        Resample 0 is the data themselves, and resample -k is the data without fold k.
+        """
+        if self.numbers is None:
+            numbered_draws = super().numbered()
+        else:
+            numbered_draws = self.with_column(self.numbers)
+        return numbered_draws._with_anchor_column(-np.arange(len(self.anchors)))
 
     def joined(self, parts: Sequence[Draws], source: np.ndarray, chains: int) -> "Replicates":
-        super().joined(parts, source, chains)
-        own = [part for part in parts if isinstance(part, Replicates)]
-        noun = " and ".join(dict.fromkeys(part.noun for part in own))
-        return Replicates(source, noun=noun, anchors=np.hstack([part.anchors[:1] for part in own]))
+        """Return the joint replicates of independent fits, without their jackknives.
 
-    def _anchored(self, wider: Self, column: np.ndarray) -> Self:
-        return dataclasses.replace(wider, anchors=np.column_stack([self.anchors, column]))
+        Args:
+            parts: Each fit's replicates, these among them.
+            source: Their draws side by side, of shape (draws, all their parameters).
+            chains: The number of chains in `source`.
+        """
+        super().joined(parts, source, chains)  # It refuses parts of another kind.
+        replicates = [part for part in parts if isinstance(part, Replicates)]
+        noun = " and ".join(dict.fromkeys(part.noun for part in replicates))
+        joint_estimate = np.hstack([part.anchors[:1] for part in replicates])
+        return Replicates(source, noun=noun, anchors=joint_estimate)
+
+    def _with_anchor_column(self, column: np.ndarray) -> Self:
+        return dataclasses.replace(self, anchors=np.column_stack([self.anchors, column]))

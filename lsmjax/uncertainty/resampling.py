@@ -2,6 +2,11 @@
 
 Nothing is stored for a resample. So the refits and the means find the same rows, in blocks of any
 length and on any device.
+
+A *unit* is what is resampled whole: a row or a cluster. The data are laid out as a line of *slots*,
+each of which holds one unit; a row whose frequency weight is 3 fills three. A bootstrap refills
+each slot at random from its own stratum. A *fold* is a run of slots that the jackknife leaves out
+together.
 """
 
 from typing import Self
@@ -13,72 +18,95 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.operations import look_up, remainder, totals
 from lsmjax.engine.options import check_entries
 
+# Each stratum has at least this many folds, if it has the slots: two cannot show any skewness.
+_MIN_FOLDS_IN_STRATUM = 3
+
 
 @pytree
 class Resampling:
-    """The data as slots, each of which holds a unit: a row or a cluster. Strata lie end to end.
+    """A scheme that gives the rows' weights in any resample, from that resample's number.
 
-    Resample 0 is the data, resample -k the data without fold k, and each other one is random.
+    Resample 0 is the data, resample -k is the data without fold k, and each positive one is random.
+    The strata lie end to end among the slots.
 
     Attributes:
-        key: Two 32-bit words, from the seed.
-        unit: That of each row.
-        share: One over the number of slots that hold each row's unit.
+        key: Two random 32-bit words, from the seed.
+        unit: The unit to which each row belongs.
+        row_share: One over the number of slots that hold each row's unit.
         held: The unit in each slot.
         start: The first slot of each slot's stratum.
-        size: The number of slots in that stratum.
-        fold: That of each slot, counted from 1. A fold lies within a stratum.
-        smooth: Whether each slot gets an exponential weight (the Bayesian bootstrap), in place
+        size: The number of slots in each slot's stratum.
+        fold: The fold of each slot, counted from 1. A fold lies within a stratum.
+        unit_count: The number of units.
+        is_bayesian: Whether each slot gets an exponential weight (the Bayesian bootstrap), in place
             of a unit drawn from its stratum.
     """
 
     key: Array
     unit: Array
-    share: Array
+    row_share: Array
     held: Array
     start: Array
     size: Array
     fold: Array
-    units: int = static()
-    smooth: bool = static()
+    unit_count: int = static()
+    is_bayesian: bool = static()
 
     @classmethod
     def of(
         cls,
-        count: int,
+        row_count: int,
         seed: int,
         *,
         frequency: np.ndarray | None = None,
         clusters: np.ndarray | None = None,
         strata: np.ndarray | None = None,
         folds: int = 1,
-        smooth: bool = False,
+        is_bayesian: bool = False,
     ) -> Self:
-        """For `count` rows. `clusters` and `strata` are codes from 0, and `folds` is a target."""
-        unit = np.arange(count) if clusters is None else clusters
-        units = int(unit.max()) + 1
-        slots = np.ones(units, int) if clusters is not None else _observations(frequency, count)
-        stratum = np.zeros(units, int)
-        if strata is not None:
-            stratum[unit] = strata
-            if (stratum[unit] != strata).any():
-                raise LsmjaxError(
-                    "Some cluster lies in several strata. Whole clusters are resampled within "
-                    "strata, so stratify by a variable that is constant in each cluster."
-                )
+        """Lay out the slots, strata and folds of a data set.
+
+        Args:
+            row_count: The number of rows.
+            seed: The seed of all the resamples.
+            frequency: Each row's frequency weight. It does not matter if there are clusters.
+            clusters: Each row's cluster, as a code from 0.
+            strata: Each row's stratum, as a code from 0.
+            folds: About how many folds the jackknife is to have.
+            is_bayesian: Whether to use the Bayesian bootstrap.
+        """
+        if clusters is None:
+            row_units = np.arange(row_count)
+            slots_per_unit = _observations_per_row(frequency, row_count)
+        else:
+            row_units = clusters
+            slots_per_unit = np.ones(int(clusters.max()) + 1, int)
+        unit_count = len(slots_per_unit)
+        unit_strata = _strata_of_units(strata, row_units, unit_count)
+
         rng = np.random.default_rng(seed)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        held = np.repeat(np.arange(units), slots)
-        # The shuffle makes each run of slots, and so each fold, a random part of its stratum.
-        held = held if smooth else rng.permutation(held)
-        held = held[np.argsort(stratum[held], kind="stable")]
-        own, sizes = stratum[held], np.bincount(stratum[held])
-        start, size = (np.cumsum(sizes) - sizes)[own], sizes[own]
-        parts = np.minimum(sizes, np.maximum(np.ceil(folds * sizes / len(held)).astype(int), 3))
-        fold = (np.cumsum(parts) - parts)[own] + (np.arange(len(held)) - start) * parts[own] // size
-        of_slots = held.astype(np.int32), start.astype(np.int32), size.astype(np.uint32)
-        of_rows = unit.astype(np.int32), 1 / slots[unit]
-        return cls(key, *of_rows, *of_slots, fold.astype(np.int32) + 1, units, smooth)
+        slot_units = np.repeat(np.arange(unit_count), slots_per_unit)
+        if not is_bayesian:
+            # The shuffle makes each run of slots, and so each fold, a random part of its stratum.
+            slot_units = rng.permutation(slot_units)
+        slot_units = slot_units[np.argsort(unit_strata[slot_units], kind="stable")]
+
+        slot_strata = unit_strata[slot_units]
+        stratum_sizes = np.bincount(slot_strata)
+        stratum_starts = np.cumsum(stratum_sizes) - stratum_sizes
+        slot_folds = _assign_folds(slot_strata, stratum_starts, stratum_sizes, folds)
+        return cls(
+            key=key,
+            unit=row_units.astype(np.int32),
+            row_share=1 / slots_per_unit[row_units],
+            held=slot_units.astype(np.int32),
+            start=stratum_starts[slot_strata].astype(np.int32),
+            size=stratum_sizes[slot_strata].astype(np.uint32),
+            fold=slot_folds.astype(np.int32) + 1,
+            unit_count=unit_count,
+            is_bayesian=is_bayesian,
+        )
 
     @property
     def work(self) -> int:
@@ -86,53 +114,83 @@ class Resampling:
         return 4 * len(self.held) + 2 * len(self.unit)
 
     def __call__(self, numbers: Array) -> Array:
-        """The multiple of each row's weight, of shape (resamples, rows), in the numbers' dtype."""
-        xp, dtype = namespace(self, numbers), numbers.dtype
-        number, slots = (
-            numbers.astype(np.int32)[:, None],
-            np.arange(len(self.held), dtype=np.uint32),
-        )
-        bits = _mixed(_mixed(number.astype(np.uint32) + self.key[0]) ^ _mixed(slots + self.key[1]))
+        """Return the multiple of each row's weight in some resamples, of shape (resamples, rows).
+
+        Args:
+            numbers: The resamples' numbers, as floats of the type that the result is to have.
+        """
+        xp = namespace(self, numbers)
+        number = numbers.astype(np.int32)[:, None]
         is_random = number > 0
+        bits = self._random_bits(number)
 
-        def kept() -> Array:
-            return (self.fold != -number).astype(dtype)
+        def jackknife_weights() -> Array:
+            return (self.fold != -number).astype(numbers.dtype)
 
-        if self.smooth:
-            uniform = ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
-            weights = xp.where(is_random, -xp.log(uniform), kept())
-            return (
-                weights
-                if len(self.held) == len(self.unit)
-                else self._counted(self.held, weights, numbers)
-            )
-        drawn = look_up(self.held, self.start + remainder(bits, self.size).astype(np.int32))
+        if self.is_bayesian:
+            # The top 23 bits give a uniform number inside (0, 1) that float32 holds exactly.
+            uniform = ((bits >> 9).astype(numbers.dtype) + 0.5) * 2.0**-23
+            slot_weights = xp.where(is_random, -xp.log(uniform), jackknife_weights())
+            slots_are_rows = len(self.held) == len(self.unit)
+            if slots_are_rows:
+                return slot_weights
+            return self._row_multiples(self.held, slot_weights, numbers)
+
+        drawn_units = look_up(self.held, self.start + remainder(bits, self.size).astype(np.int32))
         if xp is np and is_random.all():
-            return self._counted(drawn, None, numbers)
-        return self._counted(xp.where(is_random, drawn, self.held), kept(), numbers)
+            return self._row_multiples(drawn_units, None, numbers)
+        slot_units = xp.where(is_random, drawn_units, self.held)
+        return self._row_multiples(slot_units, jackknife_weights(), numbers)
 
-    def _counted(self, units: Array, weights: Array | None, numbers: Array) -> Array:
-        """Each row's multiple, from the unit in each slot and that slot's weight."""
-        count, dtype = len(numbers), numbers.dtype
-        index = units + self.units * np.arange(count, dtype=np.int32)[:, None]
-        counts = totals(index, weights, count * self.units).reshape(count, -1).astype(dtype)
-        return namespace(self, numbers).take(counts, self.unit, axis=1) * self.share.astype(dtype)
+    def _random_bits(self, number: Array) -> Array:
+        """Hash a column of resample numbers with each slot, giving (resamples, slots) words."""
+        slots = np.arange(len(self.held), dtype=np.uint32)
+        resample_bits = _scramble(number.astype(np.uint32) + self.key[0])
+        slot_bits = _scramble(slots + self.key[1])
+        return _scramble(resample_bits ^ slot_bits)
+
+    def _row_multiples(
+        self, slot_units: Array, slot_weights: Array | None, numbers: Array
+    ) -> Array:
+        """Add up the slots' weights by unit, and give each row the total of its unit.
+
+        Args:
+            slot_units: The unit in each slot, which broadcasts to (resamples, slots).
+            slot_weights: Each slot's weight, of shape (resamples, slots); None if all are 1.
+            numbers: The resamples' numbers, which set the result's length and type.
+        """
+        count = len(numbers)
+        dtype = numbers.dtype
+        # Each resample gets its own range of bins, so that one pass counts them all.
+        bins = slot_units + self.unit_count * np.arange(count, dtype=np.int32)[:, None]
+        by_unit = totals(bins, slot_weights, count * self.unit_count)
+        by_unit = by_unit.reshape(count, -1).astype(dtype)
+        xp = namespace(self, numbers)
+        return xp.take(by_unit, self.unit, axis=1) * self.row_share.astype(dtype)
 
     def influence(self, changes: np.ndarray) -> np.ndarray:
-        """Each fold's part in some values' errors, from their (values, folds) jackknife changes."""
-        _, first, sizes = np.unique(self.fold, return_index=True, return_counts=True)
-        stratum, share = (
-            np.unique(self.start[first], return_inverse=True)[1],
-            sizes / self.size[first],
+        """Return each fold's part in the errors of some estimates, of shape (estimates, folds).
+
+        A fold that is the share s of its stratum has the part -(1 - s) times its change. The parts
+        are then centred within each stratum, whose size is the same in every resample.
+
+        Args:
+            changes: How each estimate changes when each fold is left out; NaN counts as 0.
+        """
+        _, first_slots, fold_sizes = np.unique(self.fold, return_index=True, return_counts=True)
+        _, first_folds, fold_strata = np.unique(
+            self.start[first_slots], return_index=True, return_inverse=True
         )
+        share = fold_sizes / self.size[first_slots]
         parts = np.nan_to_num(-changes * (1 - share))
-        whole = np.add.reduceat(parts, np.unique(stratum, return_index=True)[1], axis=1)
-        return np.asarray(parts - share * whole[:, stratum])
+        stratum_totals = np.add.reduceat(parts, first_folds, axis=1)
+        return np.asarray(parts - share * stratum_totals[:, fold_strata])
 
 
-def _observations(frequency: np.ndarray | None, count: int) -> np.ndarray:
+def _observations_per_row(frequency: np.ndarray | None, row_count: int) -> np.ndarray:
+    """Return how many observations each row stands for, refusing weights that are not counts."""
     if frequency is None:
-        return np.ones(count, int)
+        return np.ones(row_count, int)
     if (frequency % 1).any():
         raise LsmjaxError(
             "The frequency weights are not whole numbers, so their observations cannot be "
@@ -142,8 +200,44 @@ def _observations(frequency: np.ndarray | None, count: int) -> np.ndarray:
     return frequency.astype(int)
 
 
-def _mixed(bits: Array) -> Array:
-    """A bijection of 32-bit words in which each bit moves every other: MurmurHash3's last step.
+def _strata_of_units(
+    row_strata: np.ndarray | None, row_units: np.ndarray, unit_count: int
+) -> np.ndarray:
+    """Return each unit's stratum, refusing a cluster whose rows lie in several."""
+    unit_strata = np.zeros(unit_count, int)
+    if row_strata is None:
+        return unit_strata
+    unit_strata[row_units] = row_strata
+    if (unit_strata[row_units] != row_strata).any():
+        raise LsmjaxError(
+            "Some cluster lies in several strata. Whole clusters are resampled within "
+            "strata, so stratify by a variable that is constant in each cluster."
+        )
+    return unit_strata
+
+
+def _assign_folds(
+    slot_strata: np.ndarray, starts: np.ndarray, sizes: np.ndarray, target_count: int
+) -> np.ndarray:
+    """Cut each stratum into runs of nearly equal length, and return each slot's run, from 0.
+
+    Args:
+        slot_strata: The stratum of each slot, in rising order.
+        starts: The first slot of each stratum.
+        sizes: The number of slots in each stratum.
+        target_count: About how many folds to make, which the strata share by their sizes.
+    """
+    slot_count = len(slot_strata)
+    proportional_counts = np.ceil(target_count * sizes / slot_count).astype(int)
+    fold_counts = np.minimum(sizes, np.maximum(proportional_counts, _MIN_FOLDS_IN_STRATUM))
+    first_folds = np.cumsum(fold_counts) - fold_counts
+    position_in_stratum = np.arange(slot_count) - starts[slot_strata]
+    fold_in_stratum = position_in_stratum * fold_counts[slot_strata] // sizes[slot_strata]
+    return first_folds[slot_strata] + fold_in_stratum
+
+
+def _scramble(bits: Array) -> Array:
+    """Apply MurmurHash3's last step, a bijection of 32-bit words in which each bit moves all.
 
     JAX's own generator only runs compiled, which a small table is not to wait for.
     """

@@ -1,4 +1,9 @@
-"""Satterthwaite's degrees of freedom: 2 v^2 / (g' A g), with the gradient g from autodiff."""
+"""Satterthwaite's (1946) degrees of freedom, for any estimate whose variance is itself estimated.
+
+Let v be the estimate's variance as a function of the variance parameters phi, g its gradient, and A
+the covariance of phi. The squared coefficient of variation of v is g' A g / v^2, and the df are
+those of the scaled chi-square that has the same: df = 2 v^2 / (g' A g).
+"""
 
 import contextlib
 import dataclasses
@@ -21,21 +26,25 @@ from lsmjax.engine.precision import working_precision
 from lsmjax.uncertainty.df import DfRule
 from lsmjax.uncertainty.functions import Variance
 
-
-def df_from_noise(noise: Array) -> Array:
-    """The df of a variance estimate whose squared coefficient of variation is `noise`."""
-    xp, known = namespace(noise), noise == 0
-    return xp.where(known, xp.inf, 2 / xp.where(known, 1, noise))
+# What tracing raises for a function that branches on its values.
+_UNTRACEABLE_ERRORS = (LsmjaxError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
-def divisor(variance: Array) -> Array:
-    """The variances, with 1 in place of 0, so that padding gives no NaN in a gradient."""
+def df_from_squared_cv(squared_cv: Array) -> Array:
+    """Return 2 / CV^2, the df of a variance estimate with this squared coefficient of variation."""
+    xp = namespace(squared_cv)
+    is_exact = squared_cv == 0
+    return xp.where(is_exact, xp.inf, 2 / xp.where(is_exact, 1, squared_cv))
+
+
+def safe_divisor(variance: Array) -> Array:
+    """Return the variances with 1 in place of 0, so that padding gives no NaN in a gradient."""
     return namespace(variance).where(variance == 0, 1, variance)
 
 
 @suggests_keywords
 def satterthwaite(variance: Callable[[Array], Array], phi: ArrayLike, phi_vcov: ArrayLike) -> Array:
-    """Satterthwaite's degrees of freedom for any JAX function of the variance parameters.
+    """Return Satterthwaite's degrees of freedom for any JAX function of the variance parameters.
 
     With v = `variance(phi)`, g its gradient and A = `phi_vcov`, the df is 2 v^2 / (g' A g).
     It works under `jit`, `vmap` and `grad`, in the caller's precision; otherwise in float64.
@@ -63,29 +72,46 @@ def satterthwaite(variance: Callable[[Array], Array], phi: ArrayLike, phi_vcov: 
         raise UnsupportedError(
             f"variance must be a JAX function of phi, not a {type(variance).__name__}."
         )
-    phi, phi_vcov = _checked(phi, phi_vcov)
+    phi, phi_vcov = _read_variance_parameters(phi, phi_vcov)
     if not inside_trace():
         # A function that branches on its values cannot be traced, and runs step by step below.
-        untraceable = LsmjaxError, jax.errors.JAXTypeError, jax.errors.JAXIndexError
-        with contextlib.suppress(*untraceable), working_precision() as dtype:
-            return jax_function(functools.partial(_df, variance, dtype))(phi, phi_vcov)[()]
+        with contextlib.suppress(*_UNTRACEABLE_ERRORS), working_precision() as dtype:
+            df_at = jax_function(functools.partial(_df_by_autodiff, variance, dtype))
+            return df_at(phi, phi_vcov)[()]
     # A caller may be tracing only what `variance` closes over, which its value then shows.
-    probe = None if is_traced(phi, phi_vcov) else variance(jnp.ones(phi.shape))
+    probe = None
+    if not is_traced(phi, phi_vcov):
+        probe = variance(jnp.ones(phi.shape))
     with working_precision(phi, phi_vcov, probe) as dtype:
-        df = _df(variance, dtype, phi, phi_vcov)
-    return df if is_traced(df) else np.asarray(df)[()]
+        df = _df_by_autodiff(variance, dtype, phi, phi_vcov)
+    if is_traced(df):
+        return df
+    return np.asarray(df)[()]
 
 
-def _df(variance: Callable[[Array], Array], dtype: np.dtype, phi: Array, phi_vcov: Array) -> Array:
-    phi, phi_vcov = jnp.asarray(phi, dtype), jnp.asarray(phi_vcov, dtype)
+def _df_by_autodiff(
+    variance: Callable[[Array], Array], dtype: np.dtype, phi: Array, phi_vcov: Array
+) -> Array:
+    """Return 2 v^2 / (g' A g), or NaN where v is not positive or g' A g is negative.
+
+    Args:
+        variance: The function v.
+        dtype: The floating-point type to compute in.
+        phi: The variance parameters: a number, or a vector of k.
+        phi_vcov: Their covariance A, of shape (k, k).
+    """
+    phi = jnp.asarray(phi, dtype)
+    phi_vcov = jnp.asarray(phi_vcov, dtype)
     value = jnp.asarray(variance(phi))
-    gradient = _jacobian(variance, phi).reshape(*value.shape, phi.size)
-    relative = gradient / divisor(value)[..., None]
-    noise = ((relative @ phi_vcov) * relative).sum(axis=-1)
-    return jnp.where((value > 0) & (noise >= 0), df_from_noise(noise), jnp.nan)
+    gradient = _differentiate(variance, phi).reshape(*value.shape, phi.size)
+    relative_gradient = gradient / safe_divisor(value)[..., None]
+    squared_cv = ((relative_gradient @ phi_vcov) * relative_gradient).sum(axis=-1)
+    is_defined = (value > 0) & (squared_cv >= 0)
+    return jnp.where(is_defined, df_from_squared_cv(squared_cv), jnp.nan)
 
 
-def _jacobian(variance: Callable[[Array], Array], phi: Array) -> Array:
+def _differentiate(variance: Callable[[Array], Array], phi: Array) -> Array:
+    """Return the Jacobian of a user's function, or explain that it must be written in JAX."""
     try:
         return jax.jacfwd(variance)(phi)
     except jax.errors.JAXTypeError as error:
@@ -95,22 +121,33 @@ def _jacobian(variance: Callable[[Array], Array], phi: Array) -> Array:
         ) from error
 
 
-def _checked(phi: ArrayLike, phi_vcov: ArrayLike) -> tuple[Array, Array]:
-    phi, phi_vcov = (
-        jnp.asarray(x) if is_traced(x) else np.asarray(x, dtype=float) for x in (phi, phi_vcov)
-    )
-    square = (phi.size, phi.size)
-    if phi.ndim > 1 or not (phi_vcov.shape == square or phi.size == phi_vcov.size == 1):
+def _read_variance_parameters(phi: ArrayLike, phi_vcov: ArrayLike) -> tuple[Array, Array]:
+    """Check a user's k variance parameters, and return them with their covariance shaped (k, k)."""
+    parameters = _as_array(phi)
+    covariance = _as_array(phi_vcov)
+    square_shape = (parameters.size, parameters.size)
+    shapes_agree = covariance.shape == square_shape or parameters.size == covariance.size == 1
+    if parameters.ndim > 1 or not shapes_agree:
         raise LsmjaxError(
-            f"phi has shape {phi.shape} and phi_vcov {phi_vcov.shape}. Give a vector of k "
+            f"phi has shape {parameters.shape} and phi_vcov {covariance.shape}. Give a vector of k "
             "variance parameters and their k-by-k covariance; use jax.vmap for a batch."
         )
-    return phi, phi_vcov.reshape(square)
+    return parameters, covariance.reshape(square_shape)
+
+
+def _as_array(values: ArrayLike) -> Array:
+    """Return the values as NumPy's float64, unless JAX is tracing them."""
+    if is_traced(values):
+        return jnp.asarray(values)
+    return np.asarray(values, dtype=float)
 
 
 @pytree
 class SatterthwaiteDf(DfRule):
-    """The df of any estimand of a model whose covariance depends on variance parameters.
+    """Satterthwaite's rule for a model whose covariance depends on k variance parameters.
+
+    An estimate's variance is linear in the coefficients' covariance, so the derivatives of that
+    covariance give the gradient of the variance of any estimate, linear or not.
 
     Attributes:
         vcov: The coefficients' covariance, of shape (p, p).
@@ -125,41 +162,51 @@ class SatterthwaiteDf(DfRule):
     phi_vcov: Array
 
     def rows(self, variance: Variance) -> Array:
-        value = divisor(variance(self.vcov))
-        xp = namespace(value, self)
-        weighted = xp.tensordot(self.phi_vcov, self.slopes, axes=1)
+        """Return each estimate's df, 2 v^2 / (g' A g)."""
+        row_variances = safe_divisor(variance(self.vcov))
+        xp = namespace(row_variances, self)
+        # These matrices give A g, as `slopes` give g.
+        weighted_slopes = xp.tensordot(self.phi_vcov, self.slopes, axes=1)
 
         # g' A g is summed one parameter at a time, so that no rows-by-k array is held.
-        def add(noise: Array, pair: Array) -> Array:
-            gradient, weighted_gradient = at_once(xp, variance, pair) / value
-            return noise + gradient * weighted_gradient
+        def add_parameter(squared_cv: Array, slope_pair: Array) -> Array:
+            gradient, weighted_gradient = at_once(xp, variance, slope_pair) / row_variances
+            return squared_cv + gradient * weighted_gradient
 
-        pairs = xp.stack([self.slopes, weighted], axis=1)
-        return df_from_noise(fold(xp, add, xp.zeros_like(value), pairs))
+        slope_pairs = xp.stack([self.slopes, weighted_slopes], axis=1)
+        squared_cv = fold(xp, add_parameter, xp.zeros_like(row_variances), slope_pairs)
+        return df_from_squared_cv(squared_cv)
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        """Fai and Cornelius (1996): match the mean of F to that of independent t statistics."""
-        vcov, slopes = self.restricted(matrix)
-        values, vectors = np.linalg.eigh(vcov)
-        relative = ((slopes @ vectors) * vectors).sum(axis=1) / values
+        """Return the denominator df of Fai and Cornelius (1996), and a factor of 1 for F.
+
+        The eigenvectors of the rows' covariance give independent t statistics, each with its own
+        df d, whose squares have the means d / (d - 2). F is given the mean of their average.
+        """
+        vcov, slopes = self.covariance_and_slopes(matrix)
+        eigenvalues, eigenvectors = np.linalg.eigh(vcov)
+        relative_gradients = ((slopes @ eigenvectors) * eigenvectors).sum(axis=1) / eigenvalues
         with np.errstate(divide="ignore"):
-            inverse_df = (relative * (self.phi_vcov @ relative)).sum(axis=0) / 2
+            inverse_df = (relative_gradients * (self.phi_vcov @ relative_gradients)).sum(axis=0) / 2
             if inverse_df.max() >= 1 / 2:
                 # F has no mean, so nothing can be matched; 2 is the limit from above.
                 return float(min(2, 1 / inverse_df.min())), 1.0
-            means = 1 / (1 - 2 * inverse_df)
-            return float(means.sum() / (means @ inverse_df)), 1.0
+            squared_t_means = 1 / (1 - 2 * inverse_df)
+            return float(squared_t_means.sum() / (squared_t_means @ inverse_df)), 1.0
 
-    def restricted(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance of `matrix @ coef`, and its derivatives."""
-        leading = pad(matrix[:, : len(self.vcov)], len(matrix), len(self.vcov))
-        return leading @ self.vcov @ leading.T, leading @ self.slopes @ leading.T
+    def covariance_and_slopes(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the covariance of `matrix @ coef`, and its derivatives, shaped (k, rows, rows)."""
+        width = len(self.vcov)
+        # The matrix is wider if parameters were appended, and narrower if this rule was padded.
+        functions = pad(matrix[:, :width], len(matrix), width)
+        return functions @ self.vcov @ functions.T, functions @ self.slopes @ functions.T
 
     def padded(self, width: int) -> Self:
-        count = bucket(len(self.slopes), 4)
+        """Return the rule padded with zeros, to `width` coefficients and a standard number k."""
+        phi_count = bucket(len(self.slopes), 4)
         return dataclasses.replace(
             self,
             vcov=pad(self.vcov, width, width),
-            slopes=pad(self.slopes, count, width, width),
-            phi_vcov=pad(self.phi_vcov, count, count),
+            slopes=pad(self.slopes, phi_count, width, width),
+            phi_vcov=pad(self.phi_vcov, phi_count, phi_count),
         )

@@ -1,4 +1,4 @@
-"""The residual standard deviation, and what a new observation varies by besides."""
+"""The residual standard deviation (SD), and the further variance of a new subject's observation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError, warn
 
 # Weights that average within this factor of 1 put sigma within a tenth of a typical row's.
-_ABOUT_ONE = 1.2
+_MAX_MEAN_WEIGHT_FACTOR = 1.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,8 +18,8 @@ class Sigma:
     Attributes:
         value: A number or, for a posterior, one for each draw, chain after chain.
         df: The degrees of freedom of its estimate; infinite when it is taken as known.
-        mean_weight: That of the fit's precision weights, if it has any. `value` is then the SD of
-            a row of weight 1.
+        mean_weight: The mean of the fit's precision weights, if it has any. `value` is then the SD
+            of a row of weight 1.
         between: The variance that a new subject's random effects add to every row, shaped like
             `value`. None if the model has no random effects, and NaN if it is unknown.
         slopes: The covariance of a new subject's own coefficients, for random effects whose
@@ -41,16 +41,20 @@ class Sigma:
 
     @property
     def source(self) -> str:
-        """Which variances make `value`, as words to follow it, if there is any doubt."""
+        """Words to follow the value in a note: which variances make it, if that is in doubt."""
         if self.groups:
             return f", from the random effects of {self.groups}"
         if self.within_groups:
             return ", which is for the fitted groups and leaves out the effects of a new one"
-        unit = "" if self.mean_weight is None else ", that of a row of weight 1"
-        return unit + ", which leaves out the random effects" * (self.between is not None)
+        words = ""
+        if self.mean_weight is not None:
+            words += ", that of a row of weight 1"
+        if self.between is not None:
+            words += ", which leaves out the random effects"
+        return words
 
     def check_residual(self, what: str) -> None:
-        """Refuse to stand for a residual SD that the model does not have."""
+        """Raise an error if this is the SD of random effects, where `what` needs a residual SD."""
         if self.groups:
             raise LsmjaxError(
                 f"{what} needs the residual SD on the scale of the estimates, and a generalized "
@@ -58,23 +62,33 @@ class Sigma:
             )
 
     def check_unit(self, remedy: str = "Give the SD that you mean as sigma=.") -> None:
-        """Object if this is the SD of no typical row, as the unit of the weights may make it."""
+        """Check that this is the SD of a typical row.
+
+        It is an error if each row has an SD of its own. It gets a warning, which ends with
+        `remedy`, if the weights' unit makes a row of weight 1 untypical.
+        """
         if self.groups and np.isnan(self.value):
             raise LsmjaxError(
                 "This model has no residual SD, and its random slopes give each row an SD of its "
                 "own. Give one with sigma= or, for population means, use integrate=True."
             )
         weight = self.mean_weight
-        if weight is not None and not 1 / _ABOUT_ONE <= weight <= _ABOUT_ONE:
-            value = float(np.median(self.value))
-            warn(
-                f"The fit's weights average {weight:.4g}, and its sigma of {value:.5g} is the SD "
-                f"of a row of weight 1; a row of average weight has {value / weight**0.5:.5g}. "
-                + remedy
-            )
+        if weight is None or 1 / _MAX_MEAN_WEIGHT_FACTOR <= weight <= _MAX_MEAN_WEIGHT_FACTOR:
+            return
+        value = float(np.median(self.value))
+        warn(
+            f"The fit's weights average {weight:.4g}, and its sigma of {value:.5g} is the SD "
+            f"of a row of weight 1; a row of average weight has {value / weight**0.5:.5g}. "
+            + remedy
+        )
 
     def of_new_subject(self, matrix: Callable[[], np.ndarray]) -> np.ndarray:
-        """The SD of a new observation; with `slopes`, one for each row of `matrix()`."""
+        """Return the SD of a new subject's observation: sqrt(value^2 + between + x' slopes x).
+
+        Args:
+            matrix: It returns the predictions' rows x, of shape (rows, coefficients). It is called
+                only if there are random slopes, which give each row an SD of its own.
+        """
         self.check_residual("A prediction interval")
         if self.between is None:
             return np.asarray(self.value)
@@ -91,6 +105,6 @@ class Sigma:
         return np.asarray(np.sqrt(variance))
 
     def at_median(self) -> "Sigma":
-        """With one value in place of any draws, taken as known."""
+        """Return a copy with the medians in place of any draws of `value` and `between`."""
         between = None if self.between is None else float(np.median(self.between))
         return dataclasses.replace(self, value=float(np.median(self.value)), between=between)

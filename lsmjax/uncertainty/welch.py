@@ -1,5 +1,10 @@
-"""Welch's degrees of freedom, for independent estimates that each have their own."""
+"""Welch's degrees of freedom, for functions of independent estimates that each have their own.
 
+If independent parts make up the shares s_i of a variance, and have d_i df, then the whole has
+1 / sum(s_i^2 / d_i). Joint tests follow Johansen (1980).
+"""
+
+import functools
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -12,17 +17,18 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.flow import fold
 from lsmjax.uncertainty.df import DfRule
 from lsmjax.uncertainty.functions import Variance
-from lsmjax.uncertainty.satterthwaite import df_from_noise, divisor
+from lsmjax.uncertainty.satterthwaite import df_from_squared_cv, safe_divisor
 
-_ROUNDING = 1e-10
+# A correlation, or a fit's share of a variance, is only rounding error up to this size.
+_ROUNDING_TOLERANCE = 1e-10
 
 
 @pytree
 class WelchDf(DfRule):
-    """Satterthwaite's rule when each estimate's variance is its own scaled chi-square.
+    """Welch's rule for independent estimates, each of whose variances is a scaled chi-square.
 
     Attributes:
-        variances: Those of the estimates, which are independent.
+        variances: The variance of each estimate.
         df: The df of each variance; infinite if it is known.
     """
 
@@ -33,9 +39,10 @@ class WelchDf(DfRule):
 
     @classmethod
     def of(cls, vcov: ArrayLike, df: ArrayLike) -> Self:
-        """The rule for estimates with this diagonal covariance."""
-        vcov, df = np.asarray(vcov, dtype=float), np.array(df, dtype=float)
-        if df.ndim != 1 or vcov.shape != df.shape * 2:
+        """Make the rule from a covariance, which must be diagonal, and each estimate's df."""
+        vcov = np.asarray(vcov, dtype=float)
+        df = np.array(df, dtype=float)
+        if df.ndim != 1 or vcov.shape != (len(df), len(df)):
             raise LsmjaxError(
                 f"df has shape {df.shape} and the covariance {vcov.shape}. Give one df for "
                 "each estimate, or a single number."
@@ -44,7 +51,8 @@ class WelchDf(DfRule):
             raise LsmjaxError(f"Each df must be positive (inf is asymptotic); got {df}.")
         variances = np.diag(vcov).copy()
         sd = np.sqrt(np.abs(variances))
-        if (np.abs(vcov - np.diag(variances)) > _ROUNDING * np.outer(sd, sd)).any():
+        off_diagonal = vcov - np.diag(variances)
+        if (np.abs(off_diagonal) > _ROUNDING_TOLERANCE * np.outer(sd, sd)).any():
             raise LsmjaxError(
                 "A df for each estimate gives Welch's df, which needs independent estimates, but "
                 "the covariance is not diagonal. Give df as one number, or as a function."
@@ -52,26 +60,33 @@ class WelchDf(DfRule):
         return cls(variances, df)
 
     def rows(self, variance: Variance) -> Array:
-        xp = namespace(self)
-        value = divisor(variance(xp.diag(self.variances)))
-        xp, positions = namespace(self, value), xp.arange(len(self.df))
+        """Return each row's df, from the share of its variance that each estimate brings."""
+        rule_xp = namespace(self)
+        total = safe_divisor(variance(rule_xp.diag(self.variances)))
+        positions = rule_xp.arange(len(self.df))
+        xp = namespace(self, total)
 
-        def add(noise: Array, estimate: tuple[Array, Array]) -> Array:
+        def add_estimate(squared_cv: Array, estimate: tuple[Array, Array]) -> Array:
             position, df = estimate
-            share = variance(xp.diag(self.variances * (positions == position))) / value
-            return noise + 2 * share**2 / df
+            only_this_variance = xp.diag(self.variances * (positions == position))
+            share = variance(only_this_variance) / total
+            return squared_cv + 2 * share**2 / df
 
-        return df_from_noise(fold(xp, add, xp.zeros_like(value), (positions, self.df)))
+        squared_cv = fold(xp, add_estimate, xp.zeros_like(total), (positions, self.df))
+        return df_from_squared_cv(squared_cv)
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        """Johansen's (1980) test. For equal means it is Welch's (1951) analysis of variance."""
-        count, width = len(matrix), len(self.df)
-        scaled = pad(matrix[:, :width], count, width) * np.sqrt(self.variances)
+        """Return the df and the factor of Johansen's test: for equal means, Welch's (1951)."""
+        row_count = len(matrix)
+        width = len(self.df)
+        scaled = pad(matrix[:, :width], row_count, width) * np.sqrt(self.variances)
         leverage = (np.linalg.qr(scaled.T).Q ** 2).sum(axis=1)
-        noise = float((leverage**2 / self.df).sum())
-        return _johansen(count, noise, noise)
+        # An estimate's share S has rank 1, so tr(S S) and tr(S)^2 are both its squared leverage.
+        trace_sum = float((leverage**2 / self.df).sum())
+        return _johansen(row_count, trace_sum, trace_sum)
 
     def padded(self, width: int) -> Self:
+        """Return the rule for `width` estimates, of which the extra ones have no variance."""
         return type(self)(pad(self.variances, width), pad(self.df, width, fill=1))
 
 
@@ -81,7 +96,7 @@ class SeparateDf(DfRule):
 
     Attributes:
         vcovs: The fits' covariances. Their parameters lie end to end.
-        rules: Their rules.
+        rules: The fits' df rules.
     """
 
     label: ClassVar[str] = "welch"
@@ -93,40 +108,74 @@ class SeparateDf(DfRule):
         return any(rule._needs_jax for rule in self.rules)
 
     def _fits(self) -> Iterator[tuple[int, Array, DfRule]]:
-        starts = np.cumsum([0, *map(len, self.vcovs)]).tolist()
-        return zip(starts, self.vcovs, self.rules, strict=False)
+        """Yield the position of each fit's first parameter, with its covariance and its rule."""
+        start = 0
+        for vcov, rule in zip(self.vcovs, self.rules, strict=True):
+            yield start, vcov, rule
+            start += len(vcov)
 
     def rows(self, variance: Variance) -> Array:
-        def within(start: int) -> Variance:
-            return lambda vcov: variance(namespace(vcov).pad(vcov, (start, 0)))
+        """Return each row's df, from each fit's share of its variance and that share's df."""
 
-        parts = [(within(at)(vcov), rule.rows(within(at))) for at, vcov, rule in self._fits()]
-        xp = namespace(parts)
-        total = divisor(xp.stack([part for part, _ in parts]).sum(axis=0))
-        noises = [2 * (part / total) ** 2 / xp.where(part > 0, df, 1) for part, df in parts]
-        return df_from_noise(xp.stack(noises).sum(axis=0))
+        def variance_from_fit(start: int, vcov: Array) -> Array:
+            return variance(namespace(vcov).pad(vcov, (start, 0)))
+
+        parts = []
+        part_dfs = []
+        for start, vcov, rule in self._fits():
+            parts.append(variance_from_fit(start, vcov))
+            part_dfs.append(rule.rows(functools.partial(variance_from_fit, start)))
+
+        xp = namespace(parts, part_dfs)
+        total = safe_divisor(xp.stack(parts).sum(axis=0))
+        # A fit that adds no variance may give any df, so those are not divided by.
+        squared_cvs = [
+            2 * (part / total) ** 2 / xp.where(part > 0, df, 1)
+            for part, df in zip(parts, part_dfs, strict=True)
+        ]
+        return df_from_squared_cv(xp.stack(squared_cvs).sum(axis=0))
 
     def joint(self, matrix: np.ndarray) -> tuple[float, float]:
-        """Johansen's test, in which each fit's covariance is uncertain by one factor."""
-        own = [(matrix[:, at : at + len(v)], np.asarray(v), rule) for at, v, rule in self._fits()]
-        own = [(rows, rows @ vcov @ rows.T, rule) for rows, vcov, rule in own if rows.any()]
-        if len(own) == 1:
-            return own[0][2].joint(own[0][0])
-        whiten = np.linalg.inv(np.linalg.cholesky(np.sum([cov for _, cov, _ in own], axis=0)))
-        squares = traces = 0.0
-        for rows, cov, rule in own:
-            shares, axes = np.linalg.eigh(whiten @ cov @ whiten.T)
-            if (used := shares > _ROUNDING).any():
-                df = rule.joint(axes.T[used] @ whiten @ rows)[0]
-                squares, traces = squares + shares @ shares / df, traces + shares.sum() ** 2 / df
-        return _johansen(len(matrix), squares, traces)
+        """Return the df and the factor of Johansen's test, or one fit's own if it alone is tested.
+
+        Each fit's covariance is taken to be uncertain by one factor, whose df are those of that
+        fit's own joint test.
+        """
+        involved_fits = []
+        for start, vcov, rule in self._fits():
+            rows = matrix[:, start : start + len(vcov)]
+            if rows.any():
+                involved_fits.append((rows, rows @ np.asarray(vcov) @ rows.T, rule))
+        if len(involved_fits) == 1:
+            rows, _, rule = involved_fits[0]
+            return rule.joint(rows)
+
+        total = np.sum([covariance for _, covariance, _ in involved_fits], axis=0)
+        whiten = np.linalg.inv(np.linalg.cholesky(total))
+        traces_of_squares = 0.0
+        squared_traces = 0.0
+        for rows, covariance, rule in involved_fits:
+            shares, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
+            has_share = shares > _ROUNDING_TOLERANCE
+            if has_share.any():
+                df, _ = rule.joint(axes.T[has_share] @ whiten @ rows)
+                traces_of_squares += shares @ shares / df
+                squared_traces += shares.sum() ** 2 / df
+        return _johansen(len(matrix), traces_of_squares, squared_traces)
 
 
-def _johansen(count: int, squares: float, traces: float) -> tuple[float, float]:
-    """The df and the factor that match the first two moments of F, to first order.
+def _johansen(
+    row_count: int, traces_of_squares: float, squared_traces: float
+) -> tuple[float, float]:
+    """Return the df and the factor that match the first two moments of F, to first order.
 
-    With S each independent part's share of the covariance of `count` rows, the arguments are the
-    sums of tr(S S) / df and of tr(S)^2 / df.
+    Args:
+        row_count: The number of rows tested.
+        traces_of_squares: The sum of tr(S S) / df over the independent parts, where S is a part's
+            share of the rows' covariance.
+        squared_traces: The sum of tr(S)^2 / df over those parts.
     """
-    inverse_df = (2 * squares + traces) / (count * (count + 2))
-    return 1 / inverse_df if inverse_df else np.inf, 1 / (1 + 2 * squares / count - 2 * inverse_df)
+    inverse_df = (2 * traces_of_squares + squared_traces) / (row_count * (row_count + 2))
+    df = 1 / inverse_df if inverse_df else np.inf
+    factor = 1 / (1 + 2 * traces_of_squares / row_count - 2 * inverse_df)
+    return df, factor

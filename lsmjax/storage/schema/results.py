@@ -13,26 +13,51 @@ from lsmjax.report.table import Summary, legend_of, with_legend
 from lsmjax.storage.record import Fields, Record
 
 
-def _table(table: Summary) -> Fields:
+def _table_fields(table: Summary) -> Fields:
+    """Split a table into a plain data frame, and the legend that holds its notes and roles."""
     return {"frame": pd.DataFrame(table).__finalize__(table), "legend": legend_of(table)}
 
 
-def _evaluation(evaluation: Any) -> Fields:
-    # JAX would unpickle its float64 arrays as float32, so they travel as NumPy's.
+def _evaluation_fields(evaluation: Any) -> Fields:
+    """Return an evaluation's columns, the names of those that are JAX's, and any mark on its rows.
+
+    JAX would unpickle its float64 arrays as float32, so they travel as NumPy's.
+    """
     columns = evaluation._asdict()
-    placed = [k for k, v in columns.items() if isinstance(v, jax.Array) and not is_traced(v)]
-    columns |= {name: np.asarray(columns[name]) for name in placed}
-    return {"columns": columns, "jax": placed, "shown": getattr(evaluation, "_shown", None)}
+    jax_names = [
+        name
+        for name, column in columns.items()
+        if isinstance(column, jax.Array) and not is_traced(column)
+    ]
+    for name in jax_names:
+        columns[name] = np.asarray(columns[name])
+    return {"columns": columns, "jax": jax_names, "shown": getattr(evaluation, "_shown", None)}
 
 
-def _evaluation_from(cls: type, fields: Fields) -> object:
-    columns, shown = fields["columns"], fields["shown"]
+def _make_evaluation(cls: type, fields: Fields) -> object:
+    """Make an evaluation again from its stored fields, with JAX's arrays in their own precision."""
+    columns = dict(fields["columns"])
     with float64():
-        plain = cls(**columns | {name: jax.device_put(columns[name]) for name in fields["jax"]})
-    return plain if shown is None else marked(plain, shown["by"], shown["type"])
+        for name in fields["jax"]:
+            columns[name] = jax.device_put(columns[name])
+    evaluation = cls(**columns)
+    mark = fields["shown"]
+    if mark is None:
+        return evaluation
+    return marked(evaluation, mark["by"], mark["type"])
 
 
-_EVALUATION: Fields = {"take": _evaluation, "make": _evaluation_from, "subclasses": True}
+def _evaluation_record(tag: str, home: str) -> Record:
+    """Describe a class of evaluations. A marked one belongs to a subclass that has no home."""
+    return Record(
+        tag,
+        home,
+        "columns jax shown",
+        take=_evaluation_fields,
+        make=_make_evaluation,
+        subclasses=True,
+    )
+
 
 RECORDS = (
     Record(
@@ -48,20 +73,12 @@ RECORDS = (
         "table",
         "lsmjax.report.table:Summary",
         "frame legend",
-        take=_table,
+        take=_table_fields,
         make=lambda cls, fields: with_legend(fields["frame"], fields["legend"]),
     ),
-    Record(
-        "evaluation",
-        "lsmjax.inference.evaluation_results:Evaluation",
-        "columns jax shown",
-        **_EVALUATION,
-    ),
-    Record(
-        "posterior-evaluation",
-        "lsmjax.inference.evaluation_results:PosteriorEvaluation",
-        "columns jax shown",
-        **_EVALUATION,
+    _evaluation_record("evaluation", "lsmjax.inference.evaluation_results:Evaluation"),
+    _evaluation_record(
+        "posterior-evaluation", "lsmjax.inference.evaluation_results:PosteriorEvaluation"
     ),
     Record(
         "analysis", "lsmjax.inference.analysis:Analysis", "estimand estimates kind settings unused"
@@ -69,7 +86,7 @@ RECORDS = (
     Record(
         "estimates",
         "lsmjax.inference.estimates:Estimates",
-        "parameters uncertainty sigma max_df own",
+        "parameters uncertainty sigma max_df own=model_parameters",
     ),
     Record("kind", "lsmjax.inference.settings:Kind", "infer adjust family"),
     Record(

@@ -19,7 +19,7 @@ RECORDS = (
     Record(
         "resampling",
         "lsmjax.uncertainty.resampling:Resampling",
-        "key unit share held start size fold units smooth",
+        "key unit share=row_share held start size fold units=unit_count smooth=is_bayesian",
     ),
     Record("fixed-df", "lsmjax.uncertainty.df:FixedDf", "value"),
     Record("welch-df", "lsmjax.uncertainty.welch:WelchDf", "variances df"),
@@ -42,8 +42,8 @@ RECORDS = (
     Record(
         "between-within-df",
         "lsmjax.uncertainty.between_within:BetweenWithinDf",
-        "whole constant df unstructured",
+        "whole=unscaled_vcov constant=between_vcov df unstructured",
     ),
-    Record("draws-and-column", "lsmjax.uncertainty.draws:_WithColumn", "source column"),
+    Record("draws-and-column", "lsmjax.uncertainty.draws:_SourceWithColumn", "source column"),
     Record("user-df", "lsmjax.uncertainty.df:UserDf", "function", code="your own df function"),
 )
