@@ -1,4 +1,9 @@
-"""A model in terms of the columns that a user names, where several say the same."""
+"""Putting a model in terms of the columns that a user names, where several say the same.
+
+A model without a formula may read `log_dose` while the data also have `dose`. Then `dose` is an
+*alias*: a user who names it gets `dose` in the grid, and `log_dose` is computed from it by a
+*recipe*, which is a small formula in the data's columns.
+"""
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
@@ -6,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.explain.variables import GridRows
-from lsmjax.formulas.explained import RecipeForm
+from lsmjax.formulas.inferred_pieces import RecipeEvaluator
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.recipes import Recipe
 from lsmjax.model.rows import Factor, Predictor
@@ -16,100 +21,161 @@ T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Translated(Generic[T]):
-    """A function whose last argument is the columns, some of which are made from others."""
+class _WithComputedColumns(Generic[T]):
+    """A function of a grid's columns, some of which are first computed from the others.
+
+    Attributes:
+        function: The function, whose last argument is the columns.
+        recipes: The recipe of each column that is computed, by name.
+        factor_names: Those of them that are factors, whose recipes give codes.
+    """
 
     function: Callable[..., T]
     recipes: Mapping[str, Recipe]
-    factors: Collection[str]
+    factor_names: Collection[str]
 
     def __call__(self, *arguments: Any) -> T:
-        *leading, columns = arguments
+        *leading_arguments, columns = arguments
         rows = GridRows(columns, self.recipes)
-        made = {n: rows.codes(n) if n in self.factors else rows.numbers(n) for n in self.recipes}
-        return self.function(*leading, {**columns, **made})
+        all_columns = dict(columns)
+        for name in self.recipes:
+            if name in self.factor_names:
+                all_columns[name] = rows.codes(name)
+            else:
+                all_columns[name] = rows.numbers(name)
+        return self.function(*leading_arguments, all_columns)
 
 
 def in_terms_of(model: Model, names: Collection[str], settled: Collection[str]) -> Model:
-    """The model with these columns as its variables, in place of any that say the same.
+    """Return a model with the named columns as its variables, in place of any that say the same.
 
     Args:
-        model: One whose origins have each of the names as an alias, or that has it already.
+        model: Any model. A name that it has already, or knows nothing of, is passed over.
         names: The columns that a user has named.
         settled: The variables that cannot be replaced, as their values are already chosen.
     """
+    fixed_names = {*names, *settled}
     for name in names:
         origins = model.origins
         if origins is None or name in model.rows.predictors or name in model.outcomes:
             continue
-        if name in origins.outcomes and not {*names, *settled} & model.outcomes.keys():
+        if name in origins.outcomes and fixed_names.isdisjoint(model.outcomes):
             model = dataclasses.replace(model, outcomes={name: origins.outcomes[name]})
         elif name in origins.aliases:
-            model = _replaced(model, name, {*names, *settled})
-        elif others := [n for n in model.rows.predictors if name in origins.replaced_by(n)]:
-            raise _one_variable(name, others[0])
+            model = _switch_to_alias(model, name, fixed_names)
+        else:
+            # It may be one of the original predictors, which an alias has replaced already.
+            for predictor_name in model.rows.predictors:
+                if name in origins.replaced_by(predictor_name):
+                    raise _same_variable_error(name, predictor_name)
     return model
 
 
-def _replaced(model: Model, name: str, kept: Collection[str]) -> Model:
+def _switch_to_alias(model: Model, name: str, fixed_names: Collection[str]) -> Model:
+    """Make an alias a variable of a model, in place of the predictors that it determines.
+
+    Args:
+        model: The model.
+        name: One of its aliases.
+        fixed_names: The variables that must stay.
+    """
     assert model.origins is not None
-    alias, old = model.origins.aliases[name], model.rows.predictors
-    gives = alias.gives
-    if clash := [other for other in gives if other in kept or other not in old]:
+    alias = model.origins.aliases[name]
+    old_predictors = model.rows.predictors
+    recipes = alias.gives
+    clashes = [old for old in recipes if old in fixed_names or old not in old_predictors]
+    if clashes:
         if not alias.is_read:
-            raise _one_variable(name, clash[0])
-        gives = {}
+            raise _same_variable_error(name, clashes[0])
+        recipes = {}  # The model reads this column itself, so it can stand beside the others.
+
+    # The alias takes the place of what it replaces, to keep the order of the predictors.
     predictors: dict[str, Predictor] = {}
-    for other, predictor in old.items():
-        predictors |= alias.predictors if other in gives else {other: predictor}
-    factors = [other for other in gives if isinstance(old[other], Factor)]
-    translated: FunctionPredictor | LinearPredictor
+    for old_name, predictor in old_predictors.items():
+        if old_name in recipes:
+            predictors |= alias.predictors
+        else:
+            predictors[old_name] = predictor
+    predictors |= alias.predictors
+
+    factor_names = [old for old in recipes if isinstance(old_predictors[old], Factor)]
+    new_predictor: FunctionPredictor | LinearPredictor
     if isinstance(model.predictor, FunctionPredictor):
-        function, support = model.predictor.function, model.predictor.support
-        translated = FunctionPredictor(
-            _Translated(function, gives, factors), support and _Translated(support, gives, factors)
+        new_predictor = FunctionPredictor(
+            _WithComputedColumns(model.predictor.function, recipes, factor_names),
+            _wrap_if_present(model.predictor.support, recipes, factor_names),
         )
     else:
-        terms = _translated_terms(model.predictor.terms, name, gives, factors)
-        translated = dataclasses.replace(model.predictor, terms=terms)
+        terms = _switch_terms(model.predictor.terms, name, recipes, factor_names)
+        new_predictor = dataclasses.replace(model.predictor, terms=terms)
+
     lines = [line for line in model.origins.lines if not line.startswith(f"{name} follows ")]
-    lines += [f"{other} follows {recipe}" for other, recipe in gives.items()]
-    origins = dataclasses.replace(model.origins, lines=tuple(lines))
-    rows = dataclasses.replace(model.rows, predictors=predictors | dict(alias.predictors))
-    return dataclasses.replace(model, rows=rows, predictor=translated, origins=origins)
-
-
-def _translated_terms(
-    terms: Terms, name: str, gives: Mapping[str, Recipe], factors: Collection[str]
-) -> Terms:
-    """The terms of an explained matrix, with `name` read directly and `gives` made from others."""
-
-    def translated(piece: TermPiece) -> TermPiece:
-        if not isinstance(piece, Basis):
-            if gives.keys().isdisjoint(piece.variables):
-                return piece
-            piece = Basis(piece.variables, name, piece.values, piece.values)
-        form = piece.evaluate
-        while isinstance(form, _Translated):
-            form = form.function
-        own = {other: gives[other] for other in piece.variables if other in gives}
-        names = [other for other in piece.variables if other not in own]
-        names += [other for recipe in own.values() for other in recipe.variables]
-        names += [name] if isinstance(form, RecipeForm) and form.reads(name) else []
-        evaluate = _Translated(piece.evaluate, own, factors)
-        traceable = piece.traceable and _Translated(piece.traceable, own, factors)
-        doubts = piece.doubts and _Translated(piece.doubts, own, factors)
-        return Basis(tuple(dict.fromkeys(names)), piece.label, evaluate, traceable, {}, doubts)
-
-    # A term without columns only marks a factor's main effect.
-    kept = (t for t in terms.terms if (t.positions >= 0).any() or t.variables.isdisjoint(gives))
-    return Terms(
-        tuple(Term(tuple(map(translated, t.parts)), t.positions) for t in kept), terms.names
+    lines += [f"{old_name} follows {recipe}" for old_name, recipe in recipes.items()]
+    return dataclasses.replace(
+        model,
+        rows=dataclasses.replace(model.rows, predictors=predictors),
+        predictor=new_predictor,
+        origins=dataclasses.replace(model.origins, lines=tuple(lines)),
     )
 
 
-def _one_variable(name: str, other: str) -> LsmjaxError:
+def _switch_terms(
+    terms: Terms, alias_name: str, recipes: Mapping[str, Recipe], factor_names: Collection[str]
+) -> Terms:
+    """Rewrite the terms of a design that had no formula, so that they read an alias.
+
+    Args:
+        terms: The terms.
+        alias_name: The column that is now a variable of the grid.
+        recipes: The predictors that it replaces, each with the recipe that computes it.
+        factor_names: Those of them that are factors.
+    """
+
+    def switch_piece(piece: TermPiece) -> TermPiece:
+        if not isinstance(piece, Basis):
+            if recipes.keys().isdisjoint(piece.variables):
+                return piece
+            piece = Basis(piece.variables, alias_name, piece.values, piece.values)
+        piece_recipes = {name: recipes[name] for name in piece.variables if name in recipes}
+        variables = [name for name in piece.variables if name not in piece_recipes]
+        variables += [name for recipe in piece_recipes.values() for name in recipe.variables]
+        if _recipes_read(piece, alias_name):
+            variables.append(alias_name)
+        return Basis(
+            tuple(dict.fromkeys(variables)),
+            piece.label,
+            _WithComputedColumns(piece.evaluate, piece_recipes, factor_names),
+            _wrap_if_present(piece.traceable, piece_recipes, factor_names),
+            doubts=_wrap_if_present(piece.doubts, piece_recipes, factor_names),
+        )
+
+    new_terms = []
+    for term in terms.terms:
+        # A term without columns only marks a factor's main effect, so it goes with that factor.
+        has_columns = (term.positions >= 0).any()
+        if has_columns or term.variables.isdisjoint(recipes):
+            new_terms.append(Term(tuple(map(switch_piece, term.parts)), term.positions))
+    return Terms(tuple(new_terms), terms.names)
+
+
+def _recipes_read(piece: Basis, name: str) -> bool:
+    """Tell whether a piece is made of recipes that read a column, which so far they computed."""
+    evaluator = piece.evaluate
+    while isinstance(evaluator, _WithComputedColumns):
+        evaluator = evaluator.function
+    return isinstance(evaluator, RecipeEvaluator) and evaluator.reads(name)
+
+
+def _wrap_if_present(
+    function: Callable[..., T] | None, recipes: Mapping[str, Recipe], factor_names: Collection[str]
+) -> _WithComputedColumns[T] | None:
+    if function is None:
+        return None
+    return _WithComputedColumns(function, recipes, factor_names)
+
+
+def _same_variable_error(name: str, other_name: str) -> LsmjaxError:
     return LsmjaxError(
-        f"{name!r} and {other!r} are one variable in these data, and the grid is already in terms "
-        f"of one of them. Use one name throughout, in at= and cov_reduce= too."
+        f"{name!r} and {other_name!r} are one variable in these data, and the grid is already in "
+        "terms of one of them. Use one name throughout, in at= and cov_reduce= too."
     )

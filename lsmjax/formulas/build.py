@@ -1,7 +1,10 @@
-"""`design`: a formula, or an engine's design, applied to data."""
+"""The public function `design`, which applies a formula in any of its forms to data.
+
+An *engine* is patsy or formulaic. Its *spec* is what it keeps of a formula once that has met data:
+a `DesignInfo` or a `ModelSpec`.
+"""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,16 +12,24 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords
 from lsmjax.formulas.design import Design, FormulaLike
-from lsmjax.formulas.read import engine_of, layout_of, read_spec
+from lsmjax.formulas.read import package_of, read_layout, read_spec
 from lsmjax.formulas.syntax import value_names
 from lsmjax.model.days import as_times, in_days
-from lsmjax.model.rows import Factor, Predictor, Table, TableLike, is_numeric, read_predictor
+from lsmjax.model.rows import (
+    Factor,
+    Predictor,
+    Table,
+    TableLike,
+    is_numeric,
+    positions_of_labels,
+    read_predictor,
+)
 from lsmjax.model.terms import Basis
 
 
 @suggests_keywords
 def design(formula: FormulaLike, data: TableLike | None = None) -> Design:
-    """A formula applied to data, before any fit.
+    """Apply a formula to data, before any fit.
 
     The columns come in R's order: the intercept, the main effects as written, then the
     interactions by degree, in each of which the first factor varies fastest. patsy, and so
@@ -49,111 +60,152 @@ def design(formula: FormulaLike, data: TableLike | None = None) -> Design:
         raise LsmjaxError("A formula needs data. Pass the rows that the model is fitted to.")
     table = Table(data)
     if isinstance(formula, Design):
-        made = _same_rows(formula, table)
+        new_design = _match_to_data(formula, table)
     elif isinstance(formula, str) or type(formula).__name__.endswith("Formula"):
-        from lsmjax.formulas.from_text import from_text
+        from lsmjax.formulas.from_text import design_from_text  # This imports formulaic.
 
-        made = from_text(formula, table)
+        new_design = design_from_text(formula, table)
     else:
-        made = _from_engine(formula, table)
-    return dataclasses.replace(made, numeric=dict(_numeric_columns(table)))
+        new_design = _design_from_engine(formula, table)
+    return dataclasses.replace(new_design, numeric=_copy_numeric_columns(table))
 
 
-def _numeric_columns(table: Table) -> Iterator[tuple[str, np.ndarray]]:
+def _copy_numeric_columns(table: Table) -> dict[str, np.ndarray]:
+    """Copy the columns that a later `offset=` or `weights=` could name."""
+    copies = {}
     for name in table.numeric_names:
         column = table.column(name)
         if is_numeric(column):
-            yield name, column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            copies[name] = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    return copies
 
 
-def _same_rows(made: Design, table: Table) -> Design:
-    """The design, provided that these data are its input or its rows used."""
-    if len(table.index) == made.rows.count != len(made.index):
-        made = dataclasses.replace(made, used=np.arange(made.rows.count), index=table.index)
-    # A factor that the formula made, such as a date's month, is no column.
-    coded = {
-        n
-        for t in made.terms.terms
-        for p in t.parts
-        if not isinstance(p, Basis)
-        for n in p.variables
+def _match_to_data(old_design: Design, table: Table) -> Design:
+    """Return a design for these data, which must be its input, or just the rows that it used."""
+    used_count = old_design.rows.count
+    has_used_rows_only = len(table.index) == used_count != len(old_design.index)
+    if has_used_rows_only:
+        old_design = dataclasses.replace(old_design, used=np.arange(used_count), index=table.index)
+
+    # A factor that the formula made, such as a date's month, is no column. Only a `Basis` reads it.
+    pieces = [piece for term in old_design.terms.terms for piece in term.parts]
+    bare_columns = {
+        name for piece in pieces if not isinstance(piece, Basis) for name in piece.variables
     }
-    own = {n: p for n, p in made.rows.predictors.items() if n in table.names or n in coded}
-    if len(table.index) == len(made.index) and all(
-        _holds(table.column(name, made.used), predictor) for name, predictor in own.items()
-    ):
-        return made
-    raise LsmjaxError(
-        "These are not the data that the design was made from. Leave the data out, or make a new "
-        "design from the formula's text."
+    are_same_data = len(table.index) == len(old_design.index) and all(
+        _holds_predictor(table.column(name, old_design.used), predictor)
+        for name, predictor in old_design.rows.predictors.items()
+        if name in table.names or name in bare_columns
     )
+    if not are_same_data:
+        raise LsmjaxError(
+            "These are not the data that the design was made from. Leave the data out, or make a "
+            "new design from the formula's text."
+        )
+    return old_design
 
 
-def _holds(column: pd.Series, predictor: Predictor) -> bool:
+def _holds_predictor(column: pd.Series, predictor: Predictor) -> bool:
+    """Tell whether a column of the data has the same value as a predictor in every row."""
     if isinstance(predictor, Factor):
         return np.array_equal(read_predictor(column, predictor.levels).values, predictor.values)
     if predictor.origin is None:
         return np.array_equal(read_predictor(column).values, predictor.values)
-    # The design may have dropped the times of day.
     times = as_times(column)
-    days = in_days(pd.to_datetime(column) if times is None else times)
-    return bool((np.abs(days - predictor.values) < 1).all())
+    if times is None:
+        times = pd.to_datetime(column)
+    # The design may have dropped the times of day.
+    return bool((np.abs(in_days(times) - predictor.values) < 1).all())
 
 
-def _spec_of(given: Any) -> Any:
-    if isinstance(given, pd.DataFrame):  # A column may have any name, so look past the columns.
-        own = vars(given).get("design_info")
-        return own or (given.model_spec if engine_of(given) == "formulaic" else None)
-    if type(given).__name__ in ("DesignInfo", "ModelSpec"):
-        return given
-    return getattr(given, "design_info", None) or getattr(given, "model_spec", None)
-
-
-def _from_engine(given: Any, table: Table) -> Design:
-    left = None
-    if engine_of(given) == "formulaic" and type(given).__name__ in ("ModelMatrices", "ModelSpecs"):
-        left, given = getattr(given, "lhs", None), getattr(given, "rhs", given)
-    elif isinstance(given, tuple) and len(given) == 2:
-        left, given = given
-    spec, left_spec = _spec_of(given), _spec_of(left)
-    if engine_of(spec) not in ("patsy", "formulaic"):
+def _design_from_engine(engine_design: Any, table: Table) -> Design:
+    """Translate an engine's spec or matrix, or a pair of them for the formula's two sides."""
+    left, right = _split_sides(engine_design)
+    spec = _spec_of(right)
+    left_spec = _spec_of(left)
+    if package_of(spec) not in ("patsy", "formulaic"):
         raise UnsupportedError(
             "The formula must be text such as '~ a + b', the result of lsm.design, or a patsy or "
-            f"formulaic design, not a {type(given).__name__}."
+            f"formulaic design, not a {type(right).__name__}."
         )
-    if engine_of(spec) == "formulaic" and spec.structure is None:
+    if package_of(spec) == "formulaic" and spec.structure is None:
         raise LsmjaxError("This ModelSpec has not met any data. Pass its formula's text instead.")
-    matrix = None if given is spec else _dense(given)
-    used = _rows_of(given, [spec] if left_spec is None else [spec, left_spec], table)
-    single = left_spec is not None and len(left_spec.column_names) == 1
-    values = None if left is left_spec else _dense(left)
+
+    matrix = None if right is spec else _as_dense(right)
+    specs = [spec]
+    if left_spec is not None:
+        specs.append(left_spec)
+    used = _find_used_rows(right, specs, table)
+
+    response = None
+    response_values = None
+    has_left_matrix = left is not left_spec
+    if has_left_matrix:
+        response_values = _as_dense(left)
+    if left_spec is not None and len(left_spec.column_names) == 1:
+        response = left_spec.column_names[0]
+        if response_values is not None:
+            response_values = response_values[:, 0]
     return read_spec(
         spec,
         table.data,
         used=used,
         matrix=matrix,
-        response=left_spec.column_names[0] if single else None,
-        response_values=values[:, 0] if single and values is not None else values,
+        response=response,
+        response_values=response_values,
         response_spec=left_spec,
     )
 
 
-def _dense(matrix: Any) -> np.ndarray:
-    sparse = not isinstance(matrix, pd.DataFrame) and hasattr(matrix, "toarray")
-    return np.asarray(matrix.toarray() if sparse else matrix, dtype=float)
+def _split_sides(engine_design: Any) -> tuple[Any, Any]:
+    """Return the spec or matrix of a formula's left side, which may be None, and of its right."""
+    is_structured = type(engine_design).__name__ in ("ModelMatrices", "ModelSpecs")
+    if is_structured and package_of(engine_design) == "formulaic":
+        return getattr(engine_design, "lhs", None), getattr(engine_design, "rhs", engine_design)
+    if isinstance(engine_design, tuple) and len(engine_design) == 2:
+        return engine_design
+    return None, engine_design
 
 
-def _rows_of(given: Any, specs: list[Any], table: Table) -> np.ndarray:
-    """The rows that a matrix has or, failing that, those without missing values."""
-    count = len(table.index)
-    if getattr(given, "shape", (None,))[0] == count:
-        return np.arange(count)
-    if isinstance(given, pd.DataFrame) and table.index.is_unique:
-        positions = table.index.get_indexer(given.index)
-        if (positions >= 0).all():
+def _spec_of(side: Any) -> Any:
+    """Return the spec that an engine's matrix carries, a spec as it is, and otherwise None."""
+    if type(side).__name__ in ("DesignInfo", "ModelSpec"):
+        return side
+    if not isinstance(side, pd.DataFrame):
+        return getattr(side, "design_info", None) or getattr(side, "model_spec", None)
+    # A frame's attribute may be a column of that name, so look past the columns.
+    design_info = vars(side).get("design_info")
+    if design_info is not None:
+        return design_info
+    if package_of(side) == "formulaic":
+        return side.model_spec
+    return None
+
+
+def _as_dense(matrix: Any) -> np.ndarray:
+    is_sparse = not isinstance(matrix, pd.DataFrame) and hasattr(matrix, "toarray")
+    if is_sparse:
+        matrix = matrix.toarray()
+    return np.asarray(matrix, dtype=float)
+
+
+def _find_used_rows(right_side: Any, specs: list[Any], table: Table) -> np.ndarray:
+    """Return the positions of the rows that a matrix has or, failing that, of the complete rows.
+
+    Args:
+        right_side: The engine's matrix or spec of the formula's right side.
+        specs: The specs of the formula's sides, whose columns a complete row has values in.
+        table: The data.
+    """
+    row_count = len(table.index)
+    if getattr(right_side, "shape", (None,))[0] == row_count:
+        return np.arange(row_count)
+    if isinstance(right_side, pd.DataFrame):
+        positions = positions_of_labels(table.index, right_side.index)
+        if positions is not None:
             return positions
-    products = (product for spec in specs for product in layout_of(spec, table.names).products)
-    names = {
-        name for product in products for use in product for name in value_names(use.piece.tree)
-    }
+    names = set()
+    for spec in specs:
+        for piece in read_layout(spec, table.names).pieces:
+            names.update(value_names(piece.tree))
     return table.complete(name for name in names if name in table.names)

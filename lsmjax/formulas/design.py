@@ -1,4 +1,4 @@
-"""A formula applied to data, and the step from there to a `Model`."""
+"""The `Design`, which is a formula applied to data, and the step from there to a `Model`."""
 
 import dataclasses
 import functools
@@ -17,7 +17,7 @@ from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.origins import Origins
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.registry import register_adapter
-from lsmjax.model.rows import Rows
+from lsmjax.model.rows import Rows, positions_of_labels
 from lsmjax.model.terms import Terms
 from lsmjax.transforms.named import Transformation, as_transform
 from lsmjax.transforms.transform import Transform
@@ -27,6 +27,9 @@ from lsmjax.uncertainty.sigma import Sigma
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """A formula applied to data, with no fit yet.
+
+    `design`, `read_spec` and `read_matrix` return one. It can rebuild the design matrix on any
+    rows, and its method `model` adds the estimates or draws of a fit.
 
     Attributes:
         terms: How to build the design matrix on any rows.
@@ -38,6 +41,18 @@ class Design:
         tran: The transformation on the left side, if there is one.
         numeric: Copies of the input's numeric columns, which an offset may name.
         origins: How the columns made the terms, if that was worked out from their values.
+
+    Examples:
+        >>> import lsmjax as lsm
+        >>> data = {"y": [1.0, None, 3.0, 4.0], "diet": ["a", "a", "b", "b"]}
+        >>> design = lsm.design("y ~ diet", data)
+        >>> design.matrix
+           Intercept  diet[T.b]
+        0        1.0        0.0
+        2        1.0        1.0
+        3        1.0        1.0
+        >>> design.used.tolist(), design.response.tolist(), design.rank
+        ([0, 2, 3], [1.0, 3.0, 4.0], 2)
     """
 
     terms: Terms
@@ -53,7 +68,9 @@ class Design:
     @property
     def matrix(self) -> pd.DataFrame:
         """The labelled design matrix, with one row for each row used."""
-        return pd.DataFrame(self._values(), self.index[self.used], list(self.terms.names))
+        return pd.DataFrame(
+            self._build_matrix(), index=self.index[self.used], columns=list(self.terms.names)
+        )
 
     @functools.cached_property
     def rank(self) -> int:
@@ -77,27 +94,32 @@ class Design:
         outcomes: Mapping[str, tuple[Hashable, ...]] | None = None,
         notes: Sequence[str] = (),
     ) -> Model:
-        """The model in which this design has the given estimates or draws.
+        """Return the model in which this design has the given estimates or draws.
 
         Args:
-            uncertainty: A `Wald` or `Draws` of the parameters.
+            uncertainty: A `Wald` or `Draws` of the parameters, or None if there is no fit yet.
             link: A name, a `make_tran` result or a pair of JAX functions.
             sigma: The residual SD: a number, one for each draw, or a `Sigma`.
             offset: A number, a column's name, or a value for each row of the input or each row
                 used. By default, that of `rows`.
-            weights: Prior weights, as in `Rows`, given like `offset`.
-            frequency: Frequency weights, as in `Rows`, given like `offset`.
+            weights: Prior weights times any binomial trials and frequencies, given like `offset`.
+            frequency: How many observations each row stands for, given like `offset`.
             names: The parameters' names, if they are not the design's columns.
-            loadings: As in `LinearPredictor`.
-            constants: As in `LinearPredictor`.
-            offset_weights: As in `LinearPredictor`.
-            head: As in `LinearPredictor`.
-            outcomes: As in `Model`.
-            notes: As in `Model`.
+            loadings: The map from the parameters to each linear predictor's coefficients, of shape
+                (linear predictors, columns, parameters). `LinearPredictor` gives the formula.
+            constants: What is added to each linear predictor, such as an ordinal threshold.
+            offset_weights: The multiple of the offset that enters each linear predictor.
+            head: A JAX function from the linear predictors to the predictions.
+            outcomes: The levels of the factors that index a row's several predictions, by name.
+            notes: Sentences to print under every table of this model.
         """
-        given = {"offset": offset, "weights": weights, "frequency": frequency}
-        by_row: dict[str, Any] = {k: self.by_row(v, k) for k, v in given.items() if v is not None}
-        rows = dataclasses.replace(self.rows, **by_row) if by_row else self.rows
+        options = {"offset": offset, "weights": weights, "frequency": frequency}
+        row_values: dict[str, Any] = {
+            name: self.by_row(value, name) for name, value in options.items() if value is not None
+        }
+        rows = self.rows
+        if row_values:
+            rows = dataclasses.replace(rows, **row_values)
         return Model(
             rows,
             LinearPredictor(self.terms, loadings, constants, offset_weights, head),
@@ -105,25 +127,29 @@ class Design:
             uncertainty,
             link=as_transform(link),
             tran=self.tran,
-            sigma=_with_unit(_as_sigma(sigma), rows),
-            null_space=self.null_space
-            if loadings is None
-            else null_space(self._values(), loadings),
+            sigma=_add_mean_weight(_read_sigma(sigma), rows),
+            null_space=self._null_space_of_parameters(loadings),
             outcomes=outcomes or {},
             notes=tuple(notes),
             origins=self.origins,
         )
 
     def by_row(self, given: str | ArrayLike, what: str) -> np.ndarray:
-        """A value for each row used, from a number, a column's name or an array."""
+        """Read an offset, weights or the like as one float for each row used.
+
+        Args:
+            given: A number, a numeric column's name, or an array with a value for each row of the
+                input or each row used. A Series with the data's row labels is matched by label.
+            what: What errors call it, such as "offset".
+        """
         if isinstance(given, str):
             if given not in self.numeric:
                 raise unknown(f"numeric column for the {what}", given, self.numeric)
             given = self.numeric[given]
-        elif isinstance(given, pd.Series) and given.index.is_unique:
+        elif isinstance(given, pd.Series):
             # A Series with the data's labels in another order would be misread by position.
-            positions = given.index.get_indexer(self.index[self.used])
-            if (positions >= 0).all() and given.index.isin(self.index).all():
+            positions = positions_of_labels(given.index, self.index[self.used])
+            if positions is not None and given.index.isin(self.index).all():
                 return given.iloc[positions].to_numpy(dtype=float, na_value=np.nan)
         try:
             values = np.asarray(given, dtype=float)
@@ -131,10 +157,19 @@ class Design:
             raise LsmjaxError(f"The {what} must be numbers or the name of a column.") from error
         if values.ndim == 0:
             return np.full(self.rows.count, values)
-        return values[self.used] if len(values) == len(self.index) != len(self.used) else values
+        includes_dropped_rows = len(values) == len(self.index) != len(self.used)
+        if includes_dropped_rows:
+            return values[self.used]
+        return values
 
-    def _values(self) -> np.ndarray:
+    def _build_matrix(self) -> np.ndarray:
         return np.asarray(self.terms.matrix(self.rows.columns, self.rows.count))
+
+    def _null_space_of_parameters(self, loadings: np.ndarray | None) -> NullSpace:
+        """Return what is undetermined about the parameters. Without loadings, they are columns."""
+        if loadings is None:
+            return self.null_space
+        return null_space(self._build_matrix(), loadings)
 
     def __repr__(self) -> str:
         return (
@@ -148,24 +183,31 @@ _EngineDesign: TypeAlias = Any
 FormulaLike: TypeAlias = str | Design | _EngineDesign
 
 
-def _as_sigma(sigma: ArrayLike | Sigma | None) -> Sigma | None:
+def _read_sigma(sigma: ArrayLike | Sigma | None) -> Sigma | None:
+    """Check a user's residual SD, which is one number or one for each draw, and wrap it."""
     if sigma is None or isinstance(sigma, Sigma):
         return sigma
     values = np.array(sigma)
     if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values > 0)).all():
         raise LsmjaxError(f"sigma must be a positive number, the residual SD, not {sigma!r}.")
-    single = isinstance(sigma, numbers.Real) or values.ndim == 0
-    return Sigma(float(values) if single else values.astype(float).ravel())
+    if isinstance(sigma, numbers.Real) or values.ndim == 0:
+        return Sigma(float(values))
+    return Sigma(values.astype(float).ravel())
 
 
-def _with_unit(sigma: Sigma | None, rows: Rows) -> Sigma | None:
+def _add_mean_weight(sigma: Sigma | None, rows: Rows) -> Sigma | None:
+    """Record the mean prior weight of a weighted fit, whose sigma is that of a row of weight 1."""
     if sigma is None or rows.weights is None:
         return sigma
-    precision = rows.weights if rows.frequency is None else rows.weights / rows.frequency
-    unweighted = (precision == 1).all()
-    return sigma if unweighted else dataclasses.replace(sigma, mean_weight=rows.mean(precision))
+    prior_weights = rows.weights
+    if rows.frequency is not None:
+        prior_weights = prior_weights / rows.frequency
+    if (prior_weights == 1).all():
+        return sigma
+    return dataclasses.replace(sigma, mean_weight=rows.mean(prior_weights))
 
 
 @register_adapter(Design)
-def _unfitted(design: Design) -> Model:
+def _adapt_design(design: Design) -> Model:
+    """Let `lsmeans` take a design as it takes a fit, as a model with no estimates."""
     return design.model(None)

@@ -12,12 +12,19 @@ from typing import Any
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Namespace, namespace
-from lsmjax.engine.errors import LsmjaxError, unknown
+from lsmjax.engine.errors import LsmjaxError, first_line, unknown
+from lsmjax.formulas.syntax import bare_name
 from lsmjax.transforms.arithmetic import CONSTANTS, OPERATORS
 
-_MAX_LENGTH = 1000
-_MODULES = ("np", "numpy", "jnp", "math")
-_OPERATORS: dict[type, Callable[..., Any]] = {
+# Longer text is refused unparsed, since deep nesting can exhaust Python's parser.
+_MAX_CODE_LENGTH = 1000
+# An error quotes no more of the text than this.
+_MAX_QUOTED_LENGTH = 200
+# Whole exponents up to this are made integers. Larger ones stay floats.
+_MAX_INTEGER_EXPONENT = 64
+# A function or constant may be written with any of these prefixes, as in `np.log` and `math.pi`.
+_MATH_MODULES = ("np", "numpy", "jnp", "math")
+_OPERATOR_FUNCTIONS: dict[type, Callable[..., Any]] = {
     **OPERATORS,
     ast.Mod: operator.mod,
     ast.FloorDiv: operator.floordiv,
@@ -33,80 +40,80 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_UNARY = (
+_UNARY_FUNCTIONS = (
     "abs absolute fabs sign sqrt cbrt square reciprocal negative exp exp2 expm1 log log2 log10 "
     "log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh floor ceil "
     "rint trunc deg2rad rad2deg radians degrees sinc"
 )
-_BINARY = (
+_BINARY_FUNCTIONS = (
     "power float_power maximum minimum fmax fmin add subtract multiply divide hypot arctan2 "
     "logaddexp heaviside mod"
 )
-# Elementwise functions that NumPy and jax.numpy share, with their number of arguments.
-_FUNCTIONS = {
-    **dict.fromkeys(_UNARY.split(), 1),
-    **dict.fromkeys(_BINARY.split(), 2),
+# The elementwise functions that NumPy and jax.numpy share, and the identity `I` of formulas.
+_ARGUMENT_COUNTS = {
+    "I": 1,
+    **dict.fromkeys(_UNARY_FUNCTIONS.split(), 1),
+    **dict.fromkeys(_BINARY_FUNCTIONS.split(), 2),
     **dict.fromkeys(("where", "clip"), 3),
 }
+
+# It takes the node of a call, and a function that evaluates the nodes of that call's arguments.
+CallHandler = Callable[[ast.Call, Callable[[ast.expr], Any]], Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Expression:
-    """Parsed text such as `np.sqrt(x)` or `I(Q("my x") ** 2)`.
+    """Text such as `np.sqrt(x)` or `I(Q("my x") ** 2)`, as a function of the names in it.
 
     Attributes:
         code: The text.
-        calls: Further functions by name, such as the fitted forms of `center` or `bs`. Each gets
-            the call's node and a function that evaluates its arguments' nodes.
+        calls: Further functions that it may call, by name, such as a fitted `center` or `bs`.
     """
 
     code: str
-    calls: Mapping[str, Callable[[ast.Call, Callable[[ast.expr], Any]], Array]] = dataclasses.field(
-        default_factory=dict
-    )
+    calls: Mapping[str, CallHandler] = dataclasses.field(default_factory=dict)
 
     @property
     def tree(self) -> ast.expr:
-        """The syntax tree."""
+        """The syntax tree of the text."""
         try:
-            if len(self.code) > _MAX_LENGTH:
+            if len(self.code) > _MAX_CODE_LENGTH:
                 raise SyntaxError("it is too long")
             return ast.parse(self.code.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise self._refusal("it is not a Python expression") from error
+            raise self._unreadable_error("it is not a Python expression") from error
 
     @property
     def names(self) -> list[str]:
-        """The names that it reads as values, in order and without repeats."""
-        found: dict[str, None] = {}
-        pending: list[ast.AST] = [self.tree]
-        while pending:
-            node = pending.pop()
-            if (name := _variable(node)) is not None:
-                found[name] = None
-            elif isinstance(node, ast.Call):
-                method = isinstance(node.func, ast.Attribute) and not _in_module(node.func)
-                pending += [*node.keywords, *node.args][::-1] + ([node.func] if method else [])
-            elif not _in_module(node):
-                pending += list(ast.iter_child_nodes(node))[::-1]
-        return list(found)
+        """The names of the variables that it reads, in order and without repeats."""
+        names: dict[str, None] = {}
+        stack: list[ast.AST] = [self.tree]
+        while stack:
+            node = stack.pop()
+            name = bare_name(node)
+            if name is None:
+                stack += reversed(_operands(node))
+            else:
+                names[name] = None
+        return list(names)
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
-        """The value, given an array or a constant for each of `names`."""
+        """Evaluate the expression, given an array or a constant for each of `names`."""
         xp = namespace(*values.values())
         try:
             with np.errstate(all="ignore"):
-                return self._evaluate(self.tree, values, xp)
+                return self._evaluate_node(self.tree, values, xp)
         except LsmjaxError:
             raise
         except (TypeError, ValueError, ArithmeticError, RecursionError) as error:
-            raise self._refusal(str(error).partition("\n")[0]) from error
+            raise self._unreadable_error(first_line(error)) from error
 
-    def _evaluate(self, node: ast.expr, values: Mapping[str, Any], xp: Namespace) -> Any:
-        def inner(child: ast.expr) -> Any:
-            return self._evaluate(child, values, xp)
+    def _evaluate_node(self, node: ast.expr, values: Mapping[str, Any], xp: Namespace) -> Any:
+        def evaluate(child: ast.expr) -> Any:
+            return self._evaluate_node(child, values, xp)
 
-        if (name := _variable(node)) is not None:
+        name = bare_name(node)
+        if name is not None:
             if name not in values:
                 raise unknown("variable", name, values)
             return values[name]
@@ -115,49 +122,66 @@ class Expression:
                 return value
             case ast.Constant(value=int() | float() as number):
                 return float(number)
-            case ast.Attribute(attr=constant) if _in_module(node) and constant in CONSTANTS:
+            case ast.Attribute(attr=constant) if _is_in_math_module(node) and constant in CONSTANTS:
                 return CONSTANTS[constant]
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](inner(operand))
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](inner(left), _whole(inner(right), op))
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](inner(left), inner(right))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATOR_FUNCTIONS:
+                return _OPERATOR_FUNCTIONS[type(op)](evaluate(operand))
+            case ast.BinOp(base, ast.Pow(), exponent):
+                power = _OPERATOR_FUNCTIONS[ast.Pow]
+                return power(evaluate(base), _as_integer_exponent(evaluate(exponent)))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATOR_FUNCTIONS:
+                return _OPERATOR_FUNCTIONS[type(op)](evaluate(left), evaluate(right))
+            case ast.Compare(left, [op], [right]) if type(op) in _OPERATOR_FUNCTIONS:
+                return _OPERATOR_FUNCTIONS[type(op)](evaluate(left), evaluate(right))
             case ast.Call():
-                return self._call(node, inner, xp)
-        raise self._refusal(f"{ast.unparse(node)} is not arithmetic or a NumPy function")
+                return self._evaluate_call(node, evaluate, xp)
+        raise self._unreadable_error(f"{ast.unparse(node)} is not arithmetic or a NumPy function")
 
-    def _call(self, node: ast.Call, inner: Callable[[ast.expr], Any], xp: Namespace) -> Any:
-        name = ast.unparse(node.func)
+    def _evaluate_call(
+        self, call: ast.Call, evaluate: Callable[[ast.expr], Any], xp: Namespace
+    ) -> Any:
+        name = ast.unparse(call.func)
         if name in self.calls:
-            return self.calls[name](node, inner)
-        if isinstance(node.func, ast.Attribute) and _in_module(node.func):
-            name = node.func.attr
-        if node.keywords or len(node.args) != (1 if name == "I" else _FUNCTIONS.get(name)):
-            raise self._refusal(f"{ast.unparse(node)} is not an elementwise NumPy function")
-        arguments = [inner(argument) for argument in node.args]
-        return arguments[0] if name == "I" else getattr(xp, name)(*arguments)
+            return self.calls[name](call, evaluate)
+        if isinstance(call.func, ast.Attribute) and _is_in_math_module(call.func):
+            name = call.func.attr
+        if call.keywords or len(call.args) != _ARGUMENT_COUNTS.get(name):
+            raise self._unreadable_error(
+                f"{ast.unparse(call)} is not an elementwise NumPy function"
+            )
+        arguments = [evaluate(argument) for argument in call.args]
+        if name == "I":
+            return arguments[0]
+        return getattr(xp, name)(*arguments)
 
-    def _refusal(self, cause: str) -> LsmjaxError:
+    def _unreadable_error(self, cause: str) -> LsmjaxError:
         return LsmjaxError(
-            f"Cannot read {self.code[:200]!r}: {cause}. Use column names, numbers, arithmetic and "
-            "functions such as np.log; quote an unusual name as Q('my name')."
+            f"Cannot read {self.code[:_MAX_QUOTED_LENGTH]!r}: {cause}. Use column names, numbers, "
+            "arithmetic and functions such as np.log; quote an unusual name as Q('my name')."
         )
 
 
-def _whole(exponent: object, op: ast.operator) -> object:
-    """JAX differentiates a power at zero and below only when the exponent is an integer."""
-    if isinstance(op, ast.Pow) and isinstance(exponent, float) and exponent.is_integer():
-        return int(exponent) if 0 <= exponent <= 64 else exponent
+def _operands(node: ast.AST) -> list[ast.AST]:
+    """List the children of a node that may hold variables, which a function's name does not."""
+    if _is_in_math_module(node):
+        return []
+    if not isinstance(node, ast.Call):
+        return list(ast.iter_child_nodes(node))
+    is_method = isinstance(node.func, ast.Attribute) and not _is_in_math_module(node.func)
+    if is_method:
+        return [node.func, *node.keywords, *node.args]
+    return [*node.keywords, *node.args]
+
+
+def _as_integer_exponent(exponent: object) -> object:
+    """Make a whole exponent an integer, as only then can JAX differentiate at zero and below."""
+    if not isinstance(exponent, float):
+        return exponent
+    if exponent.is_integer() and 0 <= exponent <= _MAX_INTEGER_EXPONENT:
+        return int(exponent)
     return exponent
 
 
-def _in_module(node: ast.AST) -> bool:
-    return isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in _MODULES
-
-
-def _variable(node: ast.AST) -> str | None:
-    match node:
-        case ast.Name(id=name) | ast.Call(ast.Name("Q"), [ast.Constant(str() as name)]):
-            return name
-    return None
+def _is_in_math_module(node: ast.AST) -> bool:
+    """Tell whether a node is like `np.log` or `math.pi`."""
+    return isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in _MATH_MODULES

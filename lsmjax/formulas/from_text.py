@@ -1,7 +1,12 @@
-"""Applying a formula's text to data, through formulaic."""
+"""Applying a formula's text to data, through formulaic.
+
+What formulaic calls a factor is any expression that a term multiplies, such as `a` or `np.log(x)`.
+This module imports formulaic, so import it only when needed.
+"""
 
 import ast
 import builtins
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import formulaic
@@ -10,116 +15,190 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
-from lsmjax.engine.errors import LsmjaxError, unknown
+from lsmjax.engine.errors import LsmjaxError, first_line, unknown
 from lsmjax.formulas.design import Design
-from lsmjax.formulas.from_formulaic import evaluate, tree_of
+from lsmjax.formulas.from_formulaic import evaluate_with_formulaic, factor_tree
 from lsmjax.formulas.read import read_spec
-from lsmjax.formulas.syntax import all_names, bare_name, from_callers, value_names
+from lsmjax.formulas.syntax import bare_name, identifiers, look_up_in_callers, value_names
 from lsmjax.model.rows import Table
 
 
-def from_text(text: object, table: Table) -> Design:
-    """The design of a formula's text, or of a formulaic `Formula`."""
-    formula, factors = _parsed(text, table)
-    trees = {factor.expr: tree_of(factor) for factor in factors}
-    reads = {
-        code: [name for name in value_names(tree) if name in table.names]
-        for code, tree in trees.items()
-    }
-    scope = _scope(list(trees.values()), table)
-    names = list(dict.fromkeys(name for names in reads.values() for name in names))
-    bare = {bare_name(tree) for tree in trees.values()}
+def design_from_text(text: object, table: Table) -> Design:
+    """Apply a formula's text, or a formulaic `Formula`, to the complete rows of the data."""
+    formula, factors = _parse_formula(text, table)
+    trees = {factor.expr: factor_tree(factor) for factor in factors}
+    scope = _find_scope(trees.values(), table)
+    for tree in trees.values():
+        _check_factor(tree, scope, table)
 
-    def frame(names: list[str]) -> pd.DataFrame:
-        rows = table.complete(names)
-        columns = {name: _plain(table.column(name, rows), name in bare) for name in names}
-        return pd.DataFrame({name: c.set_axis(rows) for name, c in columns.items()}, index=rows)
-
-    complete = frame(names)
-    if not len(complete):
+    column_names = [name for tree in trees.values() for name in _columns_read(tree, table)]
+    bare_names = {bare_name(tree) for tree in trees.values()}
+    frame = _complete_frame(table, dict.fromkeys(column_names), bare_names)
+    if not len(frame):
         raise LsmjaxError("No row of the data has a value for every variable in the formula.")
-    state: dict[str, Any] = {}
+
     try:
         with np.errstate(all="ignore"):
-            if len(complete) < len(table.index):
-                # As in a fit by either engine, center() and its kin learn before rows are dropped.
-                for code, tree in trees.items():
-                    if reads[code] and bare_name(tree) is None:
-                        evaluate(code, frame(reads[code]), scope, state)
-            built = formulaic.model_matrix(formula, complete, context=scope, transform_state=state)
+            state = {}
+            if len(frame) < len(table.index):
+                state = _learn_before_dropping_rows(trees, table, scope)
+            matrices = formulaic.model_matrix(formula, frame, context=scope, transform_state=state)
     except Exception as error:  # The user's functions raise anything.
-        raise _unreadable(text, error) from error
-    left, right = (built.lhs, built.rhs) if hasattr(formula, "lhs") else (None, built)
-    response, values = None, None
-    if left is not None and not left.model_spec.factor_contrasts:
-        values = np.asarray(left, dtype=float)
-        if values.shape[1] == 1:
-            response, values = left.model_spec.column_names[0], values[:, 0]
+        raise _inapplicable_error(text, error) from error
+
+    if hasattr(formula, "lhs"):
+        matrix = matrices.rhs
+        response, response_values = _read_left_side(matrices.lhs)
+    else:
+        matrix = matrices
+        response = response_values = None
     return read_spec(
-        right.model_spec,
+        matrix.model_spec,
         table.data,
-        used=right.index.to_numpy(),
-        matrix=np.asarray(right, dtype=float),
+        used=matrix.index.to_numpy(),
+        matrix=np.asarray(matrix, dtype=float),
         formula=text if isinstance(text, str) else None,
         response=response,
-        response_values=values,
+        response_values=response_values,
     )
 
 
-def _parsed(text: object, table: Table) -> tuple[Any, list[Any]]:
-    """The formula and the factors of both its sides."""
-    available = {"__formulaic_variables_available__": [str(name) for name in table.names]}
+def _parse_formula(text: object, table: Table) -> tuple[Any, list[Any]]:
+    """Parse a formula, and refuse one that has several parts or no terms.
+
+    Returns:
+        The formulaic `Formula`, and the factors on both its sides other than literals such as 1.
+    """
+    # With the columns' names, formulaic can expand a `.` in the formula.
+    context = {"__formulaic_variables_available__": [str(name) for name in table.names]}
     try:
-        formula = formulaic.Formula.from_spec(text, context=available)
+        formula = formulaic.Formula.from_spec(text, context=context)
     except (FormulaicError, SyntaxError) as error:
-        raise _unreadable(text, error) from error
-    sides = [formula.lhs, formula.rhs] if hasattr(formula, "lhs") else [formula]
+        raise _inapplicable_error(text, error) from error
+    sides = [formula]
+    if hasattr(formula, "lhs"):
+        sides = [formula.lhs, formula.rhs]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise LsmjaxError(
             f"The formula {text!r} has several parts. Give the fixed effects alone, without '|'."
         )
     if not len(sides[-1]):
         raise LsmjaxError(f"The formula {text!r} has no terms; '~ 1' is an intercept alone.")
-    factors = (factor for side in sides for term in side for factor in term.factors)
+    terms = [term for side in sides for term in side]
+    factors = [factor for term in terms for factor in term.factors]
     return formula, [factor for factor in factors if factor.eval_method.value != "literal"]
 
 
-def _scope(trees: list[ast.expr], table: Table) -> dict[str, object]:
-    """The caller's own values for the names that are not columns."""
-    names = {name for tree in trees for name in all_names(tree) if name not in table.names}
-    scope = from_callers(names - TRANSFORMS.keys())
-    for name, value in from_callers(names & TRANSFORMS.keys(), nearest_only=True).items():
+def _find_scope(trees: Iterable[ast.expr], table: Table) -> dict[str, object]:
+    """Find the user's own values for the names in some expressions that are not columns."""
+    names = {name for tree in trees for name in identifiers(tree) if name not in table.names}
+    scope = look_up_in_callers(names - TRANSFORMS.keys())
+    shadows = look_up_in_callers(names & TRANSFORMS.keys(), nearest_only=True)
+    for name, value in shadows.items():
         # The caller's own function may replace a built-in one, but a stray variable may not.
         if callable(value) and not str(getattr(value, "__module__", "")).startswith("patsy"):
             scope[name] = value
-    for tree in trees:
-        if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "offset":
-            raise LsmjaxError(
-                "Leave offset() out of the formula, and pass its values as offset=. For fit_gls, "
-                "subtract them from the response."
-            )
-        if (bare := bare_name(tree)) is not None and bare not in table.names:
-            raise unknown("column", bare, table.names)
-        if not any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(tree)):
-            for name in value_names(tree):
-                known = name in scope or name in TRANSFORMS or hasattr(builtins, name)
-                if not known and name not in table.names:
-                    raise unknown("column", name, table.names)
     return scope
 
 
-def _plain(column: pd.Series, bare: bool) -> pd.Series:
-    """A complete column in a dtype that formulaic reads rightly."""
+def _check_factor(tree: ast.expr, scope: Collection[str], table: Table) -> None:
+    """Refuse an `offset()`, and a name that is neither a column nor defined anywhere else."""
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "offset":
+        raise LsmjaxError(
+            "Leave offset() out of the formula, and pass its values as offset=. For fit_gls, "
+            "subtract them from the response."
+        )
+    name = bare_name(tree)
+    if name is not None and name not in table.names:
+        raise unknown("column", name, table.names)
+    binds_names = any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(tree))
+    if binds_names:
+        return
+    for name in value_names(tree):
+        is_defined = name in scope or name in TRANSFORMS or hasattr(builtins, name)
+        if not is_defined and name not in table.names:
+            raise unknown("column", name, table.names)
+
+
+def _columns_read(tree: ast.expr, table: Table) -> list[str]:
+    return [name for name in value_names(tree) if name in table.names]
+
+
+def _complete_frame(
+    table: Table, names: Collection[str], bare_names: Collection[str | None]
+) -> pd.DataFrame:
+    """Return some columns in the rows where none is missing, labelled by those rows' positions.
+
+    Args:
+        table: The data.
+        names: The columns.
+        bare_names: The columns that stand alone as a factor of the formula.
+    """
+    rows = table.complete(names)
+    columns = {}
+    for name in names:
+        column = _convert_for_formulaic(table.column(name, rows), is_bare=name in bare_names)
+        columns[name] = column.set_axis(rows)
+    return pd.DataFrame(columns, index=rows)
+
+
+def _convert_for_formulaic(column: pd.Series, *, is_bare: bool) -> pd.Series:
+    """Give a complete column a dtype that formulaic reads rightly. A bare date is a factor."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column
-    if dtype.kind in "biuf":
-        return column.astype({"b": "bool", "f": f"f{dtype.itemsize}"}.get(dtype.kind, "int64"))
-    if dtype.kind in "mM":
-        return column.astype("category") if bare else column
-    return column.astype(object)
+    if dtype.kind == "b":
+        return column.astype("bool")
+    if dtype.kind == "f":
+        return column.astype(f"f{dtype.itemsize}")
+    if dtype.kind in "iu":
+        return column.astype("int64")
+    if dtype.kind not in "mM":
+        return column.astype(object)
+    if is_bare:
+        return column.astype("category")
+    return column
 
 
-def _unreadable(text: object, error: Exception) -> LsmjaxError:
-    cause = str(error).partition("\n")[0]
-    return LsmjaxError(f"Cannot apply the formula {text!r} to the data: {cause}")
+def _learn_before_dropping_rows(
+    trees: Mapping[str, ast.expr], table: Table, scope: Mapping[str, object]
+) -> dict[str, Any]:
+    """Let `center()` and its kin learn from all the rows in which their own columns have values.
+
+    A fit by either patsy or formulaic does that, and only then drops the incomplete rows.
+
+    Args:
+        trees: The syntax tree of each of the formula's factors, by its text.
+        table: The data.
+        scope: The values of the names that are not columns.
+
+    Returns:
+        What was learnt, as formulaic's `transform_state`.
+    """
+    bare_names = {bare_name(tree) for tree in trees.values()}
+    state: dict[str, Any] = {}
+    for code, tree in trees.items():
+        names = _columns_read(tree, table)
+        if names and bare_name(tree) is None:
+            evaluate_with_formulaic(code, _complete_frame(table, names, bare_names), scope, state)
+    return state
+
+
+def _read_left_side(matrix: Any) -> tuple[str | None, np.ndarray | None]:
+    """Read the response from formulaic's matrix of a formula's left side.
+
+    Returns:
+        Its text, if it is a single numeric column. Then its values, if it is numeric: a vector for
+        a single column, and otherwise a matrix.
+    """
+    is_categorical = bool(matrix.model_spec.factor_contrasts)
+    if is_categorical:
+        return None, None
+    values = np.asarray(matrix, dtype=float)
+    if values.shape[1] != 1:
+        return None, values
+    return matrix.model_spec.column_names[0], values[:, 0]
+
+
+def _inapplicable_error(text: object, error: Exception) -> LsmjaxError:
+    return LsmjaxError(f"Cannot apply the formula {text!r} to the data: {first_line(error)}")

@@ -1,22 +1,22 @@
-"""The transformation on a formula's left side, checked against the fit's own response."""
+"""Finding the transformation on a formula's left side, and checking it against the response."""
 
 import ast
 import contextlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.formulas.explain.data import Data
-from lsmjax.formulas.explain.response import find_response
+from lsmjax.formulas.explain.candidates import CandidateColumns
+from lsmjax.formulas.explain.response import ExplainedResponse, explain_response
 from lsmjax.formulas.expression import Expression
 from lsmjax.formulas.syntax import (
-    all_names,
     bare_name,
-    from_callers,
-    mentioned,
-    parse,
+    identifiers,
+    look_up_in_callers,
+    parse_expression,
+    possible_column_names,
     value_names,
 )
 from lsmjax.model.recipes import Curve
@@ -28,7 +28,10 @@ from lsmjax.transforms.detect import (
 )
 from lsmjax.transforms.transform import Transform
 
-_MODULES = ("np", "numpy", "jnp", "math", "scipy", "special", "sp")
+# Unless the data have such a column, these names are modules, and cannot be the response.
+_MODULE_NAMES = ("np", "numpy", "jnp", "math", "scipy", "special", "sp")
+# How far a rebuilt response may be from the fit's. This allows for one stored in single precision.
+_RESPONSE_TOLERANCE = 1e-6
 
 
 def response_transform(
@@ -38,69 +41,133 @@ def response_transform(
     column: Callable[[str], pd.Series],
     scope: Mapping[str, object],
 ) -> Transform | None:
-    """The transformation in `code`, whose `values` the fit used. Its engine kept `scope`."""
+    """Find the transformation of the response on a formula's left side, such as `np.log(y + 1)`.
+
+    The text is read first. Where it does not say, as with a function of the user's own, the values
+    are matched to the data's columns.
+
+    Args:
+        code: The left side's text.
+        values: The left side's values in the rows that the fit used, if they are known.
+        columns: The names of the data's columns.
+        column: A function that returns a named column, in those same rows.
+        scope: The constants and functions that the formula engine kept. Any others that the text
+            names are looked up in the user's calling code.
+
+    Returns:
+        The transformation, or None if there is none. One that is not understood, or does not give
+        `values`, comes back as a transformation that cannot be undone.
+    """
     if code in columns:
         return None
     try:
-        tree = with_logs_of_ratios(parse(code))
+        tree = with_logs_of_ratios(parse_expression(code))
     except SyntaxError:
         return unknown_transform(code)
     if bare_name(tree) in columns:
         return None
-    tran = None if bare_name(tree) else _as_written(code, tree, values, columns, column, scope)
-    named = [name for name in mentioned(tree) if name in columns]
-    if values is None or len(named) > 1 or not (tran is None or is_unknown(tran)):
+
+    tran = None
+    if not bare_name(tree):
+        scope = _complete_scope(tree, columns, scope)
+        tran = _detect_in_text(tree, columns, scope)
+    if values is None:
         return tran
-    if tran is None and named:
-        return None
+    if tran is not None and not _gives_fitted_values(tran, tree, values, columns, column, scope):
+        tran = unknown_transform(code)
+
+    mentioned_columns = [name for name in possible_column_names(tree) if name in columns]
+    if tran is None:
+        is_settled = bool(mentioned_columns)
+    else:
+        is_settled = len(mentioned_columns) > 1 or not is_unknown(tran)
+    if is_settled:
+        return tran
+
     # The text has not said, so the values must.
-    frame = {}
-    for name in named or columns:
-        with contextlib.suppress(LsmjaxError):
-            frame[name] = column(name).reset_index(drop=True)
-    found = find_response(Data(pd.DataFrame(frame, range(len(values)))), values, None)
-    if found is None:
+    response = _match_to_columns(values, mentioned_columns or columns, column)
+    if response is None:
         return tran
-    return None if found.recipe == Curve(found.name) else found.tran or tran
+    is_untransformed = response.recipe == Curve(response.name)
+    if is_untransformed:
+        return None
+    return response.tran or tran
 
 
-def _as_written(
-    code: str,
-    tree: ast.expr,
-    values: np.ndarray | None,
-    columns: Collection[str],
-    column: Callable[[str], pd.Series],
-    scope: Mapping[str, object],
+def _complete_scope(
+    tree: ast.expr, column_names: Collection[str], scope: Mapping[str, object]
+) -> dict[str, object]:
+    """Add the user's values of the names in an expression that are not columns or in `scope`."""
+    names = {name for name in identifiers(tree) if name not in column_names}
+    return {**look_up_in_callers(names - scope.keys()), **scope}
+
+
+def _detect_in_text(
+    tree: ast.expr, column_names: Collection[str], scope: Mapping[str, object]
 ) -> Transform | None:
-    names = [name for name in value_names(tree) if name in columns or name not in _MODULES]
-    present = [name for name in names if name in columns]
-    outside = {name for name in all_names(tree) if name not in columns}
-    scope = {**from_callers(outside - scope.keys()), **scope}
+    """Read the transformation from the left side's expression alone."""
+    names = [
+        name for name in value_names(tree) if name in column_names or name not in _MODULE_NAMES
+    ]
     # The data may lack the response, but then a lone name can be nothing else.
-    tran = detect_transform(ast.unparse(tree), names if len(names) == 1 else present, scope.get)
-    if tran is None or values is None or not present:
-        return tran
-    try:
-        data = {name: column(name).to_numpy(dtype=float, na_value=np.nan) for name in present}
-    except (TypeError, ValueError):
-        return unknown_transform(code)
-    known = {**scope, **data}
-    candidates = (node for node in ast.walk(tree) if isinstance(node, ast.expr))
-    # The response proper is the part of the expression that reads all of its columns.
-    whole = [node for node in candidates if set(present) <= set(value_names(node))]
-    if len(present) == 1:
-        whole = [node for node in whole if bare_name(node)]
-    return tran if any(_gives(tran, p, known, values) for p in whole) else unknown_transform(code)
+    if len(names) != 1:
+        names = [name for name in names if name in column_names]
+    return detect_transform(ast.unparse(tree), names, scope.get)
 
 
-def _gives(
-    tran: Transform, node: ast.expr, known: Mapping[str, object], values: np.ndarray
+def _gives_fitted_values(
+    tran: Transform,
+    tree: ast.expr,
+    values: np.ndarray,
+    column_names: Collection[str],
+    read_column: Callable[[str], pd.Series],
+    scope: Mapping[str, object],
 ) -> bool:
-    expression = Expression(ast.unparse(node))
+    """Tell whether a transformation, applied to the untransformed response, gives the fit's values.
+
+    If the data lack the response, there is nothing to contradict the text, and this is true.
+
+    Args:
+        tran: The transformation that the text shows.
+        tree: The left side's expression.
+        values: The left side's values in the rows used.
+        column_names: The names of the data's columns.
+        read_column: A function that returns a named column in those rows.
+        scope: The values of the other names in the expression.
+    """
+    names = [name for name in value_names(tree) if name in column_names]
+    if not names:
+        return True
     try:
-        with np.errstate(all="ignore"):
-            rebuilt = tran(expression({name: known[name] for name in expression.names}))
-    except (LsmjaxError, KeyError):
+        columns = {name: read_column(name).to_numpy(dtype=float, na_value=np.nan) for name in names}
+    except (TypeError, ValueError):
         return False
-    # The tolerance allows for a response stored in single precision.
-    return bool(np.abs(rebuilt - values).max() <= 1e-6 * np.abs(values).max())
+    variables = {**scope, **columns}
+
+    # The untransformed response is a part of the expression that reads all of its columns.
+    parts = [node for node in ast.walk(tree) if isinstance(node, ast.expr)]
+    parts = [part for part in parts if set(names) <= set(value_names(part))]
+    if len(names) == 1:
+        parts = [part for part in parts if bare_name(part)]
+    for part in parts:
+        expression = Expression(ast.unparse(part))
+        try:
+            with np.errstate(all="ignore"):
+                rebuilt = tran(expression({name: variables[name] for name in expression.names}))
+        except (LsmjaxError, KeyError):
+            continue
+        if np.abs(rebuilt - values).max() <= _RESPONSE_TOLERANCE * np.abs(values).max():
+            return True
+    return False
+
+
+def _match_to_columns(
+    values: np.ndarray, names: Iterable[str], read_column: Callable[[str], pd.Series]
+) -> ExplainedResponse | None:
+    """Work out which of some columns the left side's values are a function of, if any."""
+    columns = {}
+    for name in names:
+        with contextlib.suppress(LsmjaxError):
+            columns[name] = read_column(name).reset_index(drop=True)
+    frame = pd.DataFrame(columns, index=range(len(values)))
+    return explain_response(CandidateColumns(frame), values, name=None)

@@ -1,23 +1,35 @@
-"""Recipes that vary smoothly with one covariate."""
+"""Finding recipes that vary smoothly with one covariate, such as `(log(dose) - 2) / 3`.
+
+A *recipe* is a small formula in the data's columns, and the *target* is the array that it should
+give. Each `find_` function takes the names of the numeric columns to try, and returns every recipe
+of its kind that gives the target in all the rows.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from lsmjax.formulas.explain.data import Sample, Target
-from lsmjax.model.recipes import Curve, Form, Recipe, Sum, shifted
-
-PLAIN = Form()
-LOG = Form("log({})", (("log", 0.0),))
-COMMON = (
-    LOG,
-    Form("sqrt({})", (("power", 0.5),)),
-    Form("{}^2", (("power", 2.0),)),
-    Form("(1 / {})", (("reciprocal", 0.0),)),
+from lsmjax.formulas.explain.least_squares import (
+    SCREEN_TOLERANCE,
+    fit_sum,
+    unit_curves,
+    unit_vector,
 )
-RARE = (
-    Form("log({} + 1)", (("add", 1.0), ("log", 0.0))),
+from lsmjax.formulas.explain.target import TargetArray
+from lsmjax.model.recipes import Curve, Form, Recipe, shifted
+
+IDENTITY = Form()
+LOG = Form("log({})", (("log", 0.0),))
+SQRT = Form("sqrt({})", (("power", 0.5),))
+SQUARE = Form("{}^2", (("power", 2.0),))
+RECIPROCAL = Form("(1 / {})", (("reciprocal", 0.0),))
+LOG1P = Form("log({} + 1)", (("add", 1.0), ("log", 0.0)))
+# The functions that people apply to a covariate, in the order in which they are tried.
+COMMON_FUNCTIONS = (LOG, SQRT, SQUARE, RECIPROCAL)
+RARE_FUNCTIONS = (
+    LOG1P,
     Form("{}^3", (("power", 3.0),)),
     Form("exp({})", (("exp", 0.0),)),
     Form("logit({})", (("logit", 0.0),)),
@@ -25,193 +37,266 @@ RARE = (
     Form("asinh({})", (("arcsinh", 0.0),)),
     Form("asin(sqrt({}))", (("power", 0.5), ("arcsin", 0.0))),
 )
-_HIGHEST_DEGREE = 5
-# A screen passes whatever leaves less than this share of the array's variance.
-UNEXPLAINED = 1e-6
+SIMPLE_FUNCTIONS = (IDENTITY, *COMMON_FUNCTIONS, *RARE_FUNCTIONS)
+
+# The highest degree of polynomial that is tried.
+_MAX_DEGREE = 5
+# A curve's own parameter is refined by no more Gauss-Newton steps than this.
+_MAX_ITERATIONS = 30
+# A broken line needs three distinct points on each side of its knot.
+_MIN_BROKEN_LINE_POINTS = 6
+
+# It maps a number to a function of a covariate, as p to x^p.
+_CurveFamily = Callable[[float], Form]
 
 
-def features(
-    sample: Sample, names: Sequence[str], forms: Sequence[Form]
-) -> tuple[list[Curve], np.ndarray]:
-    """The curves that are defined and vary in a sample, and their values, standardised."""
-    x = np.array([sample.numbers(name) for name in names]).reshape(len(names), sample.count)
-    with np.errstate(all="ignore"):
-        values = np.concatenate([np.asarray(form(x)) for form in forms])
-        values = values - values.mean(axis=1, keepdims=True)
-        values /= np.linalg.norm(values, axis=1, keepdims=True)
-    kept = np.isfinite(values).all(axis=1) & np.tile(np.ptp(x, axis=1) > 0, len(forms))
-    curves = (Curve(name, form) for form in forms for name in names)
-    return [curve for curve, keep in zip(curves, kept, strict=True) if keep], values[kept]
-
-
-def unit(values: np.ndarray) -> np.ndarray:
-    """Values less their mean, scaled to length 1."""
-    centred = values - values.mean()
-    return centred / np.linalg.norm(centred)
-
-
-def fitted_sum(target: Target, parts: Sequence[Recipe], spare: int = 1) -> Recipe | None:
-    """The array as a constant plus multiples of some recipes, if it is one.
-
-    The data must hold `spare` more distinct points than there are free numbers in the sum.
-    """
-    rows = target.stages[:2][-1]
-    with np.errstate(all="ignore"):
-        design = np.column_stack([part.values(rows) for part in parts])
-        centre, spread = design.mean(axis=0), design.std(axis=0)
-    if not (np.isfinite(spread) & (spread > 0)).all():
-        return None
-    mean = rows.values.mean()
-    scaled, _, rank, _ = np.linalg.lstsq((design - centre) / spread, rows.values - mean, 1e-9)
-    slopes = scaled / spread
-    found = np.array([mean - centre @ slopes, *slopes])
-    sizes = np.array([1.0, *np.abs(design).max(axis=0)])
-    cancelled = float(np.abs(found) @ sizes)
-    near = target.rounding(name for part in parts for name in part.variables) * cancelled
-    neat = np.where(np.abs(found) * sizes <= near, 0, found)
-    neat[1:] = np.where(np.abs(np.abs(slopes) - 1) * sizes[1:] <= near, np.sign(slopes), neat[1:])
-    points = len(np.unique(design @ np.sqrt(np.arange(2, len(parts) + 2))))
-    for numbers in (neat, found) if rank == len(parts) else ():
-        free = int(numbers[0] != 0) + int((~np.isin(numbers[1:], (-1, 0, 1))).sum())
-        terms = tuple((float(m), part) for m, part in zip(numbers[1:], parts, strict=True) if m)
-        bare = not numbers[0] and [multiple for multiple, _ in terms] == [1]
-        recipe = terms[0][1] if bare else Sum(float(numbers[0]), terms)
-        if points >= free + spare and target.matches(recipe, cancelled):
-            return recipe
-    return None
-
-
-def columns(target: Target, names: Sequence[str]) -> list[Recipe]:
-    """The array is a column."""
+def find_equal_columns(target: TargetArray, names: Sequence[str]) -> list[Recipe]:
+    """Find the columns that equal the target."""
     return [Curve(name) for name in names if target.matches(Curve(name))]
 
 
-def simple(target: Target, names: Sequence[str], forms: Sequence[Form]) -> list[Recipe]:
-    """The array is an affine function of one of these forms of a column."""
-    curves, values = features(target.sample, names, forms)
-    close = 1 - (values @ unit(target.sample.values)) ** 2 < UNEXPLAINED
-    found = []
-    for curve in (curve for curve, passed in zip(curves, close, strict=True) if passed):
+def find_simple_curves(
+    target: TargetArray, names: Sequence[str], functions: Sequence[Form]
+) -> list[Recipe]:
+    """Find the recipes a + b f(x), where x is a column and f is one of some fixed functions."""
+    curves, values = unit_curves(target.screen, names, functions)
+    correlations = values @ unit_vector(target.screen.values)
+    recipes = []
+    for position in np.flatnonzero(1 - correlations**2 < SCREEN_TOLERANCE):
+        curve = curves[position]
         # Any curve passes through two points, but nobody bends an indicator.
-        indicator = curve.form == PLAIN and _is_indicator(target.sample.numbers(curve.name))
-        recipe = fitted_sum(target, [curve], spare=0 if indicator else 1)
-        coded = target.distinct == 2 and (
-            _is_indicator(target.sample.values) or (curve.form != PLAIN and recipe is not curve)
-        )
-        if recipe is not None and (indicator or not coded):
-            found.append(recipe)
-    return found
+        if curve.form == IDENTITY and _is_indicator(target.screen.numbers(curve.name)):
+            recipe = fit_sum(target, [curve], spare_points=0)
+        else:
+            recipe = fit_sum(target, [curve], spare_points=1)
+            if recipe is not None and _looks_like_coding(target, curve, recipe):
+                continue
+        if recipe is not None:
+            recipes.append(recipe)
+    return recipes
 
 
 def _is_indicator(values: np.ndarray) -> bool:
     return bool(np.isin(values, (0, 1)).all())
 
 
-def intricate(target: Target, names: Sequence[str]) -> list[Recipe]:
-    """The array is a polynomial in a column or its log, or a curve of it with one parameter."""
-    found = []
-    for name in names if target.distinct > 2 else ():
-        x = target.sample.numbers(name)
-        order = np.argsort(x)
-        rises = np.diff(target.sample.values[order])
-        signs = np.sign(rises[np.abs(rises) > 4 * target.rounding([name]) * target.size])
-        turns = int((signs[1:] != signs[:-1]).sum())
-        if turns >= _HIGHEST_DEGREE or not np.ptp(x):
+def _looks_like_coding(target: TargetArray, curve: Curve, recipe: Recipe) -> bool:
+    """Tell whether a target with two values is likelier a factor's coding than a fitted curve."""
+    if target.distinct_count != 2:
+        return False
+    is_bent_and_rescaled = curve.form != IDENTITY and recipe is not curve
+    return _is_indicator(target.screen.values) or is_bent_and_rescaled
+
+
+def find_flexible_curves(target: TargetArray, names: Sequence[str]) -> list[Recipe]:
+    """Find, for each column, the simplest curve with a fitted shape that gives the target.
+
+    Those tried are polynomials in the column or its log, powers, shifted logs, roots and
+    reciprocals, exponentials, and a line with one bend.
+    """
+    if target.distinct_count <= 2:
+        return []
+    recipes = []
+    for name in names:
+        x = target.screen.numbers(name)
+        turn_count = _count_turns(target, name, x)
+        if turn_count >= _MAX_DEGREE or not np.ptp(x):
             continue
-        candidates = _candidates(target, name, x, turns)
-        recipes = (fitted_sum(target, parts, spare) for parts, spare in candidates)
-        found.append(next((recipe for recipe in recipes if recipe is not None), None))
-    return [recipe for recipe in found if recipe is not None]
+        for curves, spare_points in _propose_curves(target, name, x, turn_count):
+            recipe = fit_sum(target, curves, spare_points)
+            if recipe is not None:
+                recipes.append(recipe)
+                break
+    return recipes
 
 
-def _candidates(
-    target: Target, name: str, x: np.ndarray, turns: int
+def _count_turns(target: TargetArray, name: str, x: np.ndarray) -> int:
+    """Count how often the screened target changes direction along a column with the values x."""
+    rises = np.diff(target.screen.values[np.argsort(x)])
+    noise = 4 * target.rounding_error([name]) * target.magnitude
+    signs = np.sign(rises[np.abs(rises) > noise])
+    return int((signs[1:] != signs[:-1]).sum())
+
+
+def _propose_curves(
+    target: TargetArray, name: str, x: np.ndarray, turn_count: int
 ) -> Iterator[tuple[list[Curve], int]]:
-    """Lists of curves, the simplest first, each with the spare points that it needs."""
-    bases = [PLAIN, LOG] if x.min() > 0 else [PLAIN]
-    y, every = target.sample.values, target.data.numbers(name)
-    for base in bases:
-        yield _powers(name, base, every, 2), 2
-    for family, grid in _families(x) if not turns else ():
-        yield from (([Curve(name, family(p))], 3) for p in _best(family, grid, x, y))
-    if turns < 2 and (knot := _knot(x, y)) is not None:
+    """Yield sets of curves whose weighted sum may be the target, the simplest first.
+
+    Args:
+        target: The array.
+        name: The column that the curves read.
+        x: Its values in the target's screening sample.
+        turn_count: How often the target changes direction along it.
+
+    Yields:
+        The curves, and how many more points than coefficients the data must have. That is one more
+        for curves that have had a parameter fitted already.
+    """
+    y = target.screen.values
+    all_x = target.data.numbers(name)
+    inner_functions = [IDENTITY]
+    if x.min() > 0:
+        inner_functions.append(LOG)
+    for inner in inner_functions:
+        yield _centred_powers(name, inner, all_x, degree=2), 2
+
+    is_monotone = turn_count == 0
+    if is_monotone:
+        for family, starting_values in _curve_families(x):
+            for parameter in _fit_parameter(family, starting_values, x, y):
+                yield [Curve(name, family(parameter))], 3
+
+    knot = None
+    if turn_count < 2:
+        knot = _find_knot(x, y)
+    if knot is not None:
         steps = (("add", -knot), ("power", 2.0), ("power", 0.5))
-        bend = Form(f"abs({shifted('{}', -knot)})", steps)
-        yield [Curve(name), Curve(name, bend)], 3
-    for degree in range(3, _HIGHEST_DEGREE + 1):
-        yield from ((_powers(name, base, every, degree), 2) for base in bases)
+        distance_from_knot = Form(f"abs({shifted('{}', -knot)})", steps)
+        yield [Curve(name), Curve(name, distance_from_knot)], 3
+
+    for degree in range(3, _MAX_DEGREE + 1):
+        for inner in inner_functions:
+            yield _centred_powers(name, inner, all_x, degree), 2
 
 
-def _powers(name: str, base: Form, x: np.ndarray, degree: int) -> list[Curve]:
+def _centred_powers(name: str, inner: Form, x: np.ndarray, degree: int) -> list[Curve]:
+    """Return the curves (f(x) - m)^k for k = 1, ..., degree, where m is the mean of f(x).
+
+    Args:
+        name: The column's name.
+        inner: The function f.
+        x: The column's values in all the rows.
+        degree: The highest power.
+    """
     with np.errstate(all="ignore"):
-        centre = float(np.mean(base(x)))
-    inner, steps = f"({shifted(base.template, -centre)})", (*base.steps, ("add", -centre))
-    higher = (Form(f"{inner}^{k}", (*steps, ("power", float(k)))) for k in range(2, degree + 1))
-    return [Curve(name, form) for form in (Form(inner, steps), *higher)]
+        centre = float(np.mean(inner(x)))
+    template = f"({shifted(inner.template, -centre)})"
+    steps = (*inner.steps, ("add", -centre))
+    curves = [Curve(name, Form(template, steps))]
+    for k in range(2, degree + 1):
+        curves.append(Curve(name, Form(f"{template}^{k}", (*steps, ("power", float(k))))))
+    return curves
 
 
-def _families(x: np.ndarray) -> Iterator[tuple[Callable[[float], Form], np.ndarray]]:
-    """Curves with one parameter, each with values of it to start from."""
-    low, span, symmetric = float(x.min()), float(np.ptp(x)), np.linspace(-1, 1, 40)
-    offsets = span * np.geomspace(1e-9, 1e3, 80) - low
+def _curve_families(x: np.ndarray) -> Iterator[tuple[_CurveFamily, np.ndarray]]:
+    """Yield the families of curves in x with one parameter, each with a grid of values to try."""
+    low = float(x.min())
+    span = float(np.ptp(x))
+    symmetric_grid = np.linspace(-1, 1, 40)
     if low >= 0:
-        yield lambda p: Form(f"{{}}^{p:.6g}", (("power", p),)), 4 * symmetric
-    for outer in COMMON[:2] + COMMON[3:]:
-        yield functools.partial(_moved, outer), offsets
-    rates = 30 * symmetric**3 / span
-    yield lambda p: Form(f"exp({p:.6g} * {{}})", (("multiply", p), ("exp", 0.0))), rates
+        yield _power, 4 * symmetric_grid
+    # These shifts keep x positive, from only just to by far.
+    shifts = span * np.geomspace(1e-9, 1e3, 80) - low
+    for outer in (LOG, SQRT, RECIPROCAL):
+        yield functools.partial(_shift_argument, outer), shifts
+    yield _exponential, 30 * symmetric_grid**3 / span
 
 
-def _moved(outer: Form, by: float) -> Form:
-    inner = shifted("{}", by) if "({})" in outer.template else f"({shifted('{}', by)})"
-    return Form(outer.template.format(inner), (("add", by), *outer.steps))
+def _power(exponent: float) -> Form:
+    return Form(f"{{}}^{exponent:.6g}", (("power", exponent),))
 
 
-def _best(
-    family: Callable[[float], Form], grid: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> Iterator[float]:
-    """The parameter with which a family fits best, if it fits well: rounded, then as found."""
-    y = unit(y)
+def _exponential(rate: float) -> Form:
+    return Form(f"exp({rate:.6g} * {{}})", (("multiply", rate), ("exp", 0.0)))
 
-    def residual(parameter: float) -> np.ndarray:
-        curve = unit(np.asarray(family(parameter)(x)))
+
+def _shift_argument(outer: Form, shift: float) -> Form:
+    """Return the function that maps x to outer(x + shift)."""
+    argument = shifted("{}", shift)
+    has_parentheses = "({})" in outer.template
+    if not has_parentheses:
+        argument = f"({argument})"
+    return Form(outer.template.format(argument), (("add", shift), *outer.steps))
+
+
+def _fit_parameter(
+    family: _CurveFamily, grid: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> list[float]:
+    """Find the parameter p for which y is closest to a + b f(x), where f is `family(p)`.
+
+    The best point of a grid is refined between its neighbours, by Gauss-Newton steps along secants.
+
+    Args:
+        family: The family of curves.
+        grid: Values of p to start from, in increasing order.
+        x: The covariate.
+        y: The target.
+
+    Returns:
+        The parameter to three digits, and then in full. The list is empty if the fit is poor.
+    """
+    y = unit_vector(y)
+
+    def residuals(parameter: float) -> np.ndarray:
+        curve = unit_vector(np.asarray(family(parameter)(x)))
         return np.nan_to_num(y - (curve @ y) * curve, nan=1.0)
 
     with np.errstate(all="ignore"):
-        place = int(np.argmin([np.square(residual(p)).sum() for p in grid]))
-        low, high = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
-        previous, best = (grid[place] + (high if place == 0 else low)) / 2, grid[place]
-        for _ in range(30):  # Gauss-Newton steps, along secants.
-            change = residual(best) - residual(previous)
-            step = (change @ residual(best)) / (change @ change) * (best - previous)
+        start = int(np.argmin([np.square(residuals(parameter)).sum() for parameter in grid]))
+        low = grid[max(start - 1, 0)]
+        high = grid[min(start + 1, len(grid) - 1)]
+        neighbour = high if start == 0 else low
+        best = grid[start]
+        previous = (best + neighbour) / 2
+        for _ in range(_MAX_ITERATIONS):
+            best_residuals = residuals(best)
+            change = best_residuals - residuals(previous)
+            step = (change @ best_residuals) / (change @ change) * (best - previous)
             if not np.isfinite(step) or abs(step) <= 1e-14 * abs(best):
                 break
-            previous, best = best, float(np.clip(best - step, low, high))
-        fits = np.square(residual(best)).sum() < UNEXPLAINED
-    yield from (float(f"{best:.3g}"), float(best)) if fits else ()
+            previous = best
+            best = float(np.clip(best - step, low, high))
+        fits_well = np.square(residuals(best)).sum() < SCREEN_TOLERANCE
+    if not fits_well:
+        return []
+    return [float(f"{best:.3g}"), float(best)]
 
 
-def _knot(x: np.ndarray, y: np.ndarray) -> float | None:
-    """Where the line through the lowest points meets the line through the highest."""
-    points, first = np.unique(x, return_index=True)
-    if len(points) < 6:
+class _FittedLine(NamedTuple):
+    """A least-squares line, with its residual sum of squares."""
+
+    intercept: float
+    slope: float
+    residual_squares: float
+
+
+def _fit_line(x: np.ndarray, y: np.ndarray) -> _FittedLine:
+    design = np.column_stack([np.ones(len(x)), x])
+    coefficients = np.linalg.lstsq(design, y)[0]
+    residual_squares = float(np.square(design @ coefficients - y).sum())
+    return _FittedLine(coefficients[0], coefficients[1], residual_squares)
+
+
+def _find_knot(x: np.ndarray, y: np.ndarray) -> float | None:
+    """Return the x at which y would bend if it were two straight lines, or None if there is none.
+
+    It is where the line through the points on the left meets the line through those on the right.
+    """
+    points, first_rows = np.unique(x, return_index=True)
+    if len(points) < _MIN_BROKEN_LINE_POINTS:
         return None
-    heights, ends = y[first], np.arange(2, len(points) - 1)
+    heights = y[first_rows]
+    centre = points.mean()
+    centred = points - centre
 
-    def line(part: slice) -> tuple[np.ndarray, float]:
-        design = np.column_stack([np.ones(len(points)), points - points.mean()])[part]
-        fit = np.linalg.lstsq(design, heights[part])[0]
-        return fit, float(np.square(design @ fit - heights[part]).sum())
-
-    # The kink lies next to the point that is farthest from the chord.
+    # The bend lies next to the point that is farthest from the chord.
     chord = np.interp(points, points[[0, -1]], heights[[0, -1]])
-    near = ends[np.abs(ends - np.abs(heights - chord).argmax()) <= 1]
-    fits = [(line(slice(end)), line(slice(end, None))) for end in near]
-    if not fits:
+    farthest = np.abs(heights - chord).argmax()
+    splits = np.arange(2, len(points) - 1)
+    line_pairs = [
+        (_fit_line(centred[:split], heights[:split]), _fit_line(centred[split:], heights[split:]))
+        for split in splits[np.abs(splits - farthest) <= 1]
+    ]
+    if not line_pairs:
         return None
-    (left, _), (right, _) = min(fits, key=lambda pair: pair[0][1] + pair[1][1])
-    if left[1] == right[1]:
+    left, right = min(
+        line_pairs, key=lambda pair: pair[0].residual_squares + pair[1].residual_squares
+    )
+    if left.slope == right.slope:
         return None
-    knot = float(points.mean() + (right[0] - left[0]) / (left[1] - right[1]))
+    knot = float(centre + (right.intercept - left.intercept) / (left.slope - right.slope))
     # Any stray point at an end lies on a line with its neighbour.
-    return knot if points[2] < knot < points[-3] else None
+    if points[2] < knot < points[-3]:
+        return knot
+    return None

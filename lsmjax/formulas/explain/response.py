@@ -1,4 +1,7 @@
-"""Which column a fit's observed values came from, and how."""
+"""Finding which column a fit's observed values came from, and by which transformation.
+
+A *recipe* is a small formula in the data's columns, such as `log(conc)` or a factor's codes.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Mapping
@@ -7,119 +10,196 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.formulas.explain import curves, tables
-from lsmjax.formulas.explain.data import Data, Target
-from lsmjax.formulas.explain.search import Search
+from lsmjax.formulas.explain import curves, discrete
+from lsmjax.formulas.explain.candidates import CandidateColumns
+from lsmjax.formulas.explain.target import TargetArray
 from lsmjax.model.recipes import Curve, Lookup, Recipe, Sum
 from lsmjax.model.rows import Predictor
 from lsmjax.transforms.named import make_tran
 from lsmjax.transforms.transform import Transform, compose
 
+# A column may have the same values as the response by chance, if there are no more than this.
+_MAX_VALUES_SHARED_BY_CHANCE = 4
+# The functions under which a response is recognised although its rows are out of order.
+_USUAL_FUNCTIONS = (curves.IDENTITY, curves.LOG, curves.SQRT, curves.LOG1P)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Response:
-    """The observed values, as a function of one column.
+class ExplainedResponse:
+    """A fit's observed values, as a function of one column of the data.
 
     Attributes:
-        columns: All those that say the same as the observed values.
+        recipe: The function.
+        equivalent_columns: All the columns that say the same as the observed values.
     """
 
     recipe: Recipe
-    columns: frozenset[str]
+    equivalent_columns: frozenset[str]
 
     @property
     def name(self) -> str:
-        """The column."""
+        """The name of the column."""
         return self.recipe.variables[0]
 
     @property
     def tran(self) -> Transform | None:
         """The transformation of a numeric column, if it has one that can be undone."""
-        constant, slope, curve = 0.0, 1.0, self.recipe
+        constant = 0.0
+        slope = 1.0
+        curve = self.recipe
         if isinstance(curve, Sum) and len(curve.terms) == 1:
-            constant, ((slope, curve),) = curve.constant, curve.terms
+            constant = curve.constant
+            ((slope, curve),) = curve.terms
         if not isinstance(curve, Curve):
             return None
-        steps = (*curve.form.steps, *[("multiply", slope)] * (slope != 1))
-        steps += (("add", constant),) * bool(constant)
+
+        steps = list(curve.form.steps)
+        if slope != 1:
+            steps.append(("multiply", slope))
+        if constant:
+            steps.append(("add", constant))
         if not steps or curve.form.template.startswith("abs"):
             return None
+        # A standard transformation is returned under its own name.
         for name in ("log", "sqrt", "logit"):
             if make_tran(name).forward == compose(name, *steps).forward:
                 return make_tran(name)
         return compose(str(self.recipe), *steps)
 
     def classes(self, count: int) -> tuple[Hashable, ...] | None:
-        """The level that each of the codes 0, 1, ... stands for, as far as rows show it."""
+        """Return the level that each of the codes 0, ..., count - 1 of a response stands for.
+
+        A code that no row has gets a stand-in such as "(code 2)", unless the others follow the
+        column's own order. The result is None if the observed values are no column's codes.
+        """
         if not isinstance(self.recipe, Lookup):
             return None
-        levels, table = self.recipe.levels[0], self.recipe.table
-        shown = np.flatnonzero(~np.isnan(table))
-        if len(levels) == count and (table[shown] == shown).all():
+        levels = self.recipe.levels[0]
+        code_of_level = self.recipe.table
+        observed = np.flatnonzero(~np.isnan(code_of_level))
+        if len(levels) == count and (code_of_level[observed] == observed).all():
             return tuple(levels)
-        by_code = {int(table[i]): levels[i] for i in shown.tolist()}
-        return tuple(by_code.get(code, f"(code {code})") for code in range(count))
+        level_of_code = {int(code_of_level[i]): levels[i] for i in observed.tolist()}
+        return tuple(level_of_code.get(code, f"(code {code})") for code in range(count))
 
 
-def find_response(
-    data: Data, values: np.ndarray, name: str | None, as_labels: bool = False
-) -> Response | None:
-    """Match observed values to the columns. `name` only breaks a tie."""
-    if values.shape != (data.count,) or not np.isfinite(values).all():
+def explain_response(
+    data: CandidateColumns, values: np.ndarray, name: str | None, *, as_labels: bool = False
+) -> ExplainedResponse | None:
+    """Find the column of which a fit's observed values are a function, if there is one.
+
+    Args:
+        data: The columns.
+        values: The observed values.
+        name: The column that they are named after, if any. It only breaks a tie.
+        as_labels: Whether the model takes the values for the labels of classes.
+    """
+    if not _is_finite_column(values, data):
         return None
-    target, search = Target(data, values, as_labels), Search(data, list(data.columns))
-    if target.distinct == 1:
+    target = TargetArray(data, values, as_labels=as_labels)
+    if target.distinct_count == 1:
         return None
-    names = search.covariates
-    smooth = curves.columns(target, names)
-    smooth += curves.simple(target, names, (curves.PLAIN, *curves.COMMON, *curves.RARE))
-    smooth = sorted(smooth, key=lambda recipe: not isinstance(recipe, Curve))
-    smooth += curves.intricate(target, names) if not smooth else []
-    keys = [key for key in data.columns if data.is_key(key) or key == name]
-    found = (tables.lookup(target, [key]) for key in keys if data.can_label(key))
-    codes: list[Recipe] = [
-        table
-        for table in found
-        if table is not None and tables.is_relabelling(table)
-        if data.is_key(table.names[0]) or as_labels
-    ]
-    codes.sort(key=lambda table: data.preference(table.variables[0]))
-    recipes = [recipe for recipe in (codes if as_labels else smooth + codes) if recipe.variables]
+    smooth_recipes = _find_smooth_recipes(target)
+    codings = _find_codings(target, name)
+
+    recipes = codings if as_labels else smooth_recipes + codings
+    recipes = [recipe for recipe in recipes if recipe.variables]
     if not recipes:
         return None
-    exact = [r for r in recipes if as_labels or r == Curve(r.variables[0])]
-    best = next((r for r in exact or recipes if r.variables[0] == name), recipes[0])
-    return Response(best, frozenset(v for recipe in smooth + codes for v in recipe.variables))
+    # The name does not outweigh a column that holds the values untransformed.
+    exact_recipes = [
+        recipe for recipe in recipes if as_labels or recipe == Curve(recipe.variables[0])
+    ]
+    namesakes = (recipe for recipe in exact_recipes or recipes if recipe.variables[0] == name)
+    equivalent_columns = frozenset(
+        column for recipe in smooth_recipes + codings for column in recipe.variables
+    )
+    return ExplainedResponse(next(namesakes, recipes[0]), equivalent_columns)
 
 
-def check_order(
-    data: Data, values: np.ndarray, name: str | None, predictors: Mapping[str, Predictor]
+def _is_finite_column(values: np.ndarray, data: CandidateColumns) -> bool:
+    return values.shape == (data.count,) and bool(np.isfinite(values).all())
+
+
+def _find_smooth_recipes(target: TargetArray) -> list[Recipe]:
+    """Find the curves in any column that give an array, those with nothing fitted first."""
+    names = list(filter(target.data.is_numeric, target.data.columns))
+    recipes = curves.find_equal_columns(target, names)
+    recipes += curves.find_simple_curves(target, names, curves.SIMPLE_FUNCTIONS)
+    if not recipes:
+        return curves.find_flexible_curves(target, names)
+    return sorted(recipes, key=lambda recipe: not isinstance(recipe, Curve))
+
+
+def _find_codings(target: TargetArray, namesake: str | None) -> list[Recipe]:
+    """Find the factors whose codes an array is, the preferred first.
+
+    The column that an array of labels is named after counts even if it has a level for each row.
+    """
+    data = target.data
+    names = [
+        name
+        for name in data.columns
+        if data.is_grouping(name) or (name == namesake and target.as_labels)
+    ]
+    codings = discrete.find_relabellings(target, filter(data.can_be_factor, names))
+    return sorted(codings, key=lambda coding: data.preference(coding.variables[0]))
+
+
+def check_row_order(
+    data: CandidateColumns,
+    values: np.ndarray,
+    name: str | None,
+    predictors: Mapping[str, Predictor],
 ) -> None:
     """Refuse rows in another order than the fit's, which a balanced design's codes would not show.
 
-    A column that holds the observed values, or a curve of them, must have them in the same cells.
+    If a column holds the observed values, or a curve of them, in another order, it must at least
+    have the same values in each cell of the predictors.
+
+    Args:
+        data: The columns, none of which gives the observed values row by row.
+        values: The observed values.
+        name: The column that they are named after, if any.
+        predictors: The model's predictors.
     """
-    if values.shape != (data.count,) or not np.isfinite(values).all():
+    if not _is_finite_column(values, data):
         return
-    levels, ranks = np.unique(values, return_inverse=True)
-    names = [n for n in data.columns if data.is_numeric(n) and n not in predictors]
-    # Few values are shared by chance.
-    names = [n for n in names if len(levels) > 4 or (n == name and len(levels) > 1)]
-    if not names:
+    distinct_values, value_ranks = np.unique(values, return_inverse=True)
+    if len(distinct_values) <= 1:
         return
-    ordered = Data(pd.DataFrame({n: np.sort(data.numbers(n)) for n in names}))
-    target = Target(ordered, np.sort(values))
-    found = curves.simple(
-        target, names, (curves.PLAIN, curves.LOG, curves.COMMON[1], curves.RARE[0])
-    )
-    cells = pd.DataFrame({n: p.values for n, p in predictors.items()}, range(data.count))
-    cell = cells.groupby(list(cells)).ngroup().to_numpy() * len(levels) if predictors else 0
-    for column in (recipe.variables[0] for recipe in found):
-        theirs = np.unique(data.numbers(column), return_inverse=True)[1]
-        # Any two equally spaced columns are curves of one another.
-        is_telling = column == name or np.ptp(np.diff(levels)) > 1e-6 * np.ptp(levels)
-        if is_telling and not np.array_equal(np.sort(cell + ranks), np.sort(cell + theirs)):
+    columns = [
+        column for column in data.columns if data.is_numeric(column) and column not in predictors
+    ]
+    if len(distinct_values) <= _MAX_VALUES_SHARED_BY_CHANCE:
+        columns = [column for column in columns if column == name]
+    if not columns:
+        return
+
+    sorted_frame = pd.DataFrame({column: np.sort(data.numbers(column)) for column in columns})
+    sorted_target = TargetArray(CandidateColumns(sorted_frame), np.sort(values))
+    recipes = curves.find_simple_curves(sorted_target, columns, _USUAL_FUNCTIONS)
+
+    # A cell's offset plus a value's rank is one code for the pair.
+    cell_offsets = _cell_of_each_row(predictors, data.count) * len(distinct_values)
+    # Any two equally spaced columns are curves of one another.
+    is_uneven = np.ptp(np.diff(distinct_values)) > 1e-6 * np.ptp(distinct_values)
+    for recipe in recipes:
+        column = recipe.variables[0]
+        if column != name and not is_uneven:
+            continue
+        _, column_ranks = np.unique(data.numbers(column), return_inverse=True)
+        fitted_pairs = np.sort(cell_offsets + value_ranks)
+        if not np.array_equal(fitted_pairs, np.sort(cell_offsets + column_ranks)):
             raise LsmjaxError(
                 f"The observed values are those of {column!r} in another order, so the rows are "
                 "not as they were fitted. Pass the data as the model got them, unsorted."
             )
+
+
+def _cell_of_each_row(predictors: Mapping[str, Predictor], row_count: int) -> np.ndarray:
+    """Number the distinct combinations of the predictors' values, and return each row's number."""
+    if not predictors:
+        return np.zeros(row_count, dtype=int)
+    frame = pd.DataFrame({name: predictor.values for name, predictor in predictors.items()})
+    return frame.groupby(list(frame)).ngroup().to_numpy()

@@ -1,119 +1,206 @@
-"""Finding the simplest recipe of each array, and refusing to choose between two."""
+"""Finding the simplest recipe of each of a model's arrays, and refusing to choose between two.
+
+A *recipe* is a small formula in the data's columns, and a *target* is an array that needs one. The
+search makes three rounds over the targets: for simple recipes, for usual ones and for unusual ones.
+Recipes that are found early help with the others, as an interaction is a product of two of them.
+"""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.formulas.explain import bases, curves, products, tables
-from lsmjax.formulas.explain.data import Data, Target
+from lsmjax.formulas.explain import bases, curves, discrete, products
+from lsmjax.formulas.explain.candidates import CandidateColumns
+from lsmjax.formulas.explain.target import TargetArray
 from lsmjax.model.recipes import Curve, Recipe, Sum
-
-Finder = Callable[[Target], list[Recipe]]
 
 
 class AmbiguousError(LsmjaxError):
-    """Two recipes that fit the data, and would differ on a grid."""
+    """Two recipes fit the data, and would differ on a grid."""
+
+
+def find_recipes(
+    data: CandidateColumns,
+    targets: Mapping[str, TargetArray],
+    namesakes: Mapping[str, str | None],
+    barred_names: Collection[str],
+    response_name: str | None = None,
+) -> dict[str, Recipe]:
+    """Return the recipe of each array that has one, by label, in the order in which it was found.
+
+    Args:
+        data: The columns.
+        targets: The arrays, by label.
+        namesakes: The column that the model names each array after, if any.
+        barred_names: Columns that may explain only an array that is named after them.
+        response_name: A column that may not explain even that.
+    """
+    allowed_names = [name for name in data.columns if name not in barred_names]
+    search = RecipeSearch(data, allowed_names, discrete.DummySets(list(targets.values())))
+    recipes = {}
+    pending = {}
+    for label, target in targets.items():
+        name = namesakes.get(label)
+        recipe = None
+        if name != response_name:
+            recipe = _match_namesake(target, name)
+        if recipe is not None:
+            recipes[label] = recipe
+            search.explained_arrays[recipe] = target.values
+        elif not _has_lost_its_values(target, name):
+            pending[label] = target
+
+    for find in (search.find_simple, search.find_usual, search.find_unusual):
+        for label, target in list(pending.items()):
+            candidates = find(target)
+            if candidates:
+                recipes[label] = search.choose(label, candidates)
+                search.explained_arrays[recipes[label]] = target.values
+                del pending[label]
+    return recipes
+
+
+def _match_namesake(target: TargetArray, name: str | None) -> Recipe | None:
+    """Return the column that an array is named after, if it holds the same values or codes."""
+    data = target.data
+    if name is None or name not in data.columns or not data.can_be_factor(name):
+        return None
+    holds_numbers = data.columns[name].dtype.kind in "iuf"
+    if holds_numbers:
+        is_same = target.matches(Curve(name))
+    else:
+        is_same = bool((data.codes(name) == target.values).all())
+    if not is_same:
+        return None
+    if holds_numbers and not target.as_labels:
+        return Curve(name)
+    return discrete.fit_lookup(target, [name])
+
+
+def _has_lost_its_values(target: TargetArray, name: str | None) -> bool:
+    """Tell whether an array is constant, while the column that it is named after varies.
+
+    Then it was overwritten since the fit, or these are not its data, and it must not pass for a
+    constant of the model.
+    """
+    columns = target.data.columns
+    return target.distinct_count == 1 and name in columns and columns[name].nunique() > 1
 
 
 @dataclasses.dataclass(eq=False)
-class Search:
-    """A search among some columns of the data.
+class RecipeSearch:
+    """A search for recipes among some columns. Each `find_` method lists those that fit a target.
 
     Attributes:
-        arrays: All that are being explained; they are evidence for one another.
-        found: The recipes so far, with their values.
+        data: The data's columns.
+        names: Those of them that recipes may read.
+        dummy_sets: All the arrays that are being explained, which are evidence for one another.
+        explained_arrays: The recipes that have been chosen so far, each with its array's values.
     """
 
-    data: Data
+    data: CandidateColumns
     names: Sequence[str]
-    arrays: tables.Dummies = dataclasses.field(default_factory=tables.Dummies)
-    found: dict[Recipe, np.ndarray] = dataclasses.field(default_factory=dict)
+    dummy_sets: discrete.DummySets = dataclasses.field(default_factory=discrete.DummySets)
+    explained_arrays: dict[Recipe, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
-    def covariates(self) -> list[str]:
+    def covariate_names(self) -> list[str]:
         """The columns that can be read as numbers."""
         return [name for name in self.names if self.data.is_numeric(name)]
 
     @property
-    def keys(self) -> list[str]:
-        """The columns that can be read as labels."""
-        return [name for name in self.names if self.data.is_key(name)]
+    def factor_names(self) -> list[str]:
+        """The columns that group the rows, and so can be read as factors."""
+        return [name for name in self.names if self.data.is_grouping(name)]
 
     @property
-    def in_use(self) -> set[str]:
-        """The columns of the recipes so far."""
-        return {name for recipe in self.found for name in recipe.variables}
+    def names_in_use(self) -> set[str]:
+        """The columns that the recipes so far read."""
+        return {name for recipe in self.explained_arrays for name in recipe.variables}
 
-    def as_named(self, target: Target, name: str | None) -> Recipe | None:
-        """The column that the array is named after, if it holds the same values or codes."""
-        data = self.data
-        if name is None or name not in data.columns or not data.can_label(name):
-            return None
-        numeric = data.columns[name].dtype.kind in "iuf"
-        if not (
-            target.matches(Curve(name)) if numeric else (data.codes(name) == target.values).all()
-        ):
-            return None
-        return Curve(name) if numeric and not target.as_labels else tables.lookup(target, [name])
-
-    def plain(self, target: Target) -> list[Recipe]:
-        """A constant, a column, or an affine function of a simple form of one."""
-        if target.distinct == 1:
+    def find_simple(self, target: TargetArray) -> list[Recipe]:
+        """Try a constant, a column, and a + b f(x) for a fixed function f such as the log."""
+        if target.distinct_count == 1:
             return [Sum(float(target.values[0]))]
         if target.as_labels:
             return []
-        if target.distinct == 2:
+        if target.distinct_count == 2:
             # A dummy stands for its factor, even if the frame holds the dummy too.
-            text = [key for key in self.keys if not self.data.is_numeric(key)]
-            found = (tables.lookup(target, [key]) for key in text)
-            if codes := [t for t in found if t is not None and tables.is_relabelling(t)]:
-                return list(codes)
-        names = self.covariates
-        found_curves = curves.columns(target, names) or curves.simple(target, names, [curves.PLAIN])
-        for forms in (curves.COMMON, curves.RARE):
-            found_curves = found_curves or _unrivalled(curves.simple(target, names, forms))
-        return found_curves
+            text_names = [name for name in self.factor_names if not self.data.is_numeric(name)]
+            relabellings = discrete.find_relabellings(target, text_names)
+            if relabellings:
+                return relabellings
 
-    def usual(self, target: Target) -> list[Recipe]:
-        """A product of arrays, a bent curve, a column of a basis, or a factor's coding."""
-        smooth = [] if target.as_labels else self.covariates
+        names = self.covariate_names
+        recipes = curves.find_equal_columns(target, names)
+        if not recipes:
+            recipes = curves.find_simple_curves(target, names, [curves.IDENTITY])
+        if recipes:
+            return recipes
+        for functions in (curves.COMMON_FUNCTIONS, curves.RARE_FUNCTIONS):
+            recipes = curves.find_simple_curves(target, names, functions)
+            if recipes:
+                # A curve that needed no fitted numbers outranks any that did.
+                return [recipe for recipe in recipes if isinstance(recipe, Curve)] or recipes
+        return []
+
+    def find_usual(self, target: TargetArray) -> list[Recipe]:
+        """Try in turn a product of arrays, a flexible curve, a basis, and a factor's coding."""
+        smooth_names = [] if target.as_labels else self.covariate_names
         return (
-            products.of_arrays(target, self._factors_for(target))
-            or curves.intricate(target, smooth)
-            or bases.waves(target, smooth)
-            or bases.splines(target, smooth, list(self.found))
-            or tables.codings(target, self.keys, self.arrays)
+            products.find_product_of_arrays(target, self._possible_multiplicands(target))
+            or curves.find_flexible_curves(target, smooth_names)
+            or bases.find_waves(target, smooth_names)
+            or bases.find_spline(target, smooth_names, list(self.explained_arrays))
+            or discrete.find_codings(target, self.factor_names, self.dummy_sets)
         )
 
-    def unusual(self, target: Target) -> list[Recipe]:
-        """Any other function of factors, a step function, or an interaction."""
-        names = self.covariates
-        # An interaction of covariates with few values is also a function of their cells.
-        smooth = [] if target.as_labels or target.distinct < 3 else names
+    def find_unusual(self, target: TargetArray) -> list[Recipe]:
+        """Try in turn the other interactions, any function of factors, and step functions."""
+        covariate_names = self.covariate_names
+        can_be_smooth = not target.as_labels and target.distinct_count > 2
+        smooth_names = covariate_names if can_be_smooth else []
+        # An interaction of covariates with few values is also a function of their cells, so it is
+        # tried before those.
         return (
-            products.of_arrays(target, self._factors_for(target))
-            or products.of_covariates(target, smooth)
-            or tables.groupings(target, self.keys, names, self.in_use, self.arrays)
-            or products.within_levels(target, self.keys, smooth)
+            products.find_product_of_arrays(target, self._possible_multiplicands(target))
+            or products.find_covariate_interactions(target, smooth_names)
+            or discrete.find_groupings(
+                target, self.factor_names, covariate_names, self.names_in_use, self.dummy_sets
+            )
+            or products.find_lines_within_levels(target, self.factor_names, smooth_names)
         )
 
-    def _factors_for(self, target: Target) -> dict[Recipe, np.ndarray]:
-        return {r: v for r, v in self.found.items() if not (target.as_labels and r.covariates)}
+    def _possible_multiplicands(self, target: TargetArray) -> dict[Recipe, np.ndarray]:
+        """Return the arrays that a target may be a product of. Labels cannot vary smoothly."""
+        return {
+            recipe: values
+            for recipe, values in self.explained_arrays.items()
+            if not (target.as_labels and recipe.covariates)
+        }
 
     def choose(self, label: str, recipes: Sequence[Recipe]) -> Recipe:
-        """The first recipe, or its equal in better columns; any other must say no more."""
-        in_use, first = self.in_use, recipes[0]
-        equals = [r for r in recipes if type(r) is type(first) or r.covariates]
-        equals = [r for r in equals if self._implies(r, first) and self._implies(first, r)]
+        """Choose the first recipe that fits an array, or its equivalent in better columns.
 
-        def preference(recipe: Recipe) -> tuple[int, bool, list[tuple[int, int]]]:
-            ranks = sorted(map(self.data.preference, recipe.variables), reverse=True)
-            ranks = [(0, place) for _, place in ranks] if recipe.covariates else ranks
-            return len(set(recipe.variables) - in_use), isinstance(recipe, Sum), ranks
+        Args:
+            label: What the error calls the array.
+            recipes: The recipes that fit it, the likeliest first.
 
-        best = min(equals or [first], key=preference)
+        Raises:
+            AmbiguousError: If the columns of some recipe do not determine those of the choice.
+        """
+        first = recipes[0]
+        equivalents = [
+            recipe
+            for recipe in recipes
+            if (type(recipe) is type(first) or recipe.covariates)
+            and self._implies(recipe, first)
+            and self._implies(first, recipe)
+        ]
+        names_in_use = self.names_in_use
+        best = min(equivalents, key=lambda recipe: self._rank(recipe, names_in_use), default=first)
         for rival in recipes:
             if not self._implies(rival, best):
                 raise AmbiguousError(
@@ -123,67 +210,42 @@ class Search:
                 )
         return best
 
-    def _implies(self, one: Recipe, other: Recipe) -> bool:
-        """Whether the columns of one recipe determine those of another."""
+    def _rank(
+        self, recipe: Recipe, names_in_use: set[str]
+    ) -> tuple[int, bool, list[tuple[int, int]]]:
+        """Return the key by which equivalent recipes are compared. The least is preferred.
+
+        Fewer new columns come first, then no fitted numbers, and then the preferred columns.
+        """
+        new_column_count = len(set(recipe.variables) - names_in_use)
+        column_ranks = sorted(map(self.data.preference, recipe.variables), reverse=True)
+        if recipe.covariates:  # Integers are no better than floats as covariates.
+            column_ranks = [(0, position) for _, position in column_ranks]
+        return new_column_count, isinstance(recipe, Sum), column_ranks
+
+    def _implies(self, recipe: Recipe, consequence: Recipe) -> bool:
+        """Tell whether each column of `consequence` is a function of some column of `recipe`."""
         return all(
-            any(determines(self.data, source, name) for source in one.variables)
-            for name in other.variables
+            any(_determines(self.data, source, name) for source in recipe.variables)
+            for name in consequence.variables
         )
 
 
-def determines(data: Data, source: str, name: str) -> bool:
-    """Whether a column is a function of another: of its levels, or a curve with one turn."""
-    if source == name or data.parts.get(name) == source:
+def _determines(data: CandidateColumns, source: str, name: str) -> bool:
+    """Tell whether a column is a function of a source: of its levels, or a curve with one turn."""
+    if source == name or data.date_of_part.get(name) == source:
         return True
-    if data.is_key(source):
-        codes = data.codes(name) if data.is_key(name) else None
-        return codes is not None and tables.lookup(Target(data, codes, True), [source]) is not None
+    if data.is_grouping(source):
+        if not data.is_grouping(name):
+            return False
+        codes = TargetArray(data, data.codes(name), as_labels=True)
+        return discrete.fit_lookup(codes, [source]) is not None
     if not (data.is_numeric(source) and data.is_numeric(name)):
         return False
-    rises = np.diff(
-        data.numbers(name)[data.shuffled][np.argsort(data.numbers(source)[data.shuffled])]
-    )
+
+    rows = data.shuffled_rows
+    rises = np.diff(data.numbers(name)[rows][np.argsort(data.numbers(source)[rows])])
     signs = np.sign(rises[rises != 0])
-    return 2 * len(signs) > len(rises) and int((signs[1:] != signs[:-1]).sum()) <= 1
-
-
-def _unrivalled(recipes: list[Recipe]) -> list[Recipe]:
-    """The curves with no numbers fitted, if there are any."""
-    return [recipe for recipe in recipes if isinstance(recipe, Curve)] or recipes
-
-
-def find_recipes(
-    data: Data,
-    targets: Mapping[str, Target],
-    names: Mapping[str, str | None],
-    barred: Collection[str],
-    response: str | None = None,
-) -> Iterator[tuple[str, Recipe]]:
-    """The recipe of each array that has one. Simple ones come first, and help with the others.
-
-    Args:
-        data: The columns.
-        targets: The arrays, by label.
-        names: The name that the model gave each, if any.
-        barred: Columns that explain only an array that is named after them.
-        response: One that explains nothing.
-    """
-    allowed = [name for name in data.columns if name not in barred]
-    search, pending = Search(data, allowed, tables.Dummies(list(targets.values()))), dict(targets)
-    for label, target in targets.items():
-        name = names.get(label)
-        if name != response and (recipe := search.as_named(target, name)) is not None:
-            search.found[recipe] = target.values
-            del pending[label]
-            yield label, recipe
-        elif target.distinct == 1 and name in data.columns and data.columns[name].nunique() > 1:
-            # It was overwritten since the fit, or these are not its data.
-            del pending[label]
-    finders: tuple[Finder, ...] = (search.plain, search.usual, search.unusual)
-    for finder in finders:
-        for label, target in list(pending.items()):
-            if recipes := finder(target):
-                recipe = search.choose(label, recipes)
-                search.found[recipe] = target.values
-                del pending[label]
-                yield label, recipe
+    is_mostly_sloped = 2 * len(signs) > len(rises)
+    turn_count = int((signs[1:] != signs[:-1]).sum())
+    return is_mostly_sloped and turn_count <= 1
