@@ -17,7 +17,7 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.evaluators import Evaluator, NumericColumns
 from lsmjax.formulas.inferred_pieces import infer_piece_from_frame
 from lsmjax.formulas.piece import Layout, Piece
-from lsmjax.formulas.piece_functions import FittedData, PieceFunction, function_as_written
+from lsmjax.formulas.piece_functions import FormulaData, PieceFunction, function_as_written
 from lsmjax.formulas.predictors import is_time
 from lsmjax.formulas.step_terms import MAX_STEPS, factor_from_pieces
 from lsmjax.model.days import from_days
@@ -40,7 +40,7 @@ def read_date_pieces(
     layout: Layout,
     piece_columns: Mapping[Piece, tuple[str, ...]],
     predictors: dict[str, Predictor],
-    data: FittedData,
+    data: FormulaData,
     kept_columns: Collection[str],
 ) -> dict[Piece, PieceFunction]:
     """Return the functions of the pieces that make calendar factors or count days.
@@ -149,7 +149,7 @@ def _drop_times_of_day(
     values: Mapping[Piece, np.ndarray],
     piece_columns: Mapping[Piece, tuple[str, ...]],
     predictors: Mapping[str, Predictor],
-    data: FittedData,
+    data: FormulaData,
 ) -> Predictor:
     """Return a date in whole days if `.dt.days` or the like rounds it everywhere, or else as it is.
 
@@ -190,7 +190,7 @@ def _has_times_of_day(days: np.ndarray) -> bool:
 
 
 def _reproduces(
-    piece: Piece, values: np.ndarray, predictors: Mapping[str, Predictor], data: FittedData
+    piece: Piece, values: np.ndarray, predictors: Mapping[str, Predictor], data: FormulaData
 ) -> bool:
     """Tell whether a piece's fitted values follow from some predictors, whose dates are rounded.
 
@@ -211,7 +211,7 @@ def _reproduces(
 
 
 def _smooth_function_of_days(
-    piece: Piece, values: np.ndarray, predictors: Mapping[str, Predictor], data: FittedData
+    piece: Piece, values: np.ndarray, predictors: Mapping[str, Predictor], data: FormulaData
 ) -> PieceFunction | None:
     """Return a numeric piece as a smooth function of days, unless it has steps or cannot be run.
 
@@ -239,7 +239,7 @@ def _smooth_function_of_days(
 
 
 def _infer_smooth_function(
-    piece: Piece, values: np.ndarray, predictors: Mapping[str, Predictor], data: FittedData
+    piece: Piece, values: np.ndarray, predictors: Mapping[str, Predictor], data: FormulaData
 ) -> PieceFunction | None:
     """Work out a piece from its values, if they are a smooth function of all its covariates.
 

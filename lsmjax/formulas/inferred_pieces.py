@@ -20,7 +20,7 @@ from lsmjax.formulas.explain.candidates import CandidateColumns
 from lsmjax.formulas.explain.explanation import GENERAL_CAUSE, Input, UnexplainedError, explain
 from lsmjax.formulas.explain.variables import GridRows
 from lsmjax.formulas.piece import Piece
-from lsmjax.formulas.piece_functions import FittedData, PieceFunction, level_positions
+from lsmjax.formulas.piece_functions import FormulaData, PieceFunction, level_positions
 from lsmjax.formulas.syntax import possible_column_names
 from lsmjax.model.recipes import Curve, Lookup, Recipe, Steps, Sum, take
 from lsmjax.model.rows import Columns, Covariate, Factor, Predictor
@@ -94,7 +94,7 @@ class InferredPiece(NamedTuple):
 
 
 def infer_piece(
-    piece: Piece, values: np.ndarray, data: FittedData, predictors: dict[str, Predictor]
+    piece: Piece, values: np.ndarray, data: FormulaData, predictors: dict[str, Predictor]
 ) -> InferredPiece:
     """Work out how the data made a piece's values, or raise an error that says why that fails.
 

@@ -75,7 +75,7 @@ def level_positions(piece: Piece) -> tuple[int, ...] | None:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FittedData:
+class FormulaData:
     """The data that a formula was fitted to, and the design matrix that came of them.
 
     Attributes:
@@ -138,7 +138,7 @@ class FittedData:
 
 
 def function_as_written(
-    piece: Piece, predictors: Mapping[str, Predictor], data: FittedData, *, prefer_arithmetic: bool
+    piece: Piece, predictors: Mapping[str, Predictor], data: FormulaData, *, prefer_arithmetic: bool
 ) -> PieceFunction | None:
     """Return a piece's own expression as a function, or None if it does not treat each row alone.
 

@@ -16,7 +16,7 @@ from lsmjax.formulas.design import Design
 from lsmjax.formulas.frame_prefixes import strip_frame_prefixes
 from lsmjax.formulas.from_patsy import patsy_layout
 from lsmjax.formulas.piece import Layout
-from lsmjax.formulas.piece_functions import FittedData
+from lsmjax.formulas.piece_functions import FormulaData
 from lsmjax.formulas.predictors import columns_by_piece, read_predictors
 from lsmjax.formulas.response import response_transform
 from lsmjax.formulas.term_builder import (
@@ -152,7 +152,7 @@ def _read_data(
         # These columns once gave a matrix, so they must have changed since.
         raise changed_data_error(error.cause) from error
     matrix_names = layout.names if matrix_names is None else tuple(matrix_names)
-    data = FittedData(table, used_rows, columns, matrix, matrix_names, response or "")
+    data = FormulaData(table, used_rows, columns, matrix, matrix_names, response or "")
     return FittedFormula(layout, piece_columns, predictors, data)
 
 

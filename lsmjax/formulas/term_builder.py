@@ -18,7 +18,7 @@ from lsmjax.formulas.evaluators import CodedLevels, Evaluator, LevelTable, Numer
 from lsmjax.formulas.inferred_pieces import infer_piece
 from lsmjax.formulas.piece import Layout, Piece, Use
 from lsmjax.formulas.piece_functions import (
-    FittedData,
+    FormulaData,
     PieceFunction,
     function_as_written,
     take_rows,
@@ -43,7 +43,7 @@ class FittedFormula(NamedTuple):
     layout: Layout
     piece_columns: Mapping[Piece, tuple[str, ...]]
     predictors: Mapping[str, Predictor]
-    data: FittedData
+    data: FormulaData
 
 
 class BuiltTerms(NamedTuple):
