@@ -1,1 +1,15 @@
-"""To be described."""
+"""Uncertainty from many fits: bootstrap refits, simulations, and fits to imputed data.
+
+A user's fit comes in. `bootstrap` and `simulate` return a `Model` whose uncertainty is a set of
+`Replicates`, which later stages treat much as they treat posterior draws. `pool` returns one source
+of models for several fits. Read bootstrap.py first.
+
+- bootstrap.py: `bootstrap`, which reads the user's clusters and strata.
+- refittable.py: what a library must supply for its fits to be bootstrapped.
+- refits.py: drawing the resamples, refitting them, and reporting those that fail.
+- newton.py: refitting least squares and GLMs to all resamples at once.
+- solved_regression.py: such a fit at its solution, where those refits start.
+- simulation.py: `simulate`, which draws from a fit's sampling distribution.
+- modes.py: choosing `mode=` after a bootstrap or a simulation.
+- pooling/: `pool`, which combines fits to imputed data by Rubin's rules.
+"""

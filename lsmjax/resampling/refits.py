@@ -1,4 +1,9 @@
-"""A model whose draws are refits to resampled rows."""
+"""Drawing bootstrap resamples, refitting a model to them, and reporting the refits that fail.
+
+What is drawn is a "unit": a row, one observation of a row that has a frequency, or a whole cluster.
+Each resample has a number. Those from 1 up are random. Number -k is the data without fold k, a
+small set of units: these are the jackknife from which BCa limits get their acceleration.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,22 +14,29 @@ import numpy as np
 from lsmjax.engine.blocks import progress
 from lsmjax.engine.errors import LsmjaxError, warn
 from lsmjax.model.model import Model
-from lsmjax.resampling.newton import Outcome, Refitted, refit_all
-from lsmjax.resampling.simulation import check_counts, with_replicates
+from lsmjax.resampling.newton import Outcome, Refits, refit_all
+from lsmjax.resampling.simulation import attach_replicates, check_count_and_seed
 from lsmjax.resampling.solved_regression import Solved
 from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.resampling import Resampling
-from lsmjax.uncertainty.wald import Wald
 
-# From how often each row was drawn to the parameters and the residual SD over the fit's, or to
-# the way in which the refit failed.
+# A function that refits one resample. It takes how often each row was drawn. It returns the
+# parameters and the residual SD over the fit's, or else the way in which the refit failed.
 Refit: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float] | Outcome]
 
-# The shares of failed resamples above which there is a warning, and an error.
-_DOUBTFUL, _TOO_MANY = 0.05, 0.2
-# The jackknife behind BCa limits leaves out folds of units, so as to add a tenth to the work.
-_FEWEST_FOLDS = 50
-_FAILURES = {
+# If more than this share of the resamples fail, limits may be too narrow, which gets a warning.
+_FAILURE_SHARE_TO_WARN = 0.05
+# If more than this share fail, the rest cannot stand for them all, which is an error.
+_MAX_FAILURE_SHARE = 0.2
+# The jackknife leaves out folds, not single units, so as to add only a tenth to the work.
+_RESAMPLES_PER_FOLD = 10
+# It aims for at least this many folds, however few the resamples.
+_MIN_FOLDS = 50
+# Resampling fewer units than this understates the variance, which gets a warning.
+_MIN_UNITS = 10
+# So does resampling fewer than this in the average stratum.
+_MIN_UNITS_PER_STRATUM = 5
+_FAILURE_PHRASES = {
     Outcome.LOST_A_LEVEL: "lost a level",
     Outcome.SEPARATED: "separated",
     Outcome.UNCONVERGED: "did not converge",
@@ -32,7 +44,12 @@ _FAILURES = {
 
 
 class Grouping(NamedTuple):
-    """Clusters or strata: each row's code, from 0, and what a note calls them."""
+    """A division of a model's rows into clusters or strata.
+
+    Attributes:
+        codes: Each row's cluster or stratum, counted from 0.
+        name: What a note calls the division, such as the name of its column.
+    """
 
     codes: np.ndarray
     name: str
@@ -46,92 +63,153 @@ def bootstrapped(
     strata: Grouping | None = None,
     refit: Refit | None = None,
 ) -> Model:
-    """The model with `count` refits for its draws, less those that fail.
+    """Return a fit's model with bootstrap refits for its draws, less those that fail.
 
     Args:
-        refit: What refits one resample. Without it the model's `Regression` refits them all.
+        model: The model of a frequentist fit.
+        count: The number of resamples.
+        seed: The same seed gives the same resamples.
+        clusters: The sets of rows that are resampled whole. By default, single rows are.
+        strata: The sets of rows within which to resample, each of which keeps its size.
+        refit: A function that refits one resample. It takes how often each row was drawn, and
+            returns the parameters and the residual SD over the fit's, or the `Outcome` of a
+            failure. Without it, the `Regression` of the model's `Wald` refits them all at once.
     """
-    check_counts(count, seed)
-    wald, rows = model.uncertainty, model.rows
-    assert isinstance(wald, Wald)
+    check_count_and_seed(count, seed)
+    assert model.uncertainty is not None
+    wald = model.uncertainty.as_wald("Bootstrapping")
     resampling = Resampling.of(
-        rows.count,
+        model.rows.count,
         seed,
-        frequency=rows.frequency,
+        frequency=model.rows.frequency,
         clusters=None if clusters is None else clusters.codes,
         strata=None if strata is None else strata.codes,
-        folds=max(_FEWEST_FOLDS, count // 10),
+        folds=max(_MIN_FOLDS, count // _RESAMPLES_PER_FOLD),
     )
-    scheme = _scheme(resampling, clusters, strata)
-    numbers = np.r_[1 : count + 1, -np.arange(1, int(resampling.fold[-1]) + 1)]
+    unit_name = _name_units(resampling, clusters)
+    _check_enough_units(resampling, unit_name, is_stratified=strata is not None)
+
+    # The random resamples come first, and then the jackknife's.
+    fold_count = int(resampling.fold[-1])
+    numbers = np.r_[1 : count + 1, -np.arange(1, fold_count + 1)]
     if refit is None:
         assert wald.regression is not None
-        found = refit_all(Solved.of(model, wald.coef, wald.regression), resampling, numbers)
+        refits = refit_all(Solved.of(model, wald.coef, wald.regression), resampling, numbers)
     else:
-        found = _in_turn(refit, resampling, numbers, wald.width)
-    sound = found.outcome == Outcome.CONVERGED
-    notes = [f"Bootstrap: {count:,} resamples of {scheme}", *_failures(found.outcome[:count])]
-    kept = np.flatnonzero(sound[:count])
-    anchors = np.vstack([wald.coef, np.where(sound[:, None], found.coef, np.nan)[count:]])
+        refits = _refit_one_at_a_time(refit, resampling, numbers, wald.width)
+
+    units = _describe_units(len(resampling.held), unit_name, clusters, strata)
+    scheme_note = f"Bootstrap: {count:,} resamples of {units}"
+    failure_notes = _report_failures(refits.outcome[:count])
+    model = dataclasses.replace(model, notes=(*model.notes, scheme_note, *failure_notes))
+
+    has_converged = refits.outcome == Outcome.CONVERGED
+    usable = np.flatnonzero(has_converged[:count])
+    jackknife_coef = np.where(has_converged[count:, None], refits.coef[count:], np.nan)
     replicates = Replicates(
-        found.coef[kept],
+        refits.coef[usable],
         noun="bootstrap refits",
-        anchors=anchors,
-        sigmas=np.r_[1, found.spread[count:]],
+        anchors=np.vstack([wald.coef, jackknife_coef]),
+        sigmas=np.r_[1, refits.sigma_ratio[count:]],
         resampling=resampling,
-        numbers=numbers[kept].astype(float),
+        numbers=numbers[usable].astype(float),
     )
-    model = dataclasses.replace(model, notes=(*model.notes, *notes))
-    return with_replicates(model, replicates, found.spread[kept])
+    return attach_replicates(model, replicates, refits.sigma_ratio[usable])
 
 
-def _in_turn(refit: Refit, resampling: Resampling, numbers: np.ndarray, width: int) -> Refitted:
+def _refit_one_at_a_time(
+    refit: Refit, resampling: Resampling, numbers: np.ndarray, parameter_count: int
+) -> Refits:
+    """Call a library's refit on each resample in turn, with a progress bar.
+
+    Args:
+        refit: The function that refits one resample.
+        resampling: From a resample's number to how often it draws each row.
+        numbers: The numbers of the resamples.
+        parameter_count: How many parameters a refit returns.
+    """
     count = len(numbers)
-    found = Refitted(np.zeros((count, width)), np.ones(count), np.zeros(count, int))
+    refits = Refits(
+        coef=np.zeros((count, parameter_count)),
+        sigma_ratio=np.ones(count),
+        outcome=np.full(count, Outcome.CONVERGED.value),
+    )
     with progress(count, "Refits") as advance:
-        for i, number in enumerate(numbers):
-            ended = refit(np.asarray(resampling(np.array([number], float)))[0])
-            if isinstance(ended, Outcome):
-                found.outcome[i] = ended
+        for position, number in enumerate(numbers):
+            times_drawn = np.asarray(resampling(np.array([number], float)))[0]
+            result = refit(times_drawn)
+            if isinstance(result, Outcome):
+                refits.outcome[position] = result
             else:
-                found.coef[i], found.spread[i] = ended
+                refits.coef[position], refits.sigma_ratio[position] = result
             advance(1)
-    return found
+    return refits
 
 
-def _scheme(resampling: Resampling, clusters: Grouping | None, strata: Grouping | None) -> str:
-    """What is resampled, in words, if there is anything to resample."""
-    count, units = len(resampling.held), "rows" if clusters is None else "clusters"
-    units = "observations" if count > len(resampling.unit) else units
-    if (alone := int((resampling.size == 1).sum())) == count:
-        where = "The data have" if strata is None else "Each stratum has"
+def _name_units(resampling: Resampling, clusters: Grouping | None) -> str:
+    """Return the plural noun for what is drawn: rows, clusters or observations."""
+    has_frequencies = len(resampling.held) > len(resampling.unit)
+    if has_frequencies:
+        return "observations"
+    return "rows" if clusters is None else "clusters"
+
+
+def _check_enough_units(resampling: Resampling, unit_name: str, *, is_stratified: bool) -> None:
+    """Refuse a scheme in which no resample can differ from the data, and warn of few units."""
+    unit_count = len(resampling.held)
+    lone_count = int((resampling.size == 1).sum())  # The units that are alone in their stratum.
+    if lone_count == unit_count:
+        subject = "Each stratum has" if is_stratified else "The data have"
         raise LsmjaxError(
-            f"{where} just one of the {units}, so every resample would be the data themselves. "
-            "Choose finer clusters or coarser strata, or use lsm.simulate."
+            f"{subject} just one of the {unit_name}, so every resample would be the data "
+            "themselves. Choose finer clusters or coarser strata, or use lsm.simulate."
         )
-    if (smallest := count / len(np.unique(resampling.start))) < 5 or count < 10 or alone:
-        warn(
-            f"There are only {smallest:.3g} {units}{' a stratum, on average' * bool(strata)}"
-            f"{f', and {alone} alone in theirs' * bool(alone)}. Resampling so few understates the "
-            "variance, so the limits are too narrow."
-        )
-    words = f"the {count:,} {units}" + (f" of {clusters.name}" if clusters else "")
-    return words + (f", within strata of {strata.name}" if strata else "")
+    mean_stratum_size = unit_count / len(np.unique(resampling.start))
+    are_few = mean_stratum_size < _MIN_UNITS_PER_STRATUM or unit_count < _MIN_UNITS
+    if not are_few and not lone_count:
+        return
+    shortage = f"There are only {mean_stratum_size:.3g} {unit_name}"
+    if is_stratified:
+        shortage += " a stratum, on average"
+    if lone_count:
+        shortage += f", and {lone_count} alone in theirs"
+    warn(f"{shortage}. Resampling so few understates the variance, so the limits are too narrow.")
 
 
-def _failures(outcome: np.ndarray) -> list[str]:
-    """A note on the resamples that failed, if there are any and not too many."""
-    counts = {words: int((outcome == kind).sum()) for kind, words in _FAILURES.items()}
-    if not (failed := sum(counts.values())):
+def _describe_units(
+    count: int, unit_name: str, clusters: Grouping | None, strata: Grouping | None
+) -> str:
+    """Say what is resampled, as in "the 12 clusters of site, within strata of arm".
+
+    Args:
+        count: The number of units.
+        unit_name: Their plural noun.
+        clusters: The clusters, if there are any.
+        strata: The strata, if there are any.
+    """
+    description = f"the {count:,} {unit_name}"
+    if clusters is not None:
+        description += f" of {clusters.name}"
+    if strata is not None:
+        description += f", within strata of {strata.name}"
+    return description
+
+
+def _report_failures(outcomes: np.ndarray) -> list[str]:
+    """Return a note on any resamples that failed. Many get a warning, and too many an error."""
+    counts = {phrase: int((outcomes == kind).sum()) for kind, phrase in _FAILURE_PHRASES.items()}
+    failed_count = sum(counts.values())
+    if not failed_count:
         return []
-    causes = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
-    tally = f"{failed:,} of {len(outcome):,} resamples failed ({causes})"
+    causes = ", ".join(f"{count:,} {phrase}" for phrase, count in counts.items() if count)
+    tally = f"{failed_count:,} of {len(outcomes):,} resamples failed ({causes})"
     advice = (
         "Resample within the levels of a rare factor with strata=, merge rare levels, or fit a "
         "model with fewer terms."
     )
-    if failed > _TOO_MANY * len(outcome) or len(outcome) - failed < 2:
+    usable_count = len(outcomes) - failed_count
+    if failed_count > _MAX_FAILURE_SHARE * len(outcomes) or usable_count < 2:
         raise LsmjaxError(f"{tally}: too many for the rest to stand for them all. {advice}")
-    if failed > _DOUBTFUL * len(outcome):
+    if failed_count > _FAILURE_SHARE_TO_WARN * len(outcomes):
         warn(f"{tally}. The rest lack the most extreme ones, so limits may be too narrow. {advice}")
     return [f"{tally}, and are left out"]

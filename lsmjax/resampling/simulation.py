@@ -1,4 +1,12 @@
-"""A model whose draws come from a fit's sampling distribution."""
+"""`simulate`: drawing parameters from a fit's sampling distribution.
+
+With V the fit's covariance, each draw is
+
+    estimate + V^(1/2) z sqrt(df / c),
+
+where z is standard normal and c is chi-squared on the fit's df. That is a multivariate t, or a
+normal if the df are infinite. The bootstrap shares this file's checks, and `attach_replicates`.
+"""
 
 import dataclasses
 import numbers
@@ -6,6 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lsmjax.engine.eigen import scaled_eigh
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError
 from lsmjax.engine.options import check_entries
 from lsmjax.model.model import Model
@@ -17,7 +26,9 @@ from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.wald import Wald
 
 # A float32 holds the number of a resample exactly, up to here.
-_MOST = 2**24
+_MAX_REPLICATES = 2**24
+# An eigenvalue this far below zero, relative to the largest, is more than rounding.
+_NEGATIVE_EIGENVALUE = 1e-6
 
 
 def simulate(fit: object, n: int = 2000, *, seed: int = 0, **model_options: object) -> Model:
@@ -42,109 +53,156 @@ def simulate(fit: object, n: int = 2000, *, seed: int = 0, **model_options: obje
         >>> lsm.lsmeans(lsm.simulate(fit, 1000), "source").predict().round(1)
         array([30.4, 38.3, 44.1])
     """
-    check_counts(n, seed)
+    check_count_and_seed(n, seed)
     if not isinstance(model_options.get("vcov", ""), str | None):
         raise UnsupportedError("simulate takes vcov= by name. For a matrix, use lsm.from_coefs.")
     adapted = adapt(fit, model_options, ("n", "seed"))
-    model = adapted.model
-    simulation = _Simulation(model, int(n), int(seed), adapted.df)
-    drawn = dataclasses.replace(simulation.of(model), population=model.population and simulation)
-    return attach_source_fit(drawn, fit, model_options)
+    simulation = _Simulation(adapted.model, int(n), int(seed), adapted.df)
+    simulated = simulation.draw(adapted.model)
+    if adapted.model.population is not None:
+        simulated = dataclasses.replace(simulated, population=simulation)
+    return attach_source_fit(simulated, fit, model_options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Simulation(Population):
-    """Draws a fit's parameters and, for `integrate=`, its variances along with them."""
+    """The settings of a simulation, with which it can be run again for `integrate=`.
 
-    fitted: Model
+    Means over a mixed model's random effects depend on its variances, which must then be drawn
+    along with the coefficients.
+
+    Attributes:
+        fitted_model: The fit's own model, with its estimate and covariance.
+        count: The number of draws.
+        seed: The seed of the draws.
+        df: The user's `df=`, unless the adapter has applied it.
+    """
+
+    fitted_model: Model
     count: int
     seed: int
     df: float | str | None
 
     def integrate(self, model: Model, groups: Sequence[str]) -> Model:
-        population = population_of(self.fitted)
-        fitted = dataclasses.replace(self.fitted, tran=model.tran)
-        simulated = self.of(population.integrate(fitted, groups))
-        replicates = simulated.uncertainty
-        assert isinstance(replicates, Replicates) and isinstance(replicates.source, np.ndarray)
+        """Integrate the fit's model over some groups' effects, and simulate the result afresh."""
+        population = population_of(self.fitted_model)
+        fitted_model = dataclasses.replace(self.fitted_model, tran=model.tran)
+        simulated = self.draw(population.integrate(fitted_model, groups))
+
+        assert simulated.uncertainty is not None
+        replicates = simulated.uncertainty.as_draws("A simulation")
         coefficient_count = len(model.parameters.names)
-        if replicates.width > coefficient_count:
-            estimate = replicates.anchors[0, coefficient_count:]
+        has_variance_parameters = replicates.width > coefficient_count
+        if has_variance_parameters:
+            assert isinstance(replicates.source, np.ndarray)
+            estimate = replicates.representative_parameters()[coefficient_count:]
             draws = replicates.source[:, coefficient_count:]
             draws[:] = population.draws_as_cholesky_factors(groups, estimate, draws)
         return simulated
 
-    def of(self, model: Model) -> Model:
-        wald = _fitted_wald(model)
-        wald = wald if self.df is None else wald.with_df(self.df)
-        return _drawn(model, wald, self.count, self.seed)
+    def draw(self, model: Model) -> Model:
+        """Return a fit's model with draws in place of its estimate and covariance."""
+        wald = _wald_to_simulate(model)
+        if self.df is not None:
+            wald = wald.with_df(self.df)
+        check_entries(self.count * wald.width, "The draws")
+
+        rng = np.random.default_rng(self.seed)
+        normal_errors = rng.normal(size=(self.count, wald.width)) @ _covariance_root(wald).T
+        df = float(wald.rule.value) if isinstance(wald.rule, FixedDf) else np.inf
+        error_scale = _draw_sd_ratios(rng, df, self.count)
+        draws = wald.coef + normal_errors * error_scale[:, None]
+
+        # The residual SD is what makes the draws t, if it has the same df.
+        sigma_df = np.inf if model.sigma is None else model.sigma.df
+        if sigma_df == df:
+            sigma_ratios = error_scale
+        else:
+            sigma_ratios = _draw_sd_ratios(rng, sigma_df, self.count)
+
+        replicates = Replicates(
+            draws, noun="simulations", anchors=wald.coef[None].copy(), sigmas=np.ones(1)
+        )
+        note = _simulation_note(self.count, df, wald.rule.label)
+        model = dataclasses.replace(model, notes=(*model.notes, note))
+        return attach_replicates(model, replicates, sigma_ratios)
 
 
-def _drawn(model: Model, wald: Wald, n: int, seed: int) -> Model:
-    check_entries(n * wald.width, "The draws")
-    rng = np.random.default_rng(seed)
-    errors = rng.normal(size=(n, wald.width)) @ _root(wald).T
-    df = float(wald.rule.value) if isinstance(wald.rule, FixedDf) else np.inf
-    spread = _spread(rng, df, n)
-    # The residual SD is what makes the draws t, if it has the same df.
-    sigma_df = np.inf if model.sigma is None else model.sigma.df
-    of_sigma = spread if sigma_df == df else _spread(rng, sigma_df, n)
-    source = "the normal distribution" if np.isinf(df) else f"the t distribution on {df:.4g} df"
-    note = f"Simulation: {n:,} draws of the parameters from {source}"
-    if wald.rule.label:
-        note += f", without the allowance that {wald.rule.label} df make for a small sample"
-    draws = wald.coef + errors * spread[:, None]
-    replicates = Replicates(
-        draws, noun="simulations", anchors=wald.coef[None].copy(), sigmas=np.ones(1)
-    )
-    model = dataclasses.replace(model, notes=(*model.notes, note))
-    return with_replicates(model, replicates, of_sigma)
+def _wald_to_simulate(model: Model) -> Wald:
+    """Return a model's estimate and covariance, or raise an error if it has none."""
+    if model.uncertainty is None or model.uncertainty.has_draws:
+        contents = "no estimates" if model.uncertainty is None else "draws already"
+        raise UnsupportedError(f"simulate takes a fit, and this model has {contents}.")
+    return model.uncertainty.as_wald("simulate")
 
 
-def _fitted_wald(model: Model) -> Wald:
-    if not isinstance(model.uncertainty, Wald):
-        has = "no estimates" if model.uncertainty is None else "draws already"
-        raise UnsupportedError(f"simulate takes a fit, and this model has {has}.")
-    return model.uncertainty
+def _covariance_root(wald: Wald) -> np.ndarray:
+    """Return R, with R R' the fit's covariance, or raise an error if that is unfit for draws.
+
+    R is the standard errors times the symmetric root of the correlation matrix. That root is the
+    same whatever signs LAPACK gives the eigenvectors, so a seed means the same on every machine.
+    """
+    gaps = wald.gaps
+    omits_some_error = gaps is not None and not gaps.imposed and gaps.unseen is not None
+    if omits_some_error:
+        raise LsmjaxError(f"Draws from this fit's covariance would vary too little. {wald.cause}")
+    eigenvalues, eigenvectors, _ = scaled_eigh(wald.vcov)
+    if eigenvalues[0] < -_NEGATIVE_EIGENVALUE * eigenvalues[-1]:
+        raise LsmjaxError(
+            f"The fit's covariance gives some function a negative variance. {wald.cause}"
+        )
+    se = np.sqrt(np.abs(wald.vcov.diagonal()))
+    return np.asarray(se[:, None] * (eigenvectors * np.sqrt(eigenvalues.clip(0))) @ eigenvectors.T)
 
 
-def check_counts(count: object, seed: object) -> None:
-    """Refuse a bad `n` or `seed`."""
-    if not _is_whole(count) or not 2 <= count <= _MOST:  # type: ignore[operator]
-        raise LsmjaxError(f"n must be a whole number from 2 to {_MOST:,}, not {count!r}.")
+def _draw_sd_ratios(rng: np.random.Generator, df: float, count: int) -> np.ndarray:
+    """Draw the ratio of a true SD to its estimate on `df` degrees of freedom, `count` times."""
+    if np.isinf(df):
+        return np.ones(count)
+    return np.sqrt(df / rng.chisquare(df, count))
+
+
+def _simulation_note(count: int, df: float, df_method: str | None) -> str:
+    """Return the note that names the draws' distribution, and any df method that they forgo."""
+    if np.isinf(df):
+        distribution = "the normal distribution"
+    else:
+        distribution = f"the t distribution on {df:.4g} df"
+    note = f"Simulation: {count:,} draws of the parameters from {distribution}"
+    if df_method:
+        note += f", without the allowance that {df_method} df make for a small sample"
+    return note
+
+
+def check_count_and_seed(count: object, seed: object) -> None:
+    """Refuse a bad `n` or `seed` of a bootstrap or a simulation."""
+    if not _is_whole(count) or not 2 <= count <= _MAX_REPLICATES:  # type: ignore[operator]
+        raise LsmjaxError(f"n must be a whole number from 2 to {_MAX_REPLICATES:,}, not {count!r}.")
     if not _is_whole(seed) or seed < 0:  # type: ignore[operator]
         raise LsmjaxError(f"seed must be a whole number of 0 or more, not {seed!r}.")
-
-
-def with_replicates(model: Model, replicates: Replicates, spread: np.ndarray) -> Model:
-    """The model with these draws. Their `sigmas`, and `spread`, are multiples of its sigma."""
-    sigma, sigmas = model.sigma, None
-    if sigma is not None and np.isfinite(sigma.df) and replicates.sigmas is not None:
-        sigmas = sigma.value * replicates.sigmas
-        sigma = dataclasses.replace(sigma, value=sigma.value * spread)
-    if sigma is not None and sigma.slopes is not None:
-        sigma = dataclasses.replace(sigma, between=np.nan, slopes=None)
-    replicates = dataclasses.replace(replicates, sigmas=sigmas)
-    return dataclasses.replace(model, uncertainty=replicates, sigma=sigma)
 
 
 def _is_whole(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def _spread(rng: np.random.Generator, df: float, count: int) -> np.ndarray:
-    return np.ones(count) if np.isinf(df) else np.sqrt(df / rng.chisquare(df, count))
+def attach_replicates(model: Model, replicates: Replicates, sigma_ratios: np.ndarray) -> Model:
+    """Return a fit's model with refits or simulations for its uncertainty.
 
+    If the residual SD was estimated, each draw gets its own.
 
-def _root(wald: Wald) -> np.ndarray:
-    """A square root of the covariance, which is the same whatever LAPACK's choice of signs."""
-    if wald.gaps is not None and not wald.gaps.imposed and wald.gaps.unseen is not None:
-        raise LsmjaxError(f"Draws from this fit's covariance would vary too little. {wald.cause}")
-    sd = np.sqrt(np.abs(wald.vcov.diagonal()))
-    unit = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(wald.vcov / np.outer(unit, unit))
-    if values[0] < -1e-6 * values[-1]:
-        raise LsmjaxError(
-            f"The fit's covariance gives some function a negative variance. {wald.cause}"
-        )
-    return np.asarray(sd[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+    Args:
+        model: The fit's model.
+        replicates: The draws. Their `sigmas` are still multiples of the fit's residual SD.
+        sigma_ratios: Each draw's residual SD over the fit's.
+    """
+    sigma = model.sigma
+    anchor_sigmas = None
+    if sigma is not None and np.isfinite(sigma.df) and replicates.sigmas is not None:
+        anchor_sigmas = sigma.value * replicates.sigmas
+        sigma = dataclasses.replace(sigma, value=sigma.value * sigma_ratios)
+    if sigma is not None and sigma.slopes is not None:
+        # Draws cannot carry a new subject's variance that differs by row. NaN marks it unknown.
+        sigma = dataclasses.replace(sigma, between=np.nan, slopes=None)
+    replicates = dataclasses.replace(replicates, sigmas=anchor_sigmas)
+    return dataclasses.replace(model, uncertainty=replicates, sigma=sigma)

@@ -174,7 +174,7 @@ def test_too_many_failures_are_an_error_and_strata_avoid_them():
 
 
 def test_refits_that_run_out_of_steps_are_failures(monkeypatch):
-    monkeypatch.setattr(newton, "_MOST_STEPS", 2)
+    monkeypatch.setattr(newton, "_MAX_STEPS", 2)
     with pytest.raises(lsm.LsmjaxError, match="20 did not converge"):
         lsm.bootstrap(FITS["logit"](DATA), 20)
 
@@ -194,7 +194,7 @@ def test_blocks_and_compilation_change_nothing(monkeypatch):
     monkeypatch.setattr(runs, "_RUN", 2000)
     monkeypatch.setattr(runs, "ONE_THREAD", 8000)
     same_numbers(summary(), expected)
-    monkeypatch.setattr(newton, "_MOST_PRODUCTS", 0)
+    monkeypatch.setattr(newton, "_MAX_COLUMN_PRODUCTS", 0)
     with lsm.options(memory=200_000):
         same_numbers(summary(), expected)
     np.testing.assert_array_equal(np.random.get_state()[1], state)
@@ -204,7 +204,7 @@ def test_the_refits_lower_for_cuda():
     fit = FITS["probit"](DATA)
     model = find_adapter(fit)(fit, {}, ())
     solved = Solved.of(model, model.uncertainty.coef, model.uncertainty.regression)
-    problem = newton.Problem.of(solved, Resampling.of(180, 0))
+    problem = newton.RefitProblem.from_fit(solved, Resampling.of(180, 0))
     with float64():
         kernel = jax.jit(lambda numbers: newton.refit_block(problem, {"number": numbers}))
         assert jax.export.export(kernel, platforms=["cuda"])(np.ones(4)).platforms == ("cuda",)

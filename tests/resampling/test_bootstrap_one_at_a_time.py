@@ -47,7 +47,7 @@ FITS = {
 
 @pytest.fixture(autouse=True)
 def few_folds(monkeypatch):
-    monkeypatch.setattr(refits, "_FEWEST_FOLDS", 1)
+    monkeypatch.setattr(refits, "_MIN_FOLDS", 1)
 
 
 @pytest.mark.parametrize("name", FITS)

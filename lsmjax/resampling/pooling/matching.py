@@ -1,4 +1,4 @@
-"""Whether fits are of one model, so that their parameters mean the same."""
+"""Checking that fits are of one model, so that their parameters mean the same and can be pooled."""
 
 from collections.abc import Sequence
 
@@ -8,23 +8,26 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.precision import float64
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.nullspace import null_space
-from lsmjax.model.rows import Factor, Rows
-from lsmjax.uncertainty.wald import Wald
+from lsmjax.model.rows import Columns, Factor, Rows
 
+# Two models' terms are compared on this many evenly spaced rows, and on a row of every level.
 _ROWS_COMPARED = 200
+# They agree if they differ by at most this share of a column's largest value.
+_RELATIVE_TOLERANCE = 1e-9
 
 
-def check_match(fits: Sequence[object], models: Sequence[Model]) -> None:
-    """Refuse fits that differ in more than their data."""
-    first = _features(fits[0], models[0])
+def check_same_model(fits: Sequence[object], models: Sequence[Model]) -> None:
+    """Refuse fits that differ in more than their data. `models` holds the model of each fit."""
+    first_features = _describe_model(fits[0], models[0])
     for position in range(1, len(fits)):
-        for what, value in _features(fits[position], models[position]).items():
-            if value != first[what]:
+        for feature, value in _describe_model(fits[position], models[position]).items():
+            if value != first_features[feature]:
                 raise LsmjaxError(
-                    f"fits[{position}] differs from fits[0] in its {what}: {value} against "
-                    f"{first[what]}. Fit one and the same model to every imputed data set."
+                    f"fits[{position}] differs from fits[0] in its {feature}: {value} against "
+                    f"{first_features[feature]}. Fit one and the same model to every imputed data "
+                    "set."
                 )
-        if not _same_predictions(models[0], models[position]):
+        if not _have_same_terms(models[0], models[position]):
             raise LsmjaxError(
                 f"The terms of fits[{position}] and fits[0] are different functions of the "
                 "predictors, so their coefficients cannot be averaged. center, scale, poly and bs "
@@ -33,66 +36,117 @@ def check_match(fits: Sequence[object], models: Sequence[Model]) -> None:
             )
 
 
-def _features(fit: object, model: Model) -> dict[str, object]:
-    inner = getattr(fit, "model", None)
-    predictors = model.rows.predictors.items()
+def _describe_model(fit: object, model: Model) -> dict[str, object]:
+    """Return the features on which pooled fits must agree, under the names that an error uses.
+
+    A `Model` does not record a family, a quantile or the response's name. So those are looked for
+    on the fit itself, which may come from any library.
+    """
+    library_model = getattr(fit, "model", None)
+    class_names = [type(fit).__name__]
+    if library_model is not None:
+        class_names.append(type(library_model).__name__)
+
+    levels: dict[str, object] = {}
+    step_counts = {}
+    for name, predictor in model.rows.predictors.items():
+        if isinstance(predictor, Factor):
+            levels[name] = predictor.levels
+            continue
+        levels[name] = "numeric"
+        if predictor.steps is not None:
+            step_counts[name] = len(predictor.steps.observed)
+    head = model.predictor.head if isinstance(model.predictor, LinearPredictor) else None
+
     return {
-        "class": [type(each).__name__ for each in (fit, inner) if each is not None],
-        "family": type(getattr(inner, "family", None)).__name__,
-        "response": getattr(inner, "endog_names", None) or _own_response(fit),
+        "class": class_names,
+        "family": type(getattr(library_model, "family", None)).__name__,
+        "response": _describe_response(fit),
         "quantile": getattr(fit, "q", None),
-        "predictors": {n: p.levels if isinstance(p, Factor) else "numeric" for n, p in predictors},
-        "steps": {n: len(s.observed) for n, p in predictors if (s := getattr(p, "steps", None))},
+        "predictors": levels,
+        "steps": step_counts,
         "coefficients": model.parameters.names,
         "link": model.link,
         "response transformation": model.tran,
         "response levels": dict(model.outcomes),
         "number of rows": model.rows.count,
         "use of an offset": model.rows.offset is not None,
-        "kind of predictor": (type(model.predictor), getattr(model.predictor, "head", None)),
+        "kind of predictor": (type(model.predictor), head),
     }
 
 
-def _own_response(fit: object) -> object:
-    """The response of a lifelines fit, or of one by `fit_gls`."""
-    left = (getattr(fit, "_formula", None) or "").partition("~")[0].replace(" ", "")
-    return left or [getattr(fit, name, None) for name in ("duration_col", "event_col")]
+def _describe_response(fit: object) -> object:
+    """Return what names the response of a fit by statsmodels, `fit_gls` or lifelines."""
+    statsmodels_names = getattr(getattr(fit, "model", None), "endog_names", None)
+    if statsmodels_names:
+        return statsmodels_names
+    formula = getattr(fit, "_formula", None) or ""
+    left_side = formula.partition("~")[0].replace(" ", "")
+    if left_side:
+        return left_side
+    return [getattr(fit, name, None) for name in ("duration_col", "event_col")]
 
 
-def _same_predictions(first: Model, other: Model) -> bool:
-    chosen = np.unique(np.linspace(0, first.rows.count - 1, _ROWS_COMPARED).astype(int))
-    # Every level, so that codings are compared in full.
-    for predictor in first.rows.predictors.values():
-        if isinstance(predictor, Factor):
-            chosen = np.union1d(chosen, np.unique(predictor.values, return_index=True)[1])
-    columns = {name: values[chosen] for name, values in first.rows.columns.items()}
+def _have_same_terms(first: Model, second: Model) -> bool:
+    """Tell whether two models are the same function of the predictors, on the first one's rows."""
+    positions = _rows_to_compare(first.rows)
+    columns = {name: values[positions] for name, values in first.rows.columns.items()}
+    assert first.uncertainty is not None
+    coef = first.uncertainty.representative_parameters()
 
-    def values(model: Model) -> np.ndarray:
-        predictor = model.predictor
-        if isinstance(predictor, FunctionPredictor):
-            assert isinstance(first.uncertainty, Wald)
-            with float64():
-                return np.asarray(predictor.function(first.uncertainty.coef, columns))
-        matrix = np.asarray(predictor.terms.matrix(columns, len(chosen)))
-        return matrix if predictor.loadings is None else np.concatenate(matrix @ predictor.loadings)
-
-    wanted = values(first)
+    expected = _evaluate_terms(first, columns, len(positions), coef)
     try:
-        found = values(other)
-    except LsmjaxError:  # The rows lie outside the other fit's boundary knots.
+        actual = _evaluate_terms(second, columns, len(positions), coef)
+    except LsmjaxError:  # The rows lie outside the second fit's boundary knots.
         return False
-    slack = 1e-9 * np.abs(wanted).max(axis=0)
-    return found.shape == wanted.shape and bool((np.abs(found - wanted) <= slack).all())
+    if actual.shape != expected.shape:
+        return False
+    tolerance = _RELATIVE_TOLERANCE * np.abs(expected).max(axis=0)
+    return bool((np.abs(actual - expected) <= tolerance).all())
 
 
-def check_estimability(models: Sequence[Model], rows: Rows) -> None:
-    """Refuse fits whose designs leave different things open. `rows` are those of all of them."""
-    nullities = {0 if m.null_space is None else m.null_space.nullity for m in models}
+def _rows_to_compare(rows: Rows) -> np.ndarray:
+    """Return the positions of some rows. They have every level, so codings are compared in full."""
+    positions = np.unique(np.linspace(0, rows.count - 1, _ROWS_COMPARED).astype(int))
+    for predictor in rows.predictors.values():
+        if isinstance(predictor, Factor):
+            _, first_of_each_level = np.unique(predictor.values, return_index=True)
+            positions = np.union1d(positions, first_of_each_level)
+    return positions
+
+
+def _evaluate_terms(model: Model, columns: Columns, row_count: int, coef: np.ndarray) -> np.ndarray:
+    """Return a model's design matrix on some rows or, if it has no terms, its predictions.
+
+    Args:
+        model: The model. If it has several linear predictors, their matrices are stacked.
+        columns: The predictors' values in those rows.
+        row_count: The number of rows.
+        coef: The parameters at which a model without terms predicts.
+    """
+    predictor = model.predictor
+    if isinstance(predictor, FunctionPredictor):
+        with float64():
+            return np.asarray(predictor.function(coef, columns))
+    matrix = np.asarray(predictor.terms.matrix(columns, row_count))
+    if predictor.loadings is None:
+        return matrix
+    return np.concatenate(matrix @ predictor.loadings)
+
+
+def check_same_estimability(models: Sequence[Model], pooled_rows: Rows) -> None:
+    """Refuse fits whose designs leave different functions of the coefficients undetermined.
+
+    What the rows of all imputations together leave undetermined, each imputation does too. So the
+    null spaces are the same exactly if each has the dimension of the pooled rows' null space.
+    """
+    nullities = {0 if model.null_space is None else model.null_space.nullity for model in models}
     predictor = models[0].predictor
     if nullities == {0} or not isinstance(predictor, LinearPredictor):
         return
-    shared = null_space(predictor.terms.matrix(rows.columns, rows.count), predictor.loadings)
-    if len(nullities) > 1 or shared.nullity < max(nullities):
+    matrix = predictor.terms.matrix(pooled_rows.columns, pooled_rows.count)
+    pooled_nullity = null_space(matrix, predictor.loadings).nullity
+    if len(nullities) > 1 or pooled_nullity < max(nullities):
         raise LsmjaxError(
             "The fits cannot estimate the same things: a cell or a level is empty in some imputed "
             "data sets but not in others. Merge the rare levels or drop the interaction, and refit."

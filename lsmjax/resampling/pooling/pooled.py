@@ -1,4 +1,8 @@
-"""`pool`, what it returns, and its adapter."""
+"""`pool`: one source of models for the fits to several imputed data sets.
+
+`pool` checks the fits and keeps them. They are combined only when a verb such as `lsmeans` reads
+the pool, since that verb's `mode=`, `df=` or `vcov=` must first reach every fit.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,41 +15,14 @@ from lsmjax.model.model import Model, ModelSource
 from lsmjax.model.registry import adapt
 from lsmjax.model.rows import TableLike
 from lsmjax.population.interface import Population, population_of
-from lsmjax.resampling.pooling.matching import check_estimability, check_match
-from lsmjax.resampling.pooling.rubin import pooled_rows, pooled_sigma, pooled_wald
+from lsmjax.resampling.pooling.matching import check_same_estimability, check_same_model
+from lsmjax.resampling.pooling.rubin import pool_estimates, pool_rows, pool_sigmas
 from lsmjax.uncertainty.wald import Wald
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Pooled(ModelSource):
-    """Fits to imputed data sets, which `lsmeans` takes as one.
-
-    Attributes:
-        fits: The fits.
-        options: For each, the keywords of its adapter.
-    """
-
-    keywords = ("mode", "rescale", "df", "vcov")
-
-    fits: tuple[object, ...]
-    options: tuple[Mapping[str, object], ...]
-
-    def read(self, **keywords: Any) -> Model:
-        """Read every fit with these keywords, and combine the models by Rubin's rules."""
-        keywords = {name: value for name, value in keywords.items() if value is not None}
-        # A method gives each fit's complete-data df. A number is the final df, applied later.
-        df_method = keywords.pop("df", None)
-        if isinstance(df_method, str):
-            keywords["df"] = df_method
-        return _combined(_models(self, keywords), keywords.get("df") == "asymptotic")
-
-    def __repr__(self) -> str:
-        return f"<lsmjax pool of {len(self.fits)} fits to imputed data>"
 
 
 def pool(
     fits: Iterable[object], data: Iterable[TableLike] | None = None, **model_options: object
-) -> Pooled:
+) -> "Pooled":
     """Combine fits to multiply imputed data by Rubin's rules, with Barnard-Rubin df.
 
     Each mean or contrast gets its own df. Covariates are held at their means over all
@@ -68,20 +45,21 @@ def pool(
         >>> lsm.lsmeans(lsm.pool(fits), "source").summary().df.round(1).tolist()
         [18.4, 24.2, 24.2]
     """
-    fits = _several(fits, "fits", "a list of fits, one for each imputed data set")
+    fits = _as_tuple(fits, "fits", "a list of fits, one for each imputed data set")
     if len(fits) < 2:
         raise LsmjaxError(f"Rubin's rules need at least two imputations; got {len(fits)}.")
     if "df" in model_options:
         raise UnsupportedError("Give df= to lsmeans or ref_grid, not to pool.")
     options = [dict(model_options) for _ in fits]
     if data is not None:
-        frames = _several(data, "data", "a list of frames, one for each fit")
+        frames = _as_tuple(data, "data", "a list of frames, one for each fit")
         if len(frames) != len(fits):
             raise LsmjaxError(f"data has {len(frames)} frames for {len(fits)} fits. Give one each.")
         options = [{**model_options, "data": frame} for frame in frames]
+
     pooled = Pooled(fits, tuple(options))
-    models = _models(pooled, {})
-    if len({_wald(model).coef.tobytes() for model in models}) == 1:
+    distinct_estimates = {_wald_to_pool(model).coef.tobytes() for model in _read_fits(pooled, {})}
+    if len(distinct_estimates) == 1:
         warn(
             "All the fits have the same estimates, so pooling adds no uncertainty. Check that "
             "each was fitted to its own imputed data set."
@@ -89,14 +67,48 @@ def pool(
     return pooled
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Pooled(ModelSource):
+    """Fits to imputed data sets, which `lsmeans` takes as one.
+
+    Attributes:
+        fits: The user's fits.
+        options: For each fit, the keywords of its adapter that were given to `pool`.
+    """
+
+    keywords = ("mode", "rescale", "df", "vcov")
+
+    fits: tuple[object, ...]
+    options: tuple[Mapping[str, object], ...]
+
+    def read(self, **keywords: Any) -> Model:
+        """Read every fit with these keywords, and combine the models by Rubin's rules."""
+        keywords = {name: value for name, value in keywords.items() if value is not None}
+        # A method gives each fit's complete-data df. A number is the final df, applied later.
+        df_method = keywords.pop("df", None)
+        if isinstance(df_method, str):
+            keywords["df"] = df_method
+        models = _read_fits(self, keywords)
+        return _pool_models(models, is_asymptotic=keywords.get("df") == "asymptotic")
+
+    def __repr__(self) -> str:
+        return f"<lsmjax pool of {len(self.fits)} fits to imputed data>"
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Populations(Population):
-    """Serves `integrate=`: each fit's variances are pooled along with its coefficients."""
+class _PooledPopulation(Population):
+    """What serves `integrate=` for pooled mixed models, whose variances are pooled too.
+
+    Attributes:
+        models: The model of each fit.
+        is_asymptotic: Whether the user asked for infinite df, in place of Barnard and Rubin's.
+    """
 
     models: tuple[Model, ...]
-    asymptotic: bool
+    is_asymptotic: bool
 
     def integrate(self, model: Model, groups: Sequence[str]) -> Model:
+        """Integrate each fit's model over some groups' effects, and pool the results."""
         models = [dataclasses.replace(fitted, tran=model.tran) for fitted in self.models]
         populations = [population_of(fitted) for fitted in models if fitted.population]
         random_terms = {population.term_names for population in populations}
@@ -112,66 +124,94 @@ class _Populations(Population):
         integrated = [
             population.integrate_around(fitted, groups, centres) for population, fitted in pairs
         ]
-        return _combined(integrated, self.asymptotic)
+        return _pool_models(integrated, is_asymptotic=self.is_asymptotic)
 
     def draws_as_cholesky_factors(
         self, groups: Sequence[str], estimate: np.ndarray, draws: np.ndarray
     ) -> np.ndarray:
-        # The fits are of one model, so any of them knows the layout of the parameters.
+        """Convert simulated variance parameters as the first fit's population does.
+
+        The fits are of one model, so any of them knows the layout of the parameters.
+
+        Args:
+            groups: The grouping variables that are integrated over.
+            estimate: The pooled variance parameters.
+            draws: Their draws, of shape (draws, variance parameters).
+        """
         return population_of(self.models[0]).draws_as_cholesky_factors(groups, estimate, draws)
 
 
-def _combined(models: Sequence[Model], asymptotic: bool) -> Model:
-    rows = pooled_rows([model.rows for model in models])
-    check_estimability(models, rows)
-    uncertainty = pooled_wald([_wald(model) for model in models])
-    notes = dict.fromkeys(note for model in models for note in model.notes)
-    pooling = f"Fits to {len(models)} imputed data sets are pooled by Rubin's rules"
-    if method := _wald(models[0]).rule.label:
-        pooling += f", from complete-data df by {method}"
-    origins = models[0].origins
-    if origins is not None and rows is not models[0].rows:  # Its other columns are one fit's alone.
-        origins = dataclasses.replace(origins, aliases={})
-    return dataclasses.replace(
-        models[0],
-        rows=rows,
-        origins=origins,
-        uncertainty=uncertainty.with_df("asymptotic") if asymptotic else uncertainty,
-        population=models[0].population and _Populations(tuple(models), asymptotic),
-        sigma=pooled_sigma(models),
-        notes=(*notes, pooling),
-    )
+def _as_tuple(items: Iterable[object], name: str, expectation: str) -> tuple[object, ...]:
+    """Return the items of an argument, or refuse a single fit or frame given in place of a list.
+
+    Args:
+        items: The argument's value.
+        name: Its name, for the error.
+        expectation: What the error says that it must be.
+    """
+    iterates_over_parts = isinstance(items, str | Mapping) or hasattr(items, "columns")
+    if iterates_over_parts or not hasattr(items, "__iter__"):
+        raise UnsupportedError(f"{name} must be {expectation}, not a {type(items).__name__}.")
+    return tuple(items)
 
 
-def _several(given: Iterable[object], name: str, wanted: str) -> tuple[object, ...]:
-    if (
-        isinstance(given, str | Mapping)
-        or hasattr(given, "columns")
-        or not hasattr(given, "__iter__")
-    ):
-        raise UnsupportedError(f"{name} must be {wanted}, not a {type(given).__name__}.")
-    return tuple(given)
-
-
-def _models(pooled: Pooled, given: Mapping[str, object]) -> list[Model]:
+def _read_fits(pooled: Pooled, keywords: Mapping[str, object]) -> list[Model]:
+    """Return the model of each fit, read with a verb's keywords, once they are known to match."""
     models = []
-    for fit, own in zip(pooled.fits, pooled.options, strict=True):
-        adapted = adapt(fit, {**own, **given})
+    for fit, fit_options in zip(pooled.fits, pooled.options, strict=True):
+        adapted = adapt(fit, {**fit_options, **keywords})
         if adapted.vcov is not None:
             raise UnsupportedError("pool takes vcov= by name. For matrices, use lsm.from_coefs.")
-        model = adapted.model
-        uncertainty = _wald(model)
+        wald = _wald_to_pool(adapted.model)
         if adapted.df is not None:
-            uncertainty = uncertainty.with_df(adapted.df)
-        models.append(dataclasses.replace(model, uncertainty=uncertainty))
-    check_match(pooled.fits, models)
+            wald = wald.with_df(adapted.df)
+        models.append(dataclasses.replace(adapted.model, uncertainty=wald))
+    check_same_model(pooled.fits, models)
     return models
 
 
-def _wald(model: Model) -> Wald:
-    if not isinstance(model.uncertainty, Wald):
+def _wald_to_pool(model: Model) -> Wald:
+    """Return a model's estimate and covariance, or raise an error if it has none."""
+    if model.uncertainty is None or model.uncertainty.has_draws:
         raise UnsupportedError(
             "pool takes frequentist fits, which have estimates and a covariance. For posteriors, "
             "join the draws from all imputed data sets and pass them to lsm.from_draws."
         )
-    return model.uncertainty
+    return model.uncertainty.as_wald("pool")
+
+
+def _pool_models(models: Sequence[Model], *, is_asymptotic: bool) -> Model:
+    """Combine matching models by Rubin's rules, with Barnard-Rubin df unless `is_asymptotic`."""
+    first = models[0]
+    rows = pool_rows([model.rows for model in models])
+    check_same_estimability(models, rows)
+    wald = pool_estimates([_wald_to_pool(model) for model in models])
+    if is_asymptotic:
+        wald = wald.with_df("asymptotic")
+
+    origins = first.origins
+    if origins is not None and rows is not first.rows:
+        # Aliases are other columns of the data, which are the first fit's alone.
+        origins = dataclasses.replace(origins, aliases={})
+    population = None
+    if first.population is not None:
+        population = _PooledPopulation(tuple(models), is_asymptotic)
+    return dataclasses.replace(
+        first,
+        rows=rows,
+        origins=origins,
+        uncertainty=wald,
+        population=population,
+        sigma=pool_sigmas(models),
+        notes=_pool_notes(models),
+    )
+
+
+def _pool_notes(models: Sequence[Model]) -> tuple[str, ...]:
+    """Return each note of any fit once, and then a note on the pooling."""
+    fit_notes = dict.fromkeys(note for model in models for note in model.notes)
+    pooling_note = f"Fits to {len(models)} imputed data sets are pooled by Rubin's rules"
+    df_method = _wald_to_pool(models[0]).rule.label
+    if df_method:
+        pooling_note += f", from complete-data df by {df_method}"
+    return (*fit_notes, pooling_note)

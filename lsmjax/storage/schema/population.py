@@ -29,13 +29,19 @@ RECORDS = (
         "name groups codes columns covariance design",
     ),
     Record(
-        "simulated-population", "lsmjax.resampling.simulation:_Simulation", "fitted count seed df"
+        "simulated-population",
+        "lsmjax.resampling.simulation:_Simulation",
+        "fitted=fitted_model count seed df",
     ),
     Record(
-        "pooled-population", "lsmjax.resampling.pooling.pooled:_Populations", "models asymptotic"
+        "pooled-population",
+        "lsmjax.resampling.pooling.pooled:_PooledPopulation",
+        "models asymptotic=is_asymptotic",
     ),
     Record(
-        "barnard-rubin-df", "lsmjax.resampling.pooling.df:BarnardRubinDf", "within between complete"
+        "barnard-rubin-df",
+        "lsmjax.resampling.pooling.df:BarnardRubinDf",
+        "within between complete=complete_rules",
     ),
     Record(
         "pooled",
