@@ -1,4 +1,4 @@
-"""Beta regression. The mean's coefficients come first, then the precision's."""
+"""The adapter for beta regression. The mean's coefficients come first, then the precision's."""
 
 from typing import Any
 
@@ -14,38 +14,46 @@ from lsmjax.extend import (
     choose,
     register_adapter,
 )
-from lsmjax_adapters.statsmodels.covariance import covariance_of
-from lsmjax_adapters.statsmodels.fitted import frame_of, read_design, results_of
-from lsmjax_adapters.statsmodels.likelihood import likelihood_wald
+from lsmjax_adapters.statsmodels.design import find_data, read_fit_design
+from lsmjax_adapters.statsmodels.likelihood import read_likelihood_wald
 from lsmjax_adapters.statsmodels.links import read_link
+from lsmjax_adapters.statsmodels.results import read_covariance, unwrap_results
 from lsmjax_adapters.statsmodels.second_design import read_second_design
 
 
 @register_adapter(BetaModel, via="model")
-def beta(
+def adapt_beta(
     fit: Any,
     data: TableLike | None = None,
     mode: str | None = None,
     precision: FormulaLike | None = None,
 ) -> Model:
-    """Adapt a BetaModel fit.
+    """Return the model of a BetaModel fit's mean, or of its precision.
 
-    `mode` is `mean` (the default) or `precision`. For the latter, `precision` is the formula
-    behind `exog_precision`, for when its columns cannot be recognised.
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        mode: What to predict: "mean" (the default) or "precision".
+        precision: The formula behind `exog_precision`. It is needed only for the mode "precision",
+            and only if those columns cannot be recognised.
     """
-    results = results_of(fit, BetaModel)
+    results = unwrap_results(fit, BetaModel)
     model = results.model
-    design = read_design(model, data)
-    mean = likelihood_wald(results, design, extra=model.exog_precision.shape[1])
-    if choose("mode", "mean" if mode is None else mode, ("mean", "precision")) == "mean":
-        return design.model(mean, link=read_link(model.link))
-    frame, own = frame_of(model, data), slice(mean.width, None)
-    second = read_second_design(design, frame, model.exog_precision, precision, "precision")
+    design = read_fit_design(model, data)
+    mean_wald = read_likelihood_wald(results, design, extra_count=model.exog_precision.shape[1])
+    mode = choose("mode", "mean" if mode is None else mode, ("mean", "precision"))
+    if mode == "mean":
+        return design.model(mean_wald, link=read_link(model.link))
+
+    precision_design = read_second_design(
+        design, find_data(model, data), model.exog_precision, precision, "precision"
+    )
+    positions = slice(mean_wald.width, None)
     return Model(
-        second.rows,
-        LinearPredictor(second.terms, second.loadings[None]),
-        Parameters(tuple(model.exog_names[own])),
-        Wald(results.params[own], covariance_of(results)[own, own]),
+        precision_design.rows,
+        LinearPredictor(precision_design.terms, precision_design.loadings[None]),
+        Parameters(tuple(model.exog_names[positions])),
+        Wald(results.params[positions], read_covariance(results)[positions, positions]),
         link=read_link(model.link_precision),
         notes=("The response is the precision of the beta distribution",),
     )

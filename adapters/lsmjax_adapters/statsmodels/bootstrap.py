@@ -19,9 +19,14 @@ from lsmjax.extend import (
     cannot_refit,
     register_refittable,
 )
-from lsmjax_adapters.statsmodels.fitted import frame_of, rows_used
+from lsmjax_adapters.statsmodels.design import find_data, locate_rows
 from lsmjax_adapters.statsmodels.refitting import Refitter, group_codes
-from lsmjax_adapters.statsmodels.regression import CONSTRAINED, dependence, is_constrained
+from lsmjax_adapters.statsmodels.regression import (
+    CONSTRAINED_OBSTACLE,
+    is_constrained,
+    read_dependence,
+)
+from lsmjax_adapters.statsmodels.results import is_from_statsmodels
 
 # The models whose resamples lsmjax refits all at once, without statsmodels.
 _BATCHED_MODELS = {"OLS", "WLS", "GLM", "Logit", "Probit", "Poisson"}
@@ -49,7 +54,7 @@ class StatsmodelsRefittable(RefittableFit):
         self.wald = adapted.uncertainty.as_wald("bootstrap")
         self.weighted_rows = _find_weighted_rows(self.results.model, adapted.rows.count)
 
-        clusters, self.obstacle = dependence(self.results)
+        clusters, self.obstacle = read_dependence(self.results)
         if clusters is not None:
             self.clusters = clusters[self.weighted_rows]
         groups = group_codes(self.results.model)
@@ -59,9 +64,9 @@ class StatsmodelsRefittable(RefittableFit):
     def locate_rows(self, data: TableLike | None) -> RowLocations:
         """Find the rows that have weight in the user's `data=`, or else in the model's frame."""
         model = self.results.model
-        frame = frame_of(model, data)
+        frame = find_data(model, data)
         table = Table(frame)
-        positions = rows_used(model, frame, len(model.data.endog))
+        positions = locate_rows(model, frame, len(model.data.endog))
         if len(positions) > len(model.endog):
             # A truncated model has dropped some of its data's rows.
             positions = positions[np.asarray(model.data.endog) > model.truncation]
@@ -72,21 +77,17 @@ class StatsmodelsRefittable(RefittableFit):
         """Return None for least squares and GLMs, and else a refit by statsmodels itself."""
         model_class = type(self.results.model)
         # A user's subclass may fit in another way, whatever it is called.
-        is_batched = _is_from_statsmodels(model_class) and model_class.__name__ in _BATCHED_MODELS
+        is_batched = is_from_statsmodels(model_class) and model_class.__name__ in _BATCHED_MODELS
         if is_batched and self.wald.regression is not None:
             return None
-        return Refitter.of(self.results, self.wald, self.weighted_rows)
-
-
-def _is_from_statsmodels(cls: type) -> bool:
-    return cls.__module__.startswith("statsmodels.")
+        return Refitter.from_results(self.results, self.wald, self.weighted_rows)
 
 
 def _refittable_results(fit: object) -> Any:
     """Return a fit's results without their wrapper, or raise an error if it cannot be refitted."""
     results = getattr(fit, "_results", fit)
     model = getattr(results, "model", None)
-    class_names = {cls.__name__ for cls in type(model).__mro__ if _is_from_statsmodels(cls)}
+    class_names = {cls.__name__ for cls in type(model).__mro__ if is_from_statsmodels(cls)}
     if not class_names:
         raise cannot_refit(fit)
     has_correlated_errors = "GLS" in class_names and np.ndim(getattr(model, "sigma", 1)) == 2
@@ -94,7 +95,7 @@ def _refittable_results(fit: object) -> Any:
     if is_unrefittable or not hasattr(results, "params"):
         raise cannot_refit(model)
     if is_constrained(results):
-        raise UnsupportedError(f"bootstrap cannot refit this model, as {CONSTRAINED}.")
+        raise UnsupportedError(f"bootstrap cannot refit this model, as {CONSTRAINED_OBSTACLE}.")
     return results
 
 

@@ -1,4 +1,4 @@
-"""PHReg, the Cox model."""
+"""The adapter for PHReg, the Cox proportional hazards model."""
 
 from typing import Any
 
@@ -8,38 +8,57 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from lsmjax.extend import Model, TableLike, register_adapter
 from lsmjax.families import hazards
-from lsmjax_adapters.statsmodels.covariance import covariance_of, parameters_of, wald
-from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of
+from lsmjax_adapters.statsmodels.covariance import read_wald
+from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset
+from lsmjax_adapters.statsmodels.results import read_covariance, read_parameters, unwrap_results
 
 
 @register_adapter(PHReg, via="model")
-def proportional_hazards(fit: Any, data: TableLike | None = None) -> Model:
-    """Adapt a PHReg fit, as uncentred log hazards. Strata are not predictors."""
-    results = results_of(fit, PHReg)
+def adapt_cox(fit: Any, data: TableLike | None = None) -> Model:
+    """Return the model of a PHReg fit, as uncentred log hazards. Strata are not predictors.
+
+    If the fit has a sandwich over groups, that is computed afresh from the rows' scores.
+    """
+    results = unwrap_results(fit, PHReg)
     model = results.model
-    design = read_design(model, data, response=False)
-    count, offset = design.rows.count, offset_of(model)
+    design = read_fit_design(model, data, with_response=False)
+    offset = read_offset(model)
     strata = None if model.strata is None else pd.factorize(model.strata)[0]
     hazards.check_hazard_design(design, strata)
-    outcomes = hazards.Survival(
-        np.asarray(model.endog, dtype=float),
-        np.asarray(model.status) == 1,
-        # PHReg has a row at risk at the very time of its entry.
-        np.nextafter(np.zeros(count) + (0 if model.entry is None else model.entry), -np.inf),
-        np.zeros(count, dtype=int) if strata is None else strata,
-        np.ones(count),
-        model.ties == "efron",
-    )
-    coef, reported = parameters_of(results, (len(design.terms.names),)), covariance_of(results)
-    scores = hazards.partial_likelihood(design, outcomes, coef, offset)[1]
-    # In statsmodels 0.14 only the model has the groups, and they are those of its last fit.
+
+    outcomes = _read_outcomes(model, design.rows.count, strata)
+    coef = read_parameters(results, (len(design.terms.names),))
+    reported_vcov = read_covariance(results)
+    row_scores = hazards.partial_likelihood(design, outcomes, coef, offset)[1]
+    # In statsmodels 0.14 only the model has the groups, and they are those of its last fit. So
+    # only a covariance that differs from the model-based one shows that this fit used them.
     groups = getattr(results, "groups", model.groups)
-    model_based = reported if groups is None else np.linalg.inv(-model.hessian(coef))
-    hazards.check_hazard_fit("PHReg", design, outcomes, scores.sum(axis=0), model_based)
-    if groups is None or np.allclose(reported, model_based, rtol=1e-6, atol=0):
-        uncertainty = wald(results, design)
+    if groups is None:
+        model_based = reported_vcov
+    else:
+        model_based = np.linalg.inv(-model.hessian(coef))
+    hazards.check_hazard_fit("PHReg", design, outcomes, row_scores.sum(axis=0), model_based)
+
+    if groups is None or np.allclose(reported_vcov, model_based, rtol=1e-6, atol=0):
+        uncertainty = read_wald(results, design)
     else:
         clusters = pd.factorize(groups)[0]
-        uncertainty = hazards.hazard_sandwich(design, coef, model_based, scores, clusters)
-    se = np.sqrt(np.abs(reported.diagonal()))
-    return hazards.hazard_model(design, uncertainty, strata, se, offset)
+        uncertainty = hazards.hazard_sandwich(design, coef, model_based, row_scores, clusters)
+    reported_se = np.sqrt(np.abs(reported_vcov.diagonal()))
+    return hazards.hazard_model(design, uncertainty, strata, reported_se, offset)
+
+
+def _read_outcomes(model: Any, row_count: int, strata: np.ndarray | None) -> hazards.Survival:
+    """Return each row's times and event. `strata` holds each row's code, if there are strata."""
+    entry = np.zeros(row_count)
+    if model.entry is not None:
+        entry = entry + model.entry
+    return hazards.Survival(
+        time=np.asarray(model.endog, dtype=float),
+        event=np.asarray(model.status) == 1,
+        # PHReg has a row at risk at the very time of its entry, and `Survival` only after it.
+        entry=np.nextafter(entry, -np.inf),
+        strata=np.zeros(row_count, dtype=int) if strata is None else strata,
+        weights=np.ones(row_count),
+        efron=model.ties == "efron",
+    )

@@ -1,7 +1,8 @@
-"""Logit, Probit, and the count models with a log link."""
+"""The adapters for Logit, Probit, and the count models that have one linear predictor."""
 
 from typing import Any
 
+import numpy as np
 from statsmodels.discrete.discrete_model import (
     GeneralizedPoisson,
     Logit,
@@ -12,65 +13,121 @@ from statsmodels.discrete.discrete_model import (
 )
 from statsmodels.genmod import families
 
-from lsmjax.extend import LsmjaxError, Model, TableLike, register_adapter
+from lsmjax.extend import (
+    LsmjaxError,
+    Model,
+    TableLike,
+    UnsupportedError,
+    as_transform,
+    register_adapter,
+)
 from lsmjax.families.separation import Bounds
-from lsmjax_adapters.statsmodels.covariance import solved
-from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of, success_notes
-from lsmjax_adapters.statsmodels.likelihood import check_subclass, likelihood_wald, response_bounds
-from lsmjax_adapters.statsmodels.named_sandwich import with_sandwich
+from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset, success_notes
+from lsmjax_adapters.statsmodels.likelihood import read_likelihood_wald, response_bounds
+from lsmjax_adapters.statsmodels.named_sandwich import apply_named_sandwich
+from lsmjax_adapters.statsmodels.results import (
+    is_from_statsmodels,
+    underlying_results,
+    unwrap_results,
+)
 
-_COUNTS = (Poisson, NegativeBinomial, NegativeBinomialP, GeneralizedPoisson)
+_COUNT_MODELS = (Poisson, NegativeBinomial, NegativeBinomialP, GeneralizedPoisson)
+# A user's subclass is checked on this many rows: the most central, as far tails round to 0 or 1.
+_ROWS_CHECKED = 32
 
 
 @register_adapter(Logit, Probit, via="model")
-def binary(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
-    """Adapt a Logit or Probit fit. Its left side defines the event, and is no transformation."""
-    results = results_of(fit, Logit, Probit)
+def adapt_binary(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
+    """Return the model of a Logit or Probit fit.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        vcov: The name of a sandwich, "HC0" to "HC3", to use in place of the fit's covariance.
+    """
+    results = unwrap_results(fit, Logit, Probit)
     model = results.model
     link = "logit" if isinstance(model, Logit) else "probit"
-    design = read_design(model, data, response=False)
-    notes, family = success_notes(model), families.Binomial(model.link)
-    uncertainty = likelihood_wald(results, design, lambda: _bounds(results, True), family=family)
-    check_subclass(results, uncertainty.coef, link)
-    adapted = design.model(uncertainty, link=link, offset=offset_of(model), notes=notes)
-    return with_sandwich(adapted, vcov, results, design, family)
+    # The left side defines the event, and is no transformation.
+    design = read_fit_design(model, data, with_response=False)
+    notes = success_notes(model)
+    family = families.Binomial(model.link)
+    uncertainty = read_likelihood_wald(
+        results, design, lambda: _separation_bounds(results, is_binary=True), family=family
+    )
+    _check_subclass_link(results, uncertainty.coef, link)
+    adapted = design.model(uncertainty, link=link, offset=read_offset(model), notes=notes)
+    return apply_named_sandwich(adapted, vcov, results, design, family)
 
 
-@register_adapter(*_COUNTS, via="model")
-def counts(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
-    """Adapt a count model. Any dispersion comes last among its parameters, and is left out."""
-    results = results_of(fit, *_COUNTS)
+@register_adapter(*_COUNT_MODELS, via="model")
+def adapt_counts(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
+    """Return the model of a count fit. Any dispersion is its last parameter, and is left out.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        vcov: For a Poisson fit, the name of a sandwich to use in place of its covariance.
+    """
+    results = unwrap_results(fit, *_COUNT_MODELS)
     model = results.model
-    fixed = isinstance(model, Poisson) or getattr(model, "loglike_method", "") == "geometric"
-    design = read_design(model, data)
-    uncertainty = likelihood_wald(
+    has_dispersion = not isinstance(model, Poisson) and not _is_geometric(model)
+    design = read_fit_design(model, data)
+    uncertainty = read_likelihood_wald(
         results,
         design,
-        lambda: _bounds(results, False),
-        extra=0 if fixed else 1,
-        family=_family(results),
+        lambda: _separation_bounds(results, is_binary=False),
+        extra_count=1 if has_dispersion else 0,
+        family=_equivalent_family(results),
     )
-    check_subclass(results, uncertainty.coef, "log")
+    _check_subclass_link(results, uncertainty.coef, "log")
     if vcov is not None and not isinstance(model, Poisson):
         raise LsmjaxError(
             f"A {type(model).__name__} fit has no covariance named {vcov!r}. Pass the matrix, or "
             "refit with cov_type=."
         )
-    adapted = design.model(uncertainty, link="log", offset=offset_of(model))
-    return with_sandwich(adapted, vcov, results, design, families.Poisson())
+    adapted = design.model(uncertainty, link="log", offset=read_offset(model))
+    return apply_named_sandwich(adapted, vcov, results, design, families.Poisson())
 
 
-def _family(results: Any) -> Any:
-    """That of the GLM with the same coefficients, if there is one. Its dispersion is orthogonal."""
+def _is_geometric(model: Any) -> bool:
+    return getattr(model, "loglike_method", "") == "geometric"
+
+
+def _equivalent_family(results: Any) -> Any:
+    """Return the family of the GLM with a count fit's coefficients, or None if there is none.
+
+    An NB2 fit's dispersion is orthogonal to its coefficients, so it can be taken as known.
+    """
     model = results.model
     if isinstance(model, Poisson):
         return families.Poisson()
-    method = getattr(model, "loglike_method", "")
-    if method == "nb2" or (isinstance(model, NegativeBinomialP) and model.parameterization == 2):
+    is_nb2 = getattr(model, "loglike_method", "") == "nb2"
+    if is_nb2 or (isinstance(model, NegativeBinomialP) and model.parameterization == 2):
         return families.NegativeBinomial(alpha=max(float(results.params[-1]), 0))
-    return families.NegativeBinomial(alpha=1.0) if method == "geometric" else None
+    if _is_geometric(model):
+        return families.NegativeBinomial(alpha=1.0)
+    return None
 
 
-def _bounds(results: Any, binary: bool) -> Bounds:
-    model = solved(results).model
-    return response_bounds(model.exog, model.endog, binary)
+def _separation_bounds(results: Any, *, is_binary: bool) -> Bounds:
+    """Return the directions of the free coefficients in which the likelihood never falls."""
+    model = underlying_results(results).model
+    return response_bounds(model.exog, model.endog, is_binary=is_binary)
+
+
+def _check_subclass_link(results: Any, coef: np.ndarray, link: str) -> None:
+    """Refuse a user's subclass whose predictions no longer follow the link of its base class."""
+    model = results.model
+    transform = as_transform(link)
+    if is_from_statsmodels(type(model)) or transform is None:
+        return
+    linear_predictors = model.exog @ coef
+    central_rows = np.argsort(np.abs(linear_predictors))[:_ROWS_CHECKED]
+    means = model.predict(results.params, model.exog[central_rows])
+    if not np.allclose(transform(means), linear_predictors[central_rows], rtol=1e-6, atol=1e-6):
+        raise UnsupportedError(
+            f"The predictions of this {type(model).__name__} do not follow the {link} link of its "
+            "base class. Pass its coefficients and link to lsm.from_coefs, or its prediction "
+            "function to lsm.from_function."
+        )

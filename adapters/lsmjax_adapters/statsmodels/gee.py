@@ -1,4 +1,9 @@
-"""Generalized estimating equations."""
+"""The adapter for generalized estimating equations.
+
+A GEE has three covariances. The naive one trusts the working correlation. The robust one is a
+sandwich over the clusters, with the naive one for its bread, and the bias-reduced one corrects that
+sandwich for having few clusters.
+"""
 
 from typing import Any
 
@@ -10,6 +15,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from lsmjax.extend import (
     Design,
+    Gaps,
     LsmjaxError,
     Model,
     TableLike,
@@ -26,35 +32,58 @@ from lsmjax.families.convergence import (
     row_variances,
     step_length,
 )
-from lsmjax_adapters.statsmodels.covariance import constraint_gaps, exact_fit, wald
-from lsmjax_adapters.statsmodels.fitted import (
-    offset_of,
-    read_design,
-    results_of,
+from lsmjax_adapters.statsmodels.covariance import read_wald
+from lsmjax_adapters.statsmodels.design import (
+    read_fit_design,
+    read_offset,
     success_notes,
-    unless_ones,
+    weights_or_none,
 )
+from lsmjax_adapters.statsmodels.gaps import constraint_gaps, exact_fit_gaps
 from lsmjax_adapters.statsmodels.likelihood import family_bounds, require_full_rank
 from lsmjax_adapters.statsmodels.links import read_link
+from lsmjax_adapters.statsmodels.results import unwrap_results
 
-_COVARIANCES = {"robust": "cov_robust", "naive": "cov_naive", "bias_reduced": "cov_robust_bc"}
-_TRIALS = "The naive covariance allows for the binomial trials, which statsmodels' GEE ignores"
-_AS_GLM = "statsmodels' GEE ignores the binomial trials, so these are the equivalent GLM's results"
-_EQUAL_ROWS = "statsmodels' GEE weighs each row's proportion equally, whatever its trials"
-_TRANSPOSED = "The sandwich is corrected for weights that vary within clusters"
+# The attribute of the results that holds each covariance.
+_COVARIANCE_ATTRIBUTES = {
+    "robust": "cov_robust",
+    "naive": "cov_naive",
+    "bias_reduced": "cov_robust_bc",
+}
+# Asymmetry of this size, in correlations, is more than rounding.
+_MAX_ASYMMETRY = 1e-8
+_TRIALS_NOTE = "The naive covariance allows for the binomial trials, which statsmodels' GEE ignores"
+_AS_GLM_NOTE = (
+    "statsmodels' GEE ignores the binomial trials, so these are the equivalent GLM's results"
+)
+_EQUAL_ROWS_NOTE = "statsmodels' GEE weighs each row's proportion equally, whatever its trials"
+_TRANSPOSED_NOTE = "The sandwich is corrected for weights that vary within clusters"
 
 
 @register_adapter(GEE, via="model")
-def estimating_equations(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
-    """Adapt a GEE fit. `vcov` is `robust`, `naive` or `bias_reduced`; by default, the fit's."""
-    results = results_of(fit, GEE)
+def adapt_gee(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
+    """Return the model of a GEE fit.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        vcov: "robust", "naive" or "bias_reduced". By default, the fit's own choice.
+    """
+    results = unwrap_results(fit, GEE)
     model = results.model
-    name = choose("GEE covariance", results.cov_type if vcov is None else vcov, _COVARIANCES)
-    weights = np.ones(len(model.endog)) if model.weights is None else np.asarray(model.weights)
-    keep = weights > 0
-    design = read_design(model, data, keep=keep)
+    if vcov is None:
+        vcov = results.cov_type
+    cov_type = choose("GEE covariance", vcov, _COVARIANCE_ATTRIBUTES)
+    if model.weights is None:
+        weights = model.n_trials * np.ones(len(model.endog))
+        row_mask = np.ones(len(model.endog), dtype=bool)
+    else:
+        weights = np.asarray(model.weights)
+        row_mask = weights > 0
+    design = read_fit_design(model, data, row_mask=row_mask)
     require_full_rank(results, design.null_space)
-    offset = offset_of(model, keep)
+
+    offset = read_offset(model, row_mask)
     if offset is not None and model.constraint is not None and np.any(model.constraint.rhs):
         raise LsmjaxError(
             "statsmodels mixes a constraint's constants into the offset, which is then lost. "
@@ -62,79 +91,143 @@ def estimating_equations(fit: Any, data: TableLike | None = None, vcov: str | No
         )
     if (model.freq_weights * model.var_weights != 1).any():
         warn("GEE ignores freq_weights and var_weights, so this fit is unweighted. Use weights=.")
-    _check_convergence(results, design, keep)
-    uncertainty, notes = _uncertainty(results, design, name, keep)
-    notes += success_notes(model) if isinstance(model.family, families.Binomial) else ()
+    _check_convergence(results, design, row_mask)
+
+    uncertainty, notes = _read_uncertainty(results, design, cov_type, row_mask)
+    if isinstance(model.family, families.Binomial):
+        notes.extend(success_notes(model))
+    notes.append(f"The fit is a GEE of {model.num_group} clusters")
     return design.model(
         uncertainty,
         link=read_link(model.family.link),
         offset=offset,
-        weights=unless_ones(model.n_trials * weights if model.weights is None else weights, keep),
-        notes=[*notes, f"The fit is a GEE of {model.num_group} clusters"],
+        weights=weights_or_none(weights, row_mask),
+        notes=notes,
     )
-
-
-def _check_convergence(results: Any, design: Design, keep: np.ndarray) -> None:
-    model, scores = results.model, results.fit_history["score"]
-    unscaled = results.cov_naive / (results.scale or 1)
-    weight = 1.0 if model.weights is None else np.mean(model.weights)
-    distance = 0.0
-    # The fit's own test is on the score's size, which depends on units.
-    if not results.converged and model.constraint is None and results.scale:
-        distance = step_length(scores[-1], unscaled) / np.sqrt(results.scale * weight)
-    # The first step is taken before there is any working correlation.
-    unstarted = len(scores) < 2 and model.update_dep and not _is_independent(model)
-    stopped = unstarted or (not results.converged and model.constraint is not None)
-    variance = row_variances(model.exog[keep], unscaled * weight)
-    progress = Progress(distance, variance, stopped, is_covariance(unscaled))
-    bounds = family_bounds(model.family, model.exog[keep], model.endog[keep])
-    check_progress("GEE", design, progress, bounds, "Refit with a larger maxiter.")
 
 
 def _is_independent(model: Any) -> bool:
     return isinstance(model.cov_struct, Independence)
 
 
-def _uncertainty(
-    results: Any, design: Design, name: str, keep: np.ndarray
+def _mean_weight(model: Any) -> float:
+    """Return the mean weight, which undoes the effect of their unit on the naive covariance."""
+    return 1.0 if model.weights is None else np.mean(model.weights)
+
+
+def _check_convergence(results: Any, design: Design, row_mask: np.ndarray) -> None:
+    """Warn if a GEE stopped short, or is separated in the rows that `row_mask` marks."""
+    model = results.model
+    scores = results.fit_history["score"]
+    unscaled_vcov = results.cov_naive / (results.scale or 1)
+    mean_weight = _mean_weight(model)
+    is_constrained = model.constraint is not None
+
+    distance = 0.0
+    # The fit's own test is on the score's size, which depends on units.
+    if not results.converged and not is_constrained and results.scale:
+        distance = step_length(scores[-1], unscaled_vcov) / np.sqrt(results.scale * mean_weight)
+    # The first step is taken before there is any working correlation.
+    lacks_correlation = len(scores) < 2 and model.update_dep and not _is_independent(model)
+    progress = Progress(
+        distance,
+        variance=row_variances(model.exog[row_mask], unscaled_vcov * mean_weight),
+        interrupted=lacks_correlation or (not results.converged and is_constrained),
+        usable=is_covariance(unscaled_vcov),
+    )
+    bounds = family_bounds(model.family, model.exog[row_mask], model.endog[row_mask])
+    check_progress("GEE", design, progress, bounds, "Refit with a larger maxiter.")
+
+
+def _read_uncertainty(
+    results: Any, design: Design, cov_type: str, row_mask: np.ndarray
 ) -> tuple[Wald, list[str]]:
-    """The covariance of this name, and a note on any correction to it."""
-    model, notes = results.model, []
-    if name != "robust" and model.weights is not None:
+    """Read a GEE's estimates with one of its covariances.
+
+    Args:
+        results: The unwrapped results.
+        design: The design of the rows that have weight.
+        cov_type: The name of the covariance.
+        row_mask: Which of the fit's rows have weight.
+
+    Returns:
+        The estimates and covariance, and a note on any correction to them.
+    """
+    model = results.model
+    is_weighted = model.weights is not None
+    if is_weighted and cov_type != "robust":
         raise LsmjaxError(
-            f"A weighted GEE has no valid {name} covariance, as statsmodels' depends on the unit "
-            "of the weights. Use vcov='robust'."
+            f"A weighted GEE has no valid {cov_type} covariance, as statsmodels' depends on the "
+            "unit of the weights. Use vcov='robust'."
         )
-    if (vcov := getattr(results, _COVARIANCES[name])) is None:
+    vcov = getattr(results, _COVARIANCE_ATTRIBUTES[cov_type])
+    if vcov is None:
         raise LsmjaxError(
-            f"This GEE fit has not computed its {name} covariance. Refit with "
-            f"fit(cov_type={name!r})."
+            f"This GEE fit has not computed its {cov_type} covariance. Refit with "
+            f"fit(cov_type={cov_type!r})."
         )
-    naive, trials = results.cov_naive, np.unique(model.n_trials)
-    if name == "naive" and len(trials) > 1:
-        return _as_glm(results), [_AS_GLM]
-    if name == "naive" and trials[0] != 1 and results.scale == 1:
-        vcov, notes = vcov / trials[0], [_TRIALS]
-    elif len(trials) > 1 and model.weights is None:
-        notes = [_EQUAL_ROWS]
-    sd = np.sqrt(np.abs(naive.diagonal()))
-    if model.weights is not None and (abs(naive - naive.T) > 1e-8 * np.outer(sd, sd)).any():
-        # Weights that vary within clusters make the bread lopsided, so one slice is transposed.
-        vcov, notes = vcov @ np.linalg.pinv(naive) @ naive.T, [_TRANSPOSED]
-    gaps = None if results.scale == 1 else exact_fit(results, design, keep)
-    if gaps is None and model.constraint is not None:
-        gaps = constraint_gaps(design, naive)
-    elif gaps is None and name != "naive":
-        weight = 1.0 if model.weights is None else np.mean(model.weights)
-        gaps = sandwich_gaps(model.exog[keep], model.groups[keep], naive * weight)
+
+    trials = np.unique(model.n_trials)
+    trials_differ = len(trials) > 1
+    if cov_type == "naive" and trials_differ:
+        return _fit_equivalent_glm(results), [_AS_GLM_NOTE]
+    notes = []
+    if cov_type == "naive" and trials[0] != 1 and results.scale == 1:
+        vcov = vcov / trials[0]
+        notes = [_TRIALS_NOTE]
+    elif trials_differ and not is_weighted:
+        notes = [_EQUAL_ROWS_NOTE]
+    elif is_weighted and _is_asymmetric(results.cov_naive):
+        # Weights that vary within clusters make the bread B asymmetric. statsmodels' sandwich is
+        # then B M B, where it should be B M B'.
+        vcov = vcov @ np.linalg.pinv(results.cov_naive) @ results.cov_naive.T
+        notes = [_TRANSPOSED_NOTE]
+
     # With independent rows, weighed as the means weigh them, these are a GLM's equations.
-    as_glm = _is_independent(model) and (len(trials) == 1 or model.weights is not None)
-    family = model.family if as_glm else None
-    return wald(results, design, keep=keep, vcov=np.asarray(vcov), gaps=gaps, family=family), notes
+    solves_glm_equations = _is_independent(model) and (is_weighted or not trials_differ)
+    uncertainty = read_wald(
+        results,
+        design,
+        row_mask=row_mask,
+        vcov=np.asarray(vcov),
+        gaps=_find_gee_gaps(results, design, cov_type, row_mask),
+        family=model.family if solves_glm_equations else None,
+    )
+    return uncertainty, notes
 
 
-def _as_glm(results: Any) -> Wald:
-    """With independent rows and the naive covariance, a GEE is a GLM, which counts the trials."""
+def _is_asymmetric(vcov: np.ndarray) -> bool:
+    sd = np.sqrt(np.abs(vcov.diagonal()))
+    return bool((abs(vcov - vcov.T) > _MAX_ASYMMETRY * np.outer(sd, sd)).any())
+
+
+def _find_gee_gaps(
+    results: Any, design: Design, cov_type: str, row_mask: np.ndarray
+) -> Gaps | None:
+    """Return why some functions may have no variance: an exact fit, constraints or few clusters.
+
+    Args:
+        results: The unwrapped results.
+        design: The design of the rows that have weight.
+        cov_type: The name of the covariance.
+        row_mask: Which of the fit's rows have weight.
+    """
+    model = results.model
+    is_scale_estimated = results.scale != 1
+    if is_scale_estimated:
+        exact_fit = exact_fit_gaps(results, design, row_mask)
+        if exact_fit is not None:
+            return exact_fit
+    if model.constraint is not None:
+        return constraint_gaps(design, results.cov_naive)
+    if cov_type == "naive":
+        return None
+    model_based = results.cov_naive * _mean_weight(model)
+    return sandwich_gaps(model.exog[row_mask], model.groups[row_mask], model_based)
+
+
+def _fit_equivalent_glm(results: Any) -> Wald:
+    """Refit a binomial GEE of independent rows as a GLM, which counts each row's trials."""
     model = results.model
     if not _is_independent(model) or model.constraint is not None or results.scale != 1:
         raise LsmjaxError(
@@ -142,6 +235,6 @@ def _as_glm(results: Any) -> Wald:
             "covariance is wrong. Use vcov='robust', or fit one row for each trial."
         )
     family = families.Binomial(model.family.link)
-    glm = GLM(model.endog, model.exog, family, offset_of(model), var_weights=model.n_trials)
-    found = glm.fit(start_params=results.params)
-    return Wald(found.params, found.cov_params())
+    glm = GLM(model.endog, model.exog, family, read_offset(model), var_weights=model.n_trials)
+    glm_results = glm.fit(start_params=results.params)
+    return Wald(glm_results.params, glm_results.cov_params())

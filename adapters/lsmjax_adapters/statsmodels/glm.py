@@ -1,7 +1,12 @@
-"""Generalized linear models."""
+"""The adapter for generalized linear models.
+
+Three kinds of weight multiply here: frequencies, which count observations; variance weights, which
+are R's prior weights; and a binomial's trials. statsmodels leaves one or another out of its df, its
+dispersion and its sandwiches, and most of this file puts them back.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -19,92 +24,198 @@ from lsmjax.extend import (
 from lsmjax.families.convergence import NEAR, check_progress
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
-    check_sandwich_kind,
     check_zero_weights,
-    exact_fit,
+    read_wald,
+    warn_of_uncorrected_sandwich,
+)
+from lsmjax_adapters.statsmodels.design import (
+    read_fit_design,
+    read_offset,
+    success_notes,
+    weights_or_none,
+)
+from lsmjax_adapters.statsmodels.gaps import exact_fit_gaps
+from lsmjax_adapters.statsmodels.leverage import SANDWICH_KINDS, glm_sandwich
+from lsmjax_adapters.statsmodels.likelihood import family_bounds, glm_progress
+from lsmjax_adapters.statsmodels.links import read_link
+from lsmjax_adapters.statsmodels.named_sandwich import apply_named_sandwich
+from lsmjax_adapters.statsmodels.results import (
     inference_df,
     is_robust,
-    solved,
-    wald,
+    underlying_results,
+    unwrap_results,
 )
-from lsmjax_adapters.statsmodels.fitted import (
-    offset_of,
-    read_design,
-    results_of,
-    success_notes,
-    unless_ones,
-)
-from lsmjax_adapters.statsmodels.leverage import KINDS, weighted_sandwich
-from lsmjax_adapters.statsmodels.likelihood import family_bounds, scoring_progress
-from lsmjax_adapters.statsmodels.links import read_link
-from lsmjax_adapters.statsmodels.named_sandwich import with_sandwich
 
-_RECOUNTED = (
+_RECOUNTED_NOTE = (
     "The clusters' small-sample factor counts the frequencies; statsmodels' counts the rows"
 )
 
 
+class _Dispersion(NamedTuple):
+    """A GLM's dispersion, which statsmodels calls its scale.
+
+    Attributes:
+        value: The dispersion.
+        is_estimated: Whether it comes from the residuals, and is not fixed.
+    """
+
+    value: float
+    is_estimated: bool
+
+
+class _CovarianceRepair(NamedTuple):
+    """What must be done to the covariance that a GLM reports.
+
+    Attributes:
+        replacement: A covariance to use in its place, if one is needed.
+        factor: What to multiply it by.
+        notes: What to tell the user.
+    """
+
+    replacement: np.ndarray | None
+    factor: float
+    notes: list[str]
+
+
 @register_adapter(GLM, via="model")
-def generalized(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
-    """Adapt a GLM. Rows of zero weight are not observations, as in R."""
-    results = results_of(fit, GLM)
-    model, family = results.model, results.model.family
+def adapt_glm(fit: Any, data: TableLike | None = None, vcov: str | None = None) -> Model:
+    """Return the model of a GLM fit. Rows of zero weight are not observations, as in R.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        vcov: The name of a sandwich, "HC0" to "HC3", to use in place of the fit's covariance.
+    """
+    results = unwrap_results(fit, GLM)
+    underlying = underlying_results(results)
+    model = results.model
+    family = model.family
     frequency = np.asarray(model.freq_weights, dtype=float)
     weights = frequency * model.var_weights * model.n_trials
-    keep = weights > 0
-    design = read_design(model, data, keep=keep)
-    # statsmodels takes the rank over all rows, whatever their weight.
-    lost_rank = 0 if keep.all() else design.null_space.nullity - null_space(model.exog).nullity
-    check_rank(design, round(model.df_model) + 1 - lost_rank)
-    residual = float(results.df_resid - frequency[~keep].sum() + lost_rank)
-    if frequency[~keep].any():
-        check_zero_weights(results)
-    inner = solved(results)
-    scale, estimated = _scale(inner, residual)
-    if estimated and residual <= 0 and (frequency != 1).any():
+    row_mask = weights > 0
+    design = read_fit_design(model, data, row_mask=row_mask)
+
+    residual_df = _residual_df(results, design, frequency, row_mask)
+    dispersion = _read_dispersion(underlying, residual_df)
+    if dispersion.is_estimated and residual_df <= 0 and (frequency != 1).any():
         raise LsmjaxError(
             f"The freq_weights count {frequency.sum():.4g} observations, which leaves no residual "
             "degrees of freedom. If they are not counts, give them as var_weights."
         )
-    uses_t = estimated and isinstance(family, families.Gaussian | families.Gamma)
-    df = inference_df(results, residual) if uses_t else np.inf
-    exact = exact_fit(results, design, keep) if estimated else None
-    rescale = 1.0 if is_robust(results) or scale == inner.scale else scale / inner.scale
-    scale, notes = 0.0 if exact else scale, []
-    if (recount := _recount(inner, frequency)) != 1:
-        rescale, notes = recount, [_RECOUNTED]
-    _check_convergence(inner, design, weights, scale)
-    own, kind = None, inner.cov_type.upper()
-    if inner is not results:
-        check_sandwich_kind(inner)
-    # statsmodels gives HC0 for each, and NaN if a frequency is 0.
-    if kind in KINDS and inner is results and not exact and (kind != "HC0" or not frequency.all()):
-        own = _sandwich(results, kind, np.where(keep, frequency, 0))
-        notes += [f"{kind} is computed afresh, as statsmodels gives a GLM HC0"] * (kind != "HC0")
-    df = 0 if estimated and residual <= 0 else df
-    uncertainty = wald(
-        results, design, df, rescale=rescale, keep=keep, vcov=own, gaps=exact, family=family
+    exact_fit = exact_fit_gaps(results, design, row_mask) if dispersion.is_estimated else None
+    is_exact = exact_fit is not None
+    scale = 0.0 if is_exact else dispersion.value
+    _check_convergence(underlying, design, weights, scale)
+
+    repair = _repair_covariance(results, dispersion, frequency, row_mask, is_exact=is_exact)
+    uncertainty = read_wald(
+        results,
+        design,
+        df=_test_df(results, dispersion, residual_df),
+        row_mask=row_mask,
+        vcov=repair.replacement,
+        vcov_factor=repair.factor,
+        gaps=exact_fit,
+        family=family,
     )
-    link, sigma = read_link(family.link), None
+
+    link = read_link(family.link)
+    sigma = None
     if isinstance(family, families.Gaussian) and link is None:
-        sigma = Sigma(math.sqrt(scale), residual if estimated else np.inf)
+        sigma = Sigma(math.sqrt(scale), residual_df if dispersion.is_estimated else np.inf)
+    notes = repair.notes
+    if isinstance(family, families.Binomial):
+        notes = [*notes, *success_notes(model)]
     adapted = design.model(
         uncertainty,
         link=link,
         sigma=sigma,
-        offset=offset_of(model, keep),
-        weights=unless_ones(weights, keep),
-        frequency=unless_ones(frequency, keep),
-        notes=[*notes, *(success_notes(model) if isinstance(family, families.Binomial) else ())],
+        offset=read_offset(model, row_mask),
+        weights=weights_or_none(weights, row_mask),
+        frequency=weights_or_none(frequency, row_mask),
+        notes=notes,
     )
-    return with_sandwich(adapted, vcov, results, design, family, keep=keep, df=residual)
+    return apply_named_sandwich(
+        adapted, vcov, results, design, family, row_mask=row_mask, residual_df=residual_df
+    )
+
+
+def _residual_df(
+    results: Any, design: Design, frequency: np.ndarray, row_mask: np.ndarray
+) -> float:
+    """Return the residual df without the rows of zero weight, after checking the fit's rank.
+
+    Args:
+        results: The unwrapped results.
+        design: The design of the rows that have weight.
+        frequency: The frequency of each of the fit's rows.
+        row_mask: Which of those rows have weight.
+    """
+    model = results.model
+    # statsmodels takes the rank over all rows, whatever their weight.
+    lost_rank = 0
+    if not row_mask.all():
+        lost_rank = design.null_space.nullity - null_space(model.exog).nullity
+    check_rank(design, round(model.df_model) + 1 - lost_rank)
+    weightless_frequencies = frequency[~row_mask]
+    if weightless_frequencies.any():
+        check_zero_weights(results)
+    return float(results.df_resid - weightless_frequencies.sum() + lost_rank)
+
+
+def _read_dispersion(results: Any, residual_df: float) -> _Dispersion:
+    """Return the fit's dispersion. One that was estimated is put on `residual_df` df.
+
+    A later fit overwrites the model's record of the method. So an estimate is recognised by its
+    value, which is Pearson's statistic or the deviance, over the fit's own df.
+    """
+    model = results.model
+    scale = float(results.scale)
+    if residual_df <= 0:
+        return _Dispersion(scale, is_estimated=scale != 1)
+    if scale == 1 and not isinstance(model.family, families.Gaussian | families.Gamma):
+        return _Dispersion(scale, is_estimated=False)
+
+    statistic = scale * results.df_resid
+    df_ratio = results.df_resid / residual_df
+    mean = results.mu
+    pearson_terms = model.iweights * (model.endog - mean) ** 2 / model.family.variance(mean)
+    if math.isclose(statistic, pearson_terms.sum(), rel_tol=1e-6, abs_tol=1e-20):
+        # statsmodels leaves a binomial's trials out of this sum.
+        mean_trials = 1.0
+        if pearson_terms.any():
+            mean_trials = (pearson_terms * model.n_trials).sum() / pearson_terms.sum()
+        return _Dispersion(float(scale * mean_trials * df_ratio), is_estimated=True)
+    if math.isclose(statistic, results.deviance, rel_tol=1e-6):
+        return _Dispersion(scale * df_ratio, is_estimated=True)
+    return _Dispersion(scale, is_estimated=False)
+
+
+def _test_df(results: Any, dispersion: _Dispersion, residual_df: float) -> float:
+    """Return the df of tests. As in emmeans, only Gaussian and gamma fits have t tests."""
+    if not dispersion.is_estimated:
+        return np.inf
+    if residual_df <= 0:
+        return 0
+    if isinstance(results.model.family, families.Gaussian | families.Gamma):
+        return inference_df(results, residual_df)
+    return np.inf
 
 
 def _check_convergence(results: Any, design: Design, weights: np.ndarray, scale: float) -> None:
-    model, keep = results.model, weights > 0
-    matrix = model.exog if keep.all() else model.exog[keep]
-    progress = scoring_progress(results, matrix, weights, scale)
-    bounds = family_bounds(model.family, matrix, model.endog[keep])
+    """Warn if a GLM stopped short or is separated. If it is also rank-deficient, refuse it.
+
+    Args:
+        results: The results of the fit that was really made.
+        design: The design of the rows that have weight.
+        weights: The weight of each of the fit's rows, of all three kinds together.
+        scale: The dispersion, or 0 for an exact fit.
+    """
+    model = results.model
+    row_mask = weights > 0
+    matrix = model.exog if row_mask.all() else model.exog[row_mask]
+    progress = glm_progress(results, matrix, weights, scale)
+    bounds = family_bounds(model.family, matrix, model.endog[row_mask])
     if design.null_space.nullity and progress.distance > NEAR:
         raise LsmjaxError(
             "This GLM did not converge, and its design is rank-deficient. Refit with "
@@ -113,40 +224,66 @@ def _check_convergence(results: Any, design: Design, weights: np.ndarray, scale:
     check_progress("GLM", design, progress, bounds)
 
 
-def _sandwich(results: Any, kind: str, frequency: np.ndarray) -> np.ndarray:
-    """HC0 to HC3. The bread is the observed information, as in statsmodels' HC0."""
-    model, coef, used = results.model, results.params, frequency > 0
-    matrix, counts = model.exog[used], frequency[used]
-    with np.errstate(all="ignore"):
-        score = model.score_factor(coef, 1.0)[used]
-        expected, observed = (model.hessian_factor(coef, 1.0, o)[used] for o in (False, True))
-    return weighted_sandwich(kind, matrix, score, expected, observed, counts)
+def _repair_covariance(
+    results: Any,
+    dispersion: _Dispersion,
+    frequency: np.ndarray,
+    row_mask: np.ndarray,
+    *,
+    is_exact: bool,
+) -> _CovarianceRepair:
+    """Work out how to correct a GLM's covariance, or warn where that cannot be done.
 
-
-def _recount(results: Any, frequency: np.ndarray) -> float:
-    """The factor that makes a cluster sandwich's correction count observations, and not rows."""
-    corrected = results.cov_type.lower() == "cluster" and results.cov_kwds["use_correction"]
-    rows, total, width = len(frequency), frequency.sum(), results.model.exog.shape[1]
-    if not corrected or total == rows or total <= width:
-        return 1.0
-    return float((total - 1) / (total - width) * (rows - width) / (rows - 1))
-
-
-def _scale(results: Any, residual: float) -> tuple[float, bool]:
-    """The dispersion on `residual` df, and whether it was estimated.
-
-    A later fit overwrites the model's record of the method, so it is recognised by its value.
+    Args:
+        results: The unwrapped results.
+        dispersion: The corrected dispersion.
+        frequency: The frequency of each of the fit's rows.
+        row_mask: Which of those rows have weight.
+        is_exact: Whether the fit is exact, so that it needs no covariance.
     """
-    model, scale = results.model, float(results.scale)
-    if residual <= 0:
-        return scale, scale != 1
-    total = scale * results.df_resid
-    squares = model.iweights * (model.endog - results.mu) ** 2 / model.family.variance(results.mu)
-    if scale != 1 or isinstance(model.family, families.Gaussian | families.Gamma):
-        if math.isclose(total, squares.sum(), rel_tol=1e-6, abs_tol=1e-20):
-            # statsmodels leaves a binomial's trials out of this sum.
-            trials = (squares * model.n_trials).sum() / squares.sum() if squares.any() else 1.0
-            return float(scale * trials * (results.df_resid / residual)), True
-        if math.isclose(total, results.deviance, rel_tol=1e-6):
-            return scale * (results.df_resid / residual), True
-    return scale, False
+    underlying = underlying_results(results)
+    notes = []
+    factor = _cluster_recount_factor(underlying, frequency)
+    if factor != 1:
+        notes.append(_RECOUNTED_NOTE)
+    elif not is_robust(results) and dispersion.value != underlying.scale:
+        factor = dispersion.value / underlying.scale
+
+    is_constrained = underlying is not results
+    if is_constrained:
+        warn_of_uncorrected_sandwich(underlying)
+    kind = underlying.cov_type.upper()
+    # statsmodels gives HC0 for each kind, and NaN if a frequency is 0.
+    is_sandwich_wrong = kind in SANDWICH_KINDS and (kind != "HC0" or not frequency.all())
+    if not is_sandwich_wrong or is_constrained or is_exact:
+        return _CovarianceRepair(None, factor, notes)
+    if kind != "HC0":
+        notes.append(f"{kind} is computed afresh, as statsmodels gives a GLM HC0")
+    sandwich = _compute_sandwich(results, kind, np.where(row_mask, frequency, 0))
+    return _CovarianceRepair(sandwich, factor, notes)
+
+
+def _cluster_recount_factor(results: Any, frequency: np.ndarray) -> float:
+    """Return the factor that makes a cluster sandwich count observations, and not rows.
+
+    The sandwich's small-sample correction includes (n - 1) / (n - p), for p coefficients.
+    """
+    is_corrected = results.cov_type.lower() == "cluster" and results.cov_kwds["use_correction"]
+    row_count = len(frequency)
+    total = frequency.sum()
+    width = results.model.exog.shape[1]
+    if not is_corrected or total == row_count or total <= width:
+        return 1.0
+    return float((total - 1) / (total - width) * (row_count - width) / (row_count - 1))
+
+
+def _compute_sandwich(results: Any, kind: str, frequency: np.ndarray) -> np.ndarray:
+    """Compute HC0 to HC3 with the observed information for its bread, as in statsmodels' HC0."""
+    model = results.model
+    coef = results.params
+    is_used = frequency > 0
+    with np.errstate(all="ignore"):
+        score = model.score_factor(coef, scale=1.0)[is_used]
+        expected = model.hessian_factor(coef, scale=1.0, observed=False)[is_used]
+        observed = model.hessian_factor(coef, scale=1.0, observed=True)[is_used]
+    return glm_sandwich(kind, model.exog[is_used], score, expected, observed, frequency[is_used])

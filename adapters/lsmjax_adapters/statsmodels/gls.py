@@ -1,4 +1,8 @@
-"""Least squares with a given covariance of the errors."""
+"""The adapter for GLS and GLSAR: least squares with a given covariance of the errors.
+
+statsmodels calls that covariance `model.sigma`. It is known up to a factor, and is None, a vector
+of variances or a full matrix.
+"""
 
 from typing import Any
 
@@ -6,31 +10,46 @@ import numpy as np
 from statsmodels.regression.linear_model import GLS, GLSAR
 
 from lsmjax.extend import Model, Sigma, TableLike, register_adapter
-from lsmjax_adapters.statsmodels.covariance import check_rank, exact_fit, inference_df, wald
-from lsmjax_adapters.statsmodels.fitted import read_design, results_of, unless_ones
+from lsmjax_adapters.statsmodels.covariance import check_rank, read_wald
+from lsmjax_adapters.statsmodels.design import read_fit_design, weights_or_none
+from lsmjax_adapters.statsmodels.gaps import exact_fit_gaps
+from lsmjax_adapters.statsmodels.results import has_fixed_scale, inference_df, unwrap_results
 
 
 @register_adapter(GLS, via="model")
-def generalized_least_squares(fit: Any, data: TableLike | None = None) -> Model:
-    """Adapt a GLS or GLSAR fit. A vector of variances acts as WLS does with their reciprocals."""
-    results = results_of(fit, GLS, GLSAR)
+def adapt_gls(fit: Any, data: TableLike | None = None) -> Model:
+    """Return the model of a GLS or GLSAR fit. A vector of variances gives weights, as in WLS."""
+    results = unwrap_results(fit, GLS, GLSAR)
     model = results.model
-    design = read_design(model, data)
+    design = read_fit_design(model, data)
     check_rank(design, model.rank)
-    residual = float(results.df_resid)
-    df = inference_df(results) if results.use_t else np.inf
-    fixed = results.cov_type.lower().startswith("fixed")
-    exact = None if fixed else exact_fit(results, design)
-    uncertainty = wald(results, design, df if residual > 0 else 0, gaps=exact)
-    given = np.ones(1) if model.sigma is None else np.asarray(model.sigma)
-    relative = np.diag(given) if given.ndim == 2 else np.ones(1)
-    sigma = Sigma(0.0 if exact else float(np.sqrt(results.scale * relative[0])), residual)
-    if fixed:
-        sigma = Sigma(float(np.sqrt(results.cov_kwds["scale"] * relative[0])))
-    # GLSAR's scale is the variance of the innovations, not of the errors.
-    common = np.allclose(relative, relative[0], atol=0) and not isinstance(model, GLSAR)
-    return design.model(
-        uncertainty,
-        sigma=sigma if common else None,
-        weights=unless_ones(1 / given) if given.ndim == 1 else None,
-    )
+
+    if not results.df_resid > 0:
+        df = 0.0
+    elif results.use_t:
+        df = inference_df(results, results.df_resid)
+    else:
+        df = np.inf
+    exact_fit = None if has_fixed_scale(results) else exact_fit_gaps(results, design)
+    uncertainty = read_wald(results, design, df, gaps=exact_fit)
+
+    weights = None
+    if np.ndim(model.sigma) == 1:
+        weights = weights_or_none(1 / np.asarray(model.sigma))
+    sigma = _read_sigma(results, is_exact=exact_fit is not None)
+    return design.model(uncertainty, sigma=sigma, weights=weights)
+
+
+def _read_sigma(results: Any, *, is_exact: bool) -> Sigma | None:
+    """Return the SD of an error of weight 1, or None if the errors have no common SD."""
+    model = results.model
+    if isinstance(model, GLSAR):  # Its scale is the variance of the innovations, not of the errors.
+        return None
+    relative_variances = np.diag(model.sigma) if np.ndim(model.sigma) == 2 else np.ones(1)
+    relative_variance = relative_variances[0]
+    if not np.allclose(relative_variances, relative_variance, atol=0):
+        return None
+    if has_fixed_scale(results):
+        return Sigma(float(np.sqrt(results.cov_kwds["scale"] * relative_variance)))
+    sd = 0.0 if is_exact else float(np.sqrt(results.scale * relative_variance))
+    return Sigma(sd, float(results.df_resid))

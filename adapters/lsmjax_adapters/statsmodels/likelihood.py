@@ -1,4 +1,10 @@
-"""Checks on fits that climb a likelihood and invert its Hessian."""
+"""Checks on fits that climb a likelihood and invert its Hessian.
+
+An optimiser's own flag errs in both directions. So convergence is judged by the length of one more
+Newton step, in standard errors, which a `Progress` holds. If a fit stopped short, its `Bounds` say
+in which directions the likelihood could rise for ever, so that separation can be told from a lack
+of iterations. They can be large, so they are passed as a function that makes them on demand.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +12,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from lsmjax.extend import Design, LsmjaxError, NullSpace, UnsupportedError, Wald, as_transform
+from lsmjax.extend import Design, LsmjaxError, NullSpace, Wald
 from lsmjax.families.convergence import (
     Progress,
     check_progress,
@@ -15,38 +21,47 @@ from lsmjax.families.convergence import (
     step_length,
 )
 from lsmjax.families.separation import Bounds
-from lsmjax_adapters.statsmodels.covariance import (
-    check_sandwich_kind,
-    is_robust,
-    parameters_of,
-    solved,
-    wald,
-)
+from lsmjax_adapters.statsmodels.covariance import read_wald, warn_of_uncorrected_sandwich
+from lsmjax_adapters.statsmodels.results import is_robust, read_parameters, underlying_results
 
-_REFIT = "Refit with more iterations, as with fit(method='bfgs', maxiter=1000, gtol=1e-8)."
+_REFIT_ADVICE = "Refit with more iterations, as with fit(method='bfgs', maxiter=1000, gtol=1e-8)."
 # After this many of Newton's steps, a fit that is at the maximum has only missed a tolerance.
-_PATIENCE = 20
+_ENOUGH_NEWTON_STEPS = 20
+# A linear predictor of this size stands for infinity, and a mean within its reciprocal of 0 or 1
+# has reached that limit.
+_HUGE_PREDICTOR = 1e3
 
 
-def likelihood_wald(
+def read_likelihood_wald(
     results: Any,
     design: Design,
     bounds: Callable[[], Bounds] | None = None,
     *,
-    extra: int = 0,
+    extra_count: int = 0,
     family: Any = None,
 ) -> Wald:
-    """As `wald`, for an asymptotic fit that needs a design of full rank and must have converged."""
+    """Return the coefficients and covariance of an asymptotic fit, once it has been checked.
+
+    A rank-deficient design is an error, and a fit that is not at its maximum gets a warning.
+
+    Args:
+        results: The unwrapped results.
+        design: The fit's design.
+        bounds: Makes the directions in which the likelihood could rise for ever, if it has any.
+        extra_count: How many other parameters follow, such as a dispersion. They are left out.
+        family: The statsmodels family, if the fit solves a GLM's estimating equations.
+    """
     require_full_rank(results, design.null_space)
-    width = len(design.terms.names)
-    parameters_of(results, (width + extra,))
-    check_maximum(results, design, bounds, slice(solved(results).model.exog.shape[1]))
-    return wald(results, design, extra=extra, family=family)
+    read_parameters(results, (len(design.terms.names) + extra_count,))  # Refuses any other count.
+    free_coefficients = slice(underlying_results(results).model.exog.shape[1])
+    check_maximum(results, design, bounds, free_coefficients)
+    return read_wald(results, design, extra_count=extra_count, family=family)
 
 
-def require_full_rank(results: Any, space: NullSpace | None) -> None:
+def require_full_rank(results: Any, null_space: NullSpace) -> None:
     """Refuse a rank-deficient design, for which these models have no generalized inverse."""
-    if space is not None and space.nullity and not hasattr(results, "constraints"):
+    # Constraints may fix what the design leaves undetermined.
+    if null_space.nullity and not hasattr(results, "constraints"):
         raise LsmjaxError(
             f"The design is rank-deficient, so this {type(results.model).__name__} fit's "
             "covariance is unusable: it inverts a singular matrix. Remove the redundant terms, "
@@ -58,90 +73,108 @@ def check_maximum(
     results: Any,
     design: Design,
     bounds: Callable[[], Bounds] | None,
-    own: slice = slice(None),
+    checked: slice = slice(None),
     starts: Sequence[int] = (0,),
 ) -> bool:
-    """Warn unless the parameters in `own` are at a maximum, and return whether they are.
+    """Warn unless a fit is at the maximum of its likelihood, and return whether it is.
 
     Args:
+        results: The unwrapped results.
+        design: The fit's design.
+        bounds: Makes the directions in which the likelihood could rise for ever, if it has any.
+        checked: The parameters that must be at their maximum. By default, all.
         starts: Where the design's coefficients begin among the parameters, for each equation.
     """
-    results = solved(results)
-    model, progress = results.model, Progress(np.nan, usable=False)
-    check_sandwich_kind(results)
-    if results.normalized_cov_params is not None:
-        vcov = np.asarray(
-            results.normalized_cov_params if is_robust(results) else results.cov_params()
-        )
-        width = model.exog.shape[1]
-        with np.errstate(all="ignore"):
-            score = np.ravel(model.score(np.array(results.params).ravel("F")))[own]
-            blocks = (vcov[start : start + width, start : start + width] for start in starts)
-            variance = np.max([row_variances(model.exog, block) for block in blocks], axis=0)
-            distance = step_length(score, vcov[own, own])
-        progress = Progress(distance, variance, interrupted(results), is_covariance(vcov))
-    return check_progress(type(model).__name__, design, progress, bounds, _REFIT)
+    results = underlying_results(results)
+    warn_of_uncorrected_sandwich(results)
+    progress = _likelihood_progress(results, checked, starts)
+    return check_progress(type(results.model).__name__, design, progress, bounds, _REFIT_ADVICE)
 
 
-def interrupted(results: Any) -> bool:
-    """Whether IRLS or Newton's method was stopped after a few steps. Other flags mislead."""
+def _likelihood_progress(results: Any, checked: slice, starts: Sequence[int]) -> Progress:
+    """Measure how far the `checked` parameters are from their maximum, by the model's own score.
+
+    Each row's variance is the largest among its equations, whose coefficients begin at `starts`.
+    """
+    if results.normalized_cov_params is None:
+        return Progress(np.nan, usable=False)
+    model = results.model
+    # A Newton step needs the model-based covariance.
+    vcov = np.asarray(results.normalized_cov_params if is_robust(results) else results.cov_params())
+    width = model.exog.shape[1]
+    with np.errstate(all="ignore"):
+        score = np.ravel(model.score(np.array(results.params).ravel("F")))
+        blocks = (vcov[start : start + width, start : start + width] for start in starts)
+        variance = np.max([row_variances(model.exog, block) for block in blocks], axis=0)
+        distance = step_length(score[checked], vcov[checked, checked])
+    return Progress(distance, variance, was_interrupted(results), is_covariance(vcov))
+
+
+def glm_progress(
+    results: Any,
+    matrix: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    penalty_gradient: np.ndarray | float = 0.0,
+) -> Progress:
+    """Measure how far a GLM is from the solution of its estimating equations.
+
+    Args:
+        results: The unwrapped results.
+        matrix: The design matrix of the rows that count.
+        weights: The prior weight of each of the fit's rows, with trials and frequencies.
+        scale: The dispersion. An exact fit has 0, and counts as converged.
+        penalty_gradient: That of any penalty at the estimates, which the score must balance.
+    """
+    unscaled_vcov = results.normalized_cov_params
+    if unscaled_vcov is None:
+        return Progress(np.nan, usable=False)
+    model = results.model
+    link = model.family.link
+    mean = results.mu
+    with np.errstate(all="ignore"):
+        residuals = model.endog - mean
+        row_scores = weights * residuals / (model.family.variance(mean) * link.deriv(mean))
+        score = np.where(weights > 0, row_scores, 0) @ model.exog - penalty_gradient
+        distance = step_length(score, unscaled_vcov) / np.sqrt(scale) if scale else 0.0
+        # The variances serve to find separation, which the identity link cannot have.
+        is_identity = isinstance(link, families.links.Identity)
+        variance = 0.0 if is_identity else row_variances(matrix, unscaled_vcov)
+    return Progress(distance, variance, was_interrupted(results))
+
+
+def was_interrupted(results: Any) -> bool:
+    """Tell whether IRLS or Newton's method was stopped after a few steps. Other flags mislead."""
+    # A GLM and the other likelihood models keep these three facts in different places.
+    method = getattr(results, "method", None)
+    if not method:
+        method = getattr(results, "mle_settings", {}).get("optimizer")
     record = getattr(results, "mle_retvals", None) or {}
-    method = getattr(results, "method", None) or getattr(results, "mle_settings", {}).get(
-        "optimizer"
-    )
-    steps = record.get("iterations", getattr(results, "fit_history", {}).get("iteration", 0))
-    converged = record.get("converged", getattr(results, "converged", True))
-    return (
-        str(method).lower() in ("newton", "irls", "pirls") and not converged and steps < _PATIENCE
-    )
+    step_count = record.get("iterations", getattr(results, "fit_history", {}).get("iteration", 0))
+    has_converged = record.get("converged", getattr(results, "converged", True))
+    is_newton = str(method).lower() in ("newton", "irls", "pirls")
+    return is_newton and not has_converged and step_count < _ENOUGH_NEWTON_STEPS
 
 
-def response_bounds(matrix: np.ndarray, response: np.ndarray, top: bool) -> Bounds:
-    """A response of 0 is fitted best at minus infinity and, with `top`, one of 1 at infinity."""
-    side = 1.0 * (top & (response == 1)) - (response == 0)
-    what = "the responses are all 0, or all 1," if top else "the responses are all 0"
-    return Bounds(matrix, side, None, what)
+def response_bounds(matrix: np.ndarray, response: np.ndarray, *, is_binary: bool) -> Bounds:
+    """Return the directions in which the likelihood of counts or proportions never falls.
+
+    A response of 0 is fitted best by a linear predictor of minus infinity. If the mean cannot
+    exceed 1, which `is_binary` says, a response of 1 is fitted best by plus infinity.
+    """
+    side = 1.0 * (is_binary & (response == 1)) - (response == 0)
+    if is_binary:
+        return Bounds(matrix, side, what="the responses are all 0, or all 1,")
+    return Bounds(matrix, side, what="the responses are all 0")
 
 
 def family_bounds(
     family: Any, matrix: np.ndarray, response: np.ndarray
 ) -> Callable[[], Bounds] | None:
-    """As `response_bounds`, if the family's link takes a possible response to infinity."""
+    """Return what makes a GLM's `Bounds`, or None unless its link takes 0 to minus infinity."""
     with np.errstate(all="ignore"):
-        low, high = family.link.inverse(np.array([-1e3, 1e3]))
-    if not 0 <= low < 1e-3:
+        lowest, highest = family.link.inverse(np.array([-_HUGE_PREDICTOR, _HUGE_PREDICTOR]))
+    if not 0 <= lowest < 1 / _HUGE_PREDICTOR:
         return None
-    return lambda: response_bounds(matrix, response, bool(abs(high - 1) < 1e-3))
-
-
-def scoring_progress(
-    results: Any, matrix: np.ndarray, weights: np.ndarray, scale: float, pull: Any = 0.0
-) -> Progress:
-    """The progress of a GLM whose rows have these weights, against a penalty's gradient `pull`."""
-    model, mean, unscaled = results.model, results.mu, results.normalized_cov_params
-    if unscaled is None:
-        return Progress(np.nan, usable=False)
-    family = model.family
-    with np.errstate(all="ignore"):
-        working = weights * (model.endog - mean) / (family.variance(mean) * family.link.deriv(mean))
-        score = np.where(weights > 0, working, 0) @ model.exog - pull
-        distance = step_length(score, unscaled) / np.sqrt(scale) if scale else 0.0
-        linear = isinstance(family.link, families.links.Identity)
-        variance = 0.0 if linear else row_variances(matrix, unscaled)
-    return Progress(distance, variance, interrupted(results))
-
-
-def check_subclass(results: Any, coef: np.ndarray, link: str) -> None:
-    """Refuse a user's subclass whose mean is no longer that of the class it inherits from."""
-    model, transform = results.model, as_transform(link)
-    if type(model).__module__.startswith("statsmodels.") or transform is None:
-        return
-    linear = model.exog @ coef
-    central = np.argsort(np.abs(linear))[:32]  # The far tails round to 0 or 1.
-    means = model.predict(results.params, model.exog[central])
-    if not np.allclose(transform(means), linear[central], rtol=1e-6, atol=1e-6):
-        raise UnsupportedError(
-            f"The predictions of this {type(model).__name__} do not follow the {link} link of its "
-            "base class. Pass its coefficients and link to lsm.from_coefs, or its prediction "
-            "function to lsm.from_function."
-        )
+    is_binary = bool(abs(highest - 1) < 1 / _HUGE_PREDICTOR)
+    return lambda: response_bounds(matrix, response, is_binary=is_binary)

@@ -1,4 +1,8 @@
-"""Least squares for several responses: MultivariateLS and MANOVA."""
+"""The adapters for least squares with several responses: MultivariateLS and MANOVA.
+
+The parameters are each response's coefficients in turn. As in emmeans, the responses become the
+levels of a factor called `rep.meas`.
+"""
 
 import dataclasses
 from typing import Any
@@ -14,74 +18,104 @@ from lsmjax.extend import (
     Model,
     Table,
     TableLike,
+    Transform,
     Wald,
     register_adapter,
     response_transform,
 )
-from lsmjax_adapters.statsmodels.covariance import (
-    EXACT,
-    EXACT_FIT,
-    check_rank,
-    covariance_of,
-    parameters_of,
+from lsmjax_adapters.statsmodels.covariance import check_rank
+from lsmjax_adapters.statsmodels.design import find_data, read_fit_design
+from lsmjax_adapters.statsmodels.gaps import EXACT_FIT, RESIDUAL_ROUNDING
+from lsmjax_adapters.statsmodels.results import read_covariance, read_parameters, unwrap_results
+
+# statsmodels 0.14 has no such class, and then nothing is registered.
+_MULTIVARIATE_LS: tuple[type, ...] = ()
+if hasattr(multivariate_ols, "MultivariateLS"):
+    _MULTIVARIATE_LS = (multivariate_ols.MultivariateLS,)
+_MIXED_SCALES_NOTE = (
+    "The responses are transformed in different ways, and each stays as it is written"
 )
-from lsmjax_adapters.statsmodels.fitted import frame_of, read_design, results_of
-
-# It is new in statsmodels 0.15.
-_LEAST_SQUARES = tuple(c for name, c in vars(multivariate_ols).items() if name == "MultivariateLS")
-_MIXED_SCALES = "The responses are transformed in different ways, and each stays as it is written"
 
 
-@register_adapter(*_LEAST_SQUARES, via="model")
-def multivariate(fit: Any, data: TableLike | None = None) -> Model:
-    """Adapt a MultivariateLS fit."""
-    results = results_of(fit, *_LEAST_SQUARES)
+@register_adapter(*_MULTIVARIATE_LS, via="model")
+def adapt_multivariate(fit: Any, data: TableLike | None = None) -> Model:
+    """Return the model of a MultivariateLS fit."""
+    results = unwrap_results(fit, *_MULTIVARIATE_LS)
     model = results.model
-    design = _design(model, data)
-    coef = parameters_of(results, (len(design.terms.names), model.endog.shape[1]))
+    design = _read_full_rank_design(model, data)
+    coef = read_parameters(results, (len(design.terms.names), model.endog.shape[1]))
     rule = FixedDf(float(results.df_resid) if results.use_t else np.inf)
-    return _by_response(model, data, design, Wald(coef, covariance_of(results), rule))
+    return _multivariate_model(model, data, design, Wald(coef, read_covariance(results), rule))
 
 
 @register_adapter(MANOVA)
-def manova(model: Any, data: TableLike | None = None) -> Model:
-    """Adapt a MANOVA, which has no results object, by solving its least squares."""
-    design = _design(model, data)
-    inverse = np.linalg.pinv(model.exog / design.null_space.lengths).T / design.null_space.lengths
-    coef = inverse.T @ model.endog
-    residuals, df = model.endog - model.exog @ coef, float(design.rows.count - design.rank)
-    vcov = np.kron(residuals.T @ residuals / df, inverse.T @ inverse)
-    return _by_response(model, data, design, Wald(coef.ravel("F"), vcov, FixedDf(df)))
+def adapt_manova(model: Any, data: TableLike | None = None) -> Model:
+    """Return the model of a MANOVA, which has no results object, by solving its least squares.
+
+    The covariance is the Kronecker product of the residual covariance and inv(X' X).
+    """
+    design = _read_full_rank_design(model, data)
+    lengths = design.null_space.lengths
+    # X inv(X' X), found from columns of unit length so that their units do not matter.
+    sensitivity = np.linalg.pinv(model.exog / lengths).T / lengths
+    coef = sensitivity.T @ model.endog
+    residuals = model.endog - model.exog @ coef
+    df = float(design.rows.count - design.rank)
+    vcov = np.kron(residuals.T @ residuals / df, sensitivity.T @ sensitivity)
+    return _multivariate_model(model, data, design, Wald(coef.ravel("F"), vcov, FixedDf(df)))
 
 
-def _design(model: Any, data: TableLike | None) -> Design:
-    design = read_design(model, data, response=False)
+def _read_full_rank_design(model: Any, data: TableLike | None) -> Design:
+    """Return a model's design, or refuse one that is rank-deficient or leaves no residual df."""
+    design = read_fit_design(model, data, with_response=False)
     check_rank(design, len(design.terms.names))
     if design.rows.count <= design.rank:
         raise LsmjaxError("The fit has no residual degrees of freedom. Fit fewer terms.")
     return design
 
 
-def _by_response(model: Any, data: TableLike | None, design: Design, uncertainty: Wald) -> Model:
-    """The model whose parameters are each response's coefficients in turn."""
-    responses, table = tuple(model.endog_names), Table(frame_of(model, data))
-    trans = [
-        response_transform(code, values, table.names, lambda n: table.column(n, design.used), {})
-        for code, values in zip(responses, model.endog.T, strict=True)
-    ]
-    coef = uncertainty.coef.reshape(len(responses), -1).T
-    residuals, sizes = (
-        np.linalg.norm(y, axis=0) for y in (model.endog - model.exog @ coef, model.endog)
-    )
-    if (exact := residuals <= EXACT * sizes).any():
-        varies = np.repeat(~exact, len(coef))
-        vcov = uncertainty.vcov * np.outer(varies, varies)
-        uncertainty = dataclasses.replace(uncertainty, vcov=vcov, gaps=EXACT_FIT)
-    shared = all(tran == trans[0] for tran in trans)
-    return dataclasses.replace(design, tran=trans[0] if shared else None).model(
-        uncertainty,
+def _multivariate_model(model: Any, data: TableLike | None, design: Design, wald: Wald) -> Model:
+    """Return the model that has one outcome for each response.
+
+    Args:
+        model: The statsmodels model.
+        data: The user's `data=`.
+        design: The design that the responses share.
+        wald: Each response's coefficients in turn, with their covariance.
+    """
+    responses = tuple(model.endog_names)
+    transforms = _response_transforms(model, Table(find_data(model, data)), design.used)
+    wald = _mark_exact_responses(model, wald)
+    notes = []
+    if all(transform == transforms[0] for transform in transforms):
+        design = dataclasses.replace(design, tran=transforms[0])
+    else:
+        design = dataclasses.replace(design, tran=None)
+        notes.append(_MIXED_SCALES_NOTE)
+    return design.model(
+        wald,
         names=[f"{response}:{name}" for response in responses for name in design.terms.names],
-        loadings=np.eye(uncertainty.width).reshape(len(responses), -1, uncertainty.width),
+        loadings=np.eye(wald.width).reshape(len(responses), -1, wald.width),
         outcomes={"rep.meas": responses},
-        notes=[] if shared else [_MIXED_SCALES],
+        notes=notes,
     )
+
+
+def _response_transforms(model: Any, table: Table, used: np.ndarray) -> list[Transform | None]:
+    """Return the transformation in each response's text, checked on the rows at `used`."""
+    return [
+        response_transform(text, values, table.names, lambda name: table.column(name, used), {})
+        for text, values in zip(model.endog_names, model.endog.T, strict=True)
+    ]
+
+
+def _mark_exact_responses(model: Any, wald: Wald) -> Wald:
+    """Give no variance to the coefficients of any response whose residuals are only rounding."""
+    coef = wald.coef.reshape(len(model.endog_names), -1).T  # Of shape (columns, responses).
+    residual_sizes = np.linalg.norm(model.endog - model.exog @ coef, axis=0)
+    is_exact = residual_sizes <= RESIDUAL_ROUNDING * np.linalg.norm(model.endog, axis=0)
+    if not is_exact.any():
+        return wald
+    has_variance = np.repeat(~is_exact, len(coef))
+    vcov = wald.vcov * np.outer(has_variance, has_variance)
+    return dataclasses.replace(wald, vcov=vcov, gaps=EXACT_FIT)

@@ -1,4 +1,8 @@
-"""OrderedModel."""
+"""The adapter for OrderedModel, in which P(Y <= j) = F(cut_j - x'b).
+
+statsmodels' parameters are the slopes b, the first cut, and then the log of each increment to the
+next cut. The adapter's are the slopes and the cuts themselves.
+"""
 
 import dataclasses
 import functools
@@ -30,13 +34,14 @@ from lsmjax.extend import (
 )
 from lsmjax.families.categories import ordinal
 from lsmjax.families.separation import Bounds
-from lsmjax_adapters.statsmodels.covariance import gaps_of, parameters_of
-from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of
-from lsmjax_adapters.statsmodels.information import numerical_covariance
+from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset, response_levels
+from lsmjax_adapters.statsmodels.gaps import find_gaps
+from lsmjax_adapters.statsmodels.information import covariance_from_loglike
 from lsmjax_adapters.statsmodels.likelihood import check_maximum, require_full_rank
-from lsmjax_adapters.statsmodels.multinomial import response_levels
+from lsmjax_adapters.statsmodels.results import read_parameters, unwrap_results
 
-_LINKS: dict[TransformName, Any] = {
+# The distribution F of which each link is the quantile function.
+_DISTRIBUTIONS: dict[TransformName, Any] = {
     "probit": scipy.stats.norm,
     "logit": scipy.stats.logistic,
     "cloglog": scipy.stats.gumbel_l,
@@ -46,17 +51,24 @@ _LINKS: dict[TransformName, Any] = {
 
 
 @register_adapter(OrderedModel, via="model")
-def ordered(
+def adapt_ordinal(
     fit: Any,
     data: TableLike | None = None,
     mode: str | None = None,
     rescale: Sequence[float] | None = None,
 ) -> Model:
-    """Adapt an OrderedModel fit. Its parameters become the slopes and the cuts themselves."""
-    results = results_of(fit, OrderedModel)
+    """Return the model of an OrderedModel fit.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        mode: What to predict, such as "prob". The default, "latent", is x'b less the mean cut.
+        rescale: `(a, b)`, to report a + b * latent.
+    """
+    results = unwrap_results(fit, OrderedModel)
     model = results.model
-    design = read_design(model, data, response=False)
-    levels, slopes = response_levels(model.labels), len(design.terms.names)
+    design = read_fit_design(model, data, with_response=False)
+    levels = response_levels(model.labels)
     if len(np.unique(model.endog)) < len(levels):
         raise LsmjaxError(
             f"Some level of {model.endog_names} has no rows, so its cut is not determined. Drop "
@@ -64,45 +76,56 @@ def ordered(
         )
     # The cuts take the place of an intercept.
     require_full_rank(results, null_space(np.column_stack([np.ones(len(model.exog)), model.exog])))
-    width = slopes + len(levels) - 1
-    chosen = ordinal(
+
+    slope_count = len(design.terms.names)
+    width = slope_count + len(levels) - 1
+    prediction = ordinal(
         design.terms,
-        np.arange(slopes),
-        np.arange(slopes, width),
+        np.arange(slope_count),
+        np.arange(slope_count, width),
         width,
-        link=_link(model.distr),
+        link=_recognise_link(model.distr),
         response=model.endog_names,
         levels=levels,
         mode=mode,
         rescale=rescale,
     )
-    coef = parameters_of(results, (width,))
-    check_maximum(results, design, lambda: _bounds(model))
-    vcov, notes = numerical_covariance(results, model.exog)
-    uncertainty = _with_cuts(coef, vcov, slopes)
-    gaps = gaps_of(results, design, width, baseline=True)
+
+    parameters = read_parameters(results, (width,))
+    check_maximum(results, design, lambda: _separation_bounds(model))
+    vcov, covariance_notes = covariance_from_loglike(results, model.exog)
+    uncertainty = _convert_to_cuts(parameters, vcov, slope_count)
+    gaps = find_gaps(results, design, width, has_baseline=True)
     uncertainty = dataclasses.replace(uncertainty, gaps=gaps)
-    cuts = (f"{low}|{high}" for low, high in itertools.pairwise(levels))
-    rows = design.model(None, offset=offset_of(model)).rows
-    made = chosen.model(rows, Parameters((*design.terms.names, *cuts)), uncertainty)
-    return dataclasses.replace(made, notes=(*made.notes, *notes))
+
+    cut_names = [f"{low}|{high}" for low, high in itertools.pairwise(levels)]
+    rows = design.model(None, offset=read_offset(model)).rows
+    adapted = prediction.model(rows, Parameters((*design.terms.names, *cut_names)), uncertainty)
+    return dataclasses.replace(adapted, notes=(*adapted.notes, *covariance_notes))
 
 
-def _bounds(model: Any) -> Bounds:
-    """Each row moves away from the cuts on either side of its class."""
-    classes, cuts = np.asarray(model.endog, dtype=int), np.eye(model.k_levels - 1)
-    above, below = np.flatnonzero(classes > 0), np.flatnonzero(classes < len(cuts))
-    owner, cut = np.append(above, below), np.append(classes[above] - 1, classes[below])
-    side = np.repeat([1.0, -1.0], [len(above), len(below)])
-    return Bounds(np.hstack([model.exog[owner], -cuts[cut]]), side, owner)
+def _separation_bounds(model: Any) -> Bounds:
+    """Return the directions in which each row moves away from the cuts on either side of its class.
+
+    Each linear function is x'b - cut. It must not fall for the cut below a row's class, and must
+    not rise for the cut above.
+    """
+    classes = np.asarray(model.endog, dtype=int)
+    cut_count = model.k_levels - 1
+    has_cut_below = np.flatnonzero(classes > 0)
+    has_cut_above = np.flatnonzero(classes < cut_count)
+    row = np.append(has_cut_below, has_cut_above)
+    cut = np.append(classes[has_cut_below] - 1, classes[has_cut_above])
+    side = np.repeat([1.0, -1.0], [len(has_cut_below), len(has_cut_above)])
+    return Bounds(np.hstack([model.exog[row], -np.eye(cut_count)[cut]]), side, row)
 
 
-def _link(distribution: Any) -> Transform:
-    """Recognise the distribution by its values, since a user's own class may be any of them."""
+def _recognise_link(distribution: Any) -> Transform:
+    """Return a distribution's link, told by its values, since a user's class may be any of them."""
     points = np.array([-2.3, -0.7, 0.4, 1.1, 2.9])
-    given = distribution.cdf(points)
-    for name, known in _LINKS.items():
-        if np.allclose(given, known.cdf(points), rtol=1e-9, atol=0):
+    probabilities = distribution.cdf(points)
+    for name, candidate in _DISTRIBUTIONS.items():
+        if np.allclose(probabilities, candidate.cdf(points), rtol=1e-9, atol=0):
             return make_tran(name)
     raise UnsupportedError(
         "lsmjax knows OrderedModel for the normal, logistic, Gumbel and Cauchy distributions. For "
@@ -110,17 +133,20 @@ def _link(distribution: Any) -> Transform:
     )
 
 
-def _with_cuts(coef: np.ndarray, vcov: np.ndarray, slopes: int) -> Wald:
+def _convert_to_cuts(parameters: np.ndarray, vcov: np.ndarray, slope_count: int) -> Wald:
+    """Turn statsmodels' parameters into the slopes and cuts, by the delta method."""
     with float64():
-        of_cuts, cuts = _cuts_and_jacobian(coef[slopes:])
-    jacobian = np.eye(len(coef))
-    jacobian[slopes:, slopes:] = of_cuts
-    return Wald(np.append(coef[:slopes], np.asarray(cuts)), jacobian @ vcov @ jacobian.T)
+        cut_jacobian, cuts = _jacobian_and_cuts(parameters[slope_count:])
+    jacobian = np.eye(len(parameters))
+    jacobian[slope_count:, slope_count:] = cut_jacobian
+    coef = np.append(parameters[:slope_count], np.asarray(cuts))
+    return Wald(coef, jacobian @ vcov @ jacobian.T)
 
 
 @jax_function
 @functools.partial(jax.jacfwd, has_aux=True)
-def _cuts_and_jacobian(stored: Array) -> tuple[Array, Array]:
-    """statsmodels stores the first cut, and then the log of each increment."""
-    cuts = jnp.cumsum(jnp.concatenate([stored[:1], jnp.exp(stored[1:])]))
+def _jacobian_and_cuts(thresholds: Array) -> tuple[Array, Array]:
+    """Map the first cut and the log increments to the cuts' Jacobian, and the cuts themselves."""
+    cuts = jnp.cumsum(jnp.concatenate([thresholds[:1], jnp.exp(thresholds[1:])]))
+    # `jacfwd` differentiates the first of these, and passes the second through.
     return cuts, cuts

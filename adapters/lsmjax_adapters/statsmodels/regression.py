@@ -1,52 +1,86 @@
-"""What a least-squares or GLM fit was made from, for random covariates and batched refits."""
+"""Reading a fit's response, variance function and clusters, which make up its `Regression`.
 
-from typing import Any
+With these, lsmjax can solve a least-squares or GLM fit's estimating equations by itself. It does
+so to refit bootstrap resamples all at once, and to allow for random covariates.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod.families import varfuncs
 
 from lsmjax.extend import Regression
+from lsmjax_adapters.statsmodels.design import select_rows
 
-CONSTRAINED = "the fit has constraints; write the smaller model as a formula"
+# Why a constrained fit cannot be solved again, as a clause of an error.
+CONSTRAINED_OBSTACLE = "the fit has constraints; write the smaller model as a formula"
 
 
-def regression_of(results: Any, family: Any, keep: np.ndarray | None = None) -> Regression | None:
-    """The fit's `Regression`; None if its family has a variance function of the user's own."""
-    variance = family.variance
-    shape = {
-        varfuncs.VarianceFunction: (0.0, 0.0),
-        varfuncs.Power: (getattr(variance, "power", 0.0), 0.0),
-        varfuncs.Binomial: (1.0, -1.0),
-        varfuncs.NegativeBinomial: (1.0, getattr(variance, "alpha", 0.0)),
-    }.get(type(variance))
-    if shape is None:
+class RowDependence(NamedTuple):
+    """How a fit takes its rows to depend on one another. Independent rows have neither field.
+
+    Attributes:
+        clusters: The label of each of the fit's rows, if they form independent clusters.
+        obstacle: If they depend in any other way, a clause of an error that says how.
+    """
+
+    clusters: np.ndarray | None = None
+    obstacle: str | None = None
+
+
+def read_regression(results: Any, family: Any, row_mask: np.ndarray | None) -> Regression | None:
+    """Return a fit's `Regression`, or None if its variance function is the user's own.
+
+    Args:
+        results: The unwrapped results.
+        family: The statsmodels family whose estimating equations the fit solves.
+        row_mask: Which of the fit's rows count, or None for all.
+    """
+    power_and_alpha = _read_variance_function(family.variance)
+    if power_and_alpha is None:
         return None
-    rows = slice(None) if keep is None else keep
-    clusters, obstacle = dependence(results)
+    power, alpha = power_and_alpha
+    clusters, obstacle = read_dependence(results)
     return Regression(
-        np.array(results.model.endog[rows], dtype=float),
-        float(shape[0]),
-        float(shape[1]),
-        None if clusters is None else np.array(clusters[rows]),
-        CONSTRAINED if is_constrained(results) else obstacle,
+        response=np.array(select_rows(results.model.endog, row_mask), dtype=float),
+        power=power,
+        alpha=alpha,
+        clusters=None if clusters is None else np.array(select_rows(clusters, row_mask)),
+        obstacle=CONSTRAINED_OBSTACLE if is_constrained(results) else obstacle,
     )
 
 
+def _read_variance_function(variance: Any) -> tuple[float, float] | None:
+    """Write a variance function as mean^power (1 + alpha mean), and return power and alpha."""
+    # A subclass may be any function at all, so only the exact classes are recognised.
+    if type(variance) is varfuncs.VarianceFunction:
+        return 0.0, 0.0
+    if type(variance) is varfuncs.Power:
+        return float(variance.power), 0.0
+    if type(variance) is varfuncs.Binomial:
+        return 1.0, -1.0
+    if type(variance) is varfuncs.NegativeBinomial:
+        return 1.0, float(variance.alpha)
+    return None
+
+
 def is_constrained(results: Any) -> bool:
-    """Whether the fit was made under linear constraints."""
+    """Tell whether a fit was made under linear constraints, by `fit_constrained` or by GEE."""
     return hasattr(results, "constraints") or getattr(results.model, "constraint", None) is not None
 
 
-def dependence(results: Any) -> tuple[np.ndarray | None, str | None]:
-    """The fit's clusters, or else a clause on any other way in which its rows depend."""
+def read_dependence(results: Any) -> RowDependence:
+    """Find how a fit's rows depend on one another, from its groups or its kind of covariance."""
     groups = getattr(results, "groups", getattr(results.model, "groups", None))
-    kind = getattr(results, "cov_type", "").lower()
-    if groups is None and kind.startswith("cluster"):
+    cov_type = getattr(results, "cov_type", "").lower()
+    if groups is None and cov_type.startswith("cluster"):
         groups = results.cov_kwds["groups"]
-    if kind.startswith(("hac", "nw-")):
-        return None, f"the fit's {results.cov_type} covariance has rows that depend on one another"
+    if cov_type.startswith(("hac", "nw-")):
+        return RowDependence(
+            obstacle=f"the fit's {results.cov_type} covariance has rows that depend on one another"
+        )
     if groups is None:
-        return None, None
+        return RowDependence()
     if np.size(groups) != len(results.model.endog):
-        return None, "the fit is clustered in two ways"
-    return np.asarray(groups).ravel(), None
+        return RowDependence(obstacle="the fit is clustered in two ways")
+    return RowDependence(clusters=np.asarray(groups).ravel())

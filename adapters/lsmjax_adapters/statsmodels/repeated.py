@@ -1,4 +1,8 @@
-"""`AnovaRM`, by the multivariate route: each subject's cells are several responses."""
+"""The adapter for AnovaRM, by the multivariate route.
+
+A cell is a combination of the within-subject factors. Each subject's cells are taken as several
+responses, whose means are the parameters. Their covariance is unstructured.
+"""
 
 import math
 from typing import Any
@@ -15,56 +19,83 @@ from lsmjax.extend import (
     Parameters,
     Rows,
     Table,
-    Term,
-    Terms,
     UnsupportedError,
     Wald,
+    intercept_terms,
     read_predictor,
     register_adapter,
 )
 
-_NOTE = "Each subject's {} cells are taken as several responses, so sphericity is not assumed"
-
 
 @register_adapter(AnovaResults)
-def _table_alone(results: Any) -> Model:
+def _refuse_anova_table(results: Any) -> Model:
     raise UnsupportedError(
         "The result of AnovaRM.fit() holds only F tests. Pass the AnovaRM itself, without fit()."
     )
 
 
 @register_adapter(AnovaRM)
-def repeated_anova(model: Any) -> Model:
-    """Adapt an `AnovaRM`, whose `data` are already aggregated if it was asked to."""
+def adapt_repeated_anova(model: Any) -> Model:
+    """Return the model of an AnovaRM, whose `data` are already aggregated if it was asked to."""
     table = Table(model.data)
-    subject, *within = (_factor(table, name) for name in (model.subject, *model.within))
-    outcomes = {name: own.levels for name, own in zip(model.within, within, strict=True)}
-    shape, count = [len(own.levels) for own in within], len(subject.levels)
-    cell = np.ravel_multi_index([own.values for own in within], shape, order="F")
-    wide = np.full((count, math.prod(shape)), np.nan)
-    wide[subject.values, cell] = table.column(model.depvar).to_numpy(float, na_value=np.nan)
-    if wide.size != len(cell) or not np.isfinite(wide).all() or count < 2:
-        raise LsmjaxError(
-            f"AnovaRM needs two subjects or more, each with one value of {model.depvar!r} in every "
-            "cell. For incomplete data, use lsm.fit_gls or a mixed model."
-        )
-    width = wide.shape[1]
-    vcov = np.cov(wide, rowvar=False).reshape(width, width) / count
-    cells = zip(*np.unravel_index(np.arange(width), shape, order="F"), strict=True)
-    names = (":".join(str(f.levels[i]) for f, i in zip(within, c, strict=True)) for c in cells)
-    mean = Terms((Term((), np.array(0)),), ("Intercept",))
+    subject = _read_factor(table, model.subject)
+    within = [_read_factor(table, name) for name in model.within]
+    responses = _responses_by_cell(table, model.depvar, subject, within)
+    subject_count, cell_count = responses.shape
+    vcov = np.cov(responses, rowvar=False).reshape(cell_count, cell_count) / subject_count
+    note = (
+        f"Each subject's {cell_count} cells are taken as several responses, so sphericity is not "
+        "assumed"
+    )
+    # Each cell is an outcome, whose linear predictor is just its own parameter.
+    predictor = LinearPredictor(intercept_terms("Intercept"), np.eye(cell_count)[:, None, :])
     return Model(
-        Rows({}, count),
-        LinearPredictor(mean, np.eye(width)[:, None, :]),
-        Parameters(tuple(names)),
-        Wald(wide.mean(axis=0), vcov, FixedDf(count - 1.0)),
-        outcomes=outcomes,
-        notes=(_NOTE.format(width),),
+        Rows({}, subject_count),
+        predictor,
+        Parameters(_cell_names(within)),
+        Wald(responses.mean(axis=0), vcov, FixedDf(subject_count - 1.0)),
+        outcomes={name: factor.levels for name, factor in zip(model.within, within, strict=True)},
+        notes=(note,),
     )
 
 
-def _factor(table: Table, name: str) -> Factor:
-    """A column as a factor of the levels that occur, numbers too."""
+def _read_factor(table: Table, name: str) -> Factor:
+    """Read a column as a factor of the levels that occur, even if they are numbers."""
     factor = read_predictor(table.column(name).astype("category").cat.remove_unused_categories())
     assert isinstance(factor, Factor)
     return factor
+
+
+def _responses_by_cell(
+    table: Table, response: str, subject: Factor, within: list[Factor]
+) -> np.ndarray:
+    """Return the response with shape (subjects, cells), or refuse data that are not complete.
+
+    Args:
+        table: The data, with a row for each subject and cell.
+        response: The name of the response's column.
+        subject: Each row's subject.
+        within: The within-subject factors. The first varies fastest among the cells.
+    """
+    shape = [len(factor.levels) for factor in within]
+    cell = np.ravel_multi_index([factor.values for factor in within], shape, order="F")
+    responses = np.full((len(subject.levels), math.prod(shape)), np.nan)
+    responses[subject.values, cell] = table.column(response).to_numpy(float, na_value=np.nan)
+    is_complete = responses.size == len(cell) and np.isfinite(responses).all()
+    if not is_complete or len(responses) < 2:
+        raise LsmjaxError(
+            f"AnovaRM needs two subjects or more, each with one value of {response!r} in every "
+            "cell. For incomplete data, use lsm.fit_gls or a mixed model."
+        )
+    return responses
+
+
+def _cell_names(within: list[Factor]) -> tuple[str, ...]:
+    """Name each cell by its levels, as in "a1:b2". The first factor varies fastest."""
+    shape = [len(factor.levels) for factor in within]
+    names = []
+    for cell in range(math.prod(shape)):
+        codes = np.unravel_index(cell, shape, order="F")
+        levels = [factor.levels[code] for factor, code in zip(within, codes, strict=True)]
+        names.append(":".join(map(str, levels)))
+    return tuple(names)

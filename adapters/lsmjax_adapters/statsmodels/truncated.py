@@ -1,8 +1,14 @@
-"""Truncated and hurdle count models. Each part has its coefficients, then any dispersion."""
+"""The adapters for the truncated and hurdle count models.
+
+A "part" is one count distribution with a log link. Its parameters are the coefficients of the
+design, and then a dispersion if it is negative binomial. A truncated model has one part. A hurdle
+model has two, fitted apart on one design: the zero part decides whether a count is above zero, and
+the count part, truncated at zero, gives its size.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,42 +25,60 @@ from lsmjax.extend import (
     LsmjaxError,
     Model,
     TableLike,
-    Term,
-    Terms,
     Wald,
     choose,
+    intercept_terms,
     register_adapter,
     warn,
 )
 from lsmjax.families.convergence import Progress, check_progress, row_variances, step_length
 from lsmjax.families.counts import Counts, HurdleMean, TruncatedMean
-from lsmjax_adapters.statsmodels.covariance import (
-    check_sandwich_kind,
-    covariance_of,
-    gaps_of,
-    parameters_of,
-)
-from lsmjax_adapters.statsmodels.fitted import offset_of, read_design, results_of
-from lsmjax_adapters.statsmodels.likelihood import interrupted, require_full_rank
+from lsmjax_adapters.statsmodels.covariance import warn_of_uncorrected_sandwich
+from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset
+from lsmjax_adapters.statsmodels.gaps import find_gaps
+from lsmjax_adapters.statsmodels.likelihood import require_full_rank, was_interrupted
+from lsmjax_adapters.statsmodels.results import read_covariance, read_parameters, unwrap_results
 
-_TRUNCATED = (TruncatedLFPoisson, TruncatedLFNegativeBinomialP)
-_BEFORE_TRUNCATION = "The response is the mean of the count distribution before its truncation"
-_HURDLE_NOTES = {
+_TRUNCATED_MODELS = (TruncatedLFPoisson, TruncatedLFNegativeBinomialP)
+_BEFORE_TRUNCATION_NOTE = "The response is the mean of the count distribution before its truncation"
+_HURDLE_NOTES_BY_MODE = {
     "response": "Predictions are means of the response, zeros included",
-    "count": _BEFORE_TRUNCATION,
+    "count": _BEFORE_TRUNCATION_NOTE,
     "positive": "Predictions are means of the counts above zero",
     "zero": "Predictions are probabilities of a zero",
 }
-_REFIT = "Refit with more iterations; for a negative binomial with p=1, by method='nm'."
+_REFIT_ADVICE = "Refit with more iterations; for a negative binomial with p=1, by method='nm'."
 # A log mean with more variance than this is, in truth, infinite.
-_VAGUE = 100.0
-_CONSTANT = Terms((Term((), np.array(0)),), ("(dispersion)",))
+_MAX_LOG_MEAN_VARIANCE = 100.0
+# The column of ones that carries a dispersion to the mean function.
+_DISPERSION_TERMS = intercept_terms("(dispersion)")
 
 
-@register_adapter(*_TRUNCATED, via="model")
-def truncated(fit: Any, data: TableLike | None = None, mode: str | None = None) -> Model:
-    """Adapt a truncated count fit. `mode` is `response` (the default) or `count`."""
-    results = results_of(fit, *_TRUNCATED)
+class _CountPart(NamedTuple):
+    """One fitted count distribution.
+
+    Attributes:
+        distribution: Poisson or negative binomial.
+        wald: Its coefficients and then any dispersion, with their covariance.
+        names: The names of those parameters.
+    """
+
+    distribution: Counts
+    wald: Wald
+    names: list[str]
+
+
+@register_adapter(*_TRUNCATED_MODELS, via="model")
+def adapt_truncated(fit: Any, data: TableLike | None = None, mode: str | None = None) -> Model:
+    """Return the model of a truncated count fit.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        mode: What to predict: "response" (the default), the mean of the counts that are observed;
+            or "count", the mean before truncation.
+    """
+    results = unwrap_results(fit, *_TRUNCATED_MODELS)
     model = results.model
     mode = choose("mode", "response" if mode is None else mode, ("response", "count"))
     exposure = getattr(model, "exposure", None)
@@ -64,101 +88,163 @@ def truncated(fit: Any, data: TableLike | None = None, mode: str | None = None) 
             "wrong. Refit with offset=np.log(exposure)."
         )
     # The model has dropped the rows at or below the truncation, but its data have not.
-    keep = np.asarray(model.data.endog) > model.truncation
-    design = read_design(model, data, keep=keep, matrix=model.data.exog, response=False)
-    counts, uncertainty = _part(results, design)
-    names, offset = _names(design, counts, ""), offset_of(model)
-    if mode == "count" or model.truncation < 0:
-        loadings = np.eye(len(design.terms.names), len(names))[None]
-        return design.model(
-            uncertainty,
-            link="log",
-            offset=offset,
-            names=names,
-            loadings=loadings,
-            notes=[_BEFORE_TRUNCATION],
-        )
-    head = TruncatedMean(counts, int(model.truncation))
+    row_mask = np.asarray(model.data.endog) > model.truncation
+    design = read_fit_design(
+        model, data, row_mask=row_mask, matrix=model.data.exog, with_response=False
+    )
+    part = _read_part(results, design)
+    offset = read_offset(model)
+
+    is_untruncated = model.truncation < 0
+    if mode == "count" or is_untruncated:
+        return _log_mean_model(design, part.wald, part.names, offset)
+    mean = TruncatedMean(part.distribution, int(model.truncation))
     note = f"Predictions are means of the counts above {model.truncation}"
-    return _with_head(design, uncertainty, names, [counts], head, note, offset)
+    return _nonlinear_mean_model(design, part.wald, [part], mean, note, offset)
 
 
 @register_adapter(HurdleCountModel, via="model")
-def hurdle(fit: Any, data: TableLike | None = None, mode: str | None = None) -> Model:
-    """Adapt a hurdle fit. `mode` is `response` (the default), `count`, `positive` or `zero`."""
-    results = results_of(fit, HurdleCountModel)
-    mode = choose("mode", "response" if mode is None else mode, _HURDLE_NOTES)
-    design = read_design(results.model, data, response=False)
+def adapt_hurdle(fit: Any, data: TableLike | None = None, mode: str | None = None) -> Model:
+    """Return the model of a hurdle fit.
+
+    Args:
+        fit: The user's results.
+        data: The data, if the fit does not keep them.
+        mode: What to predict: "response" (the default), the mean with zeros included; "count", the
+            count part's mean before truncation; "positive", the mean of the counts above zero; or
+            "zero", the probability of a zero.
+    """
+    results = unwrap_results(fit, HurdleCountModel)
+    mode = choose("mode", "response" if mode is None else mode, _HURDLE_NOTES_BY_MODE)
+    design = read_fit_design(results.model, data, with_response=False)
+
     # The two parts are fitted apart, so a mode needs only its own to be sound.
-    used = {"zero": ["zero"], "response": ["zero", "count"]}.get(mode, ["count"])
-    parts = {"zero": results.results_zero, "count": results.results_count}
-    counts, walds = zip(*(_part(results_of(parts[name]), design) for name in used), strict=True)
-    prefixes = ("zm_" if name == "zero" else "" for name in used)
-    names = [n for own, p in zip(counts, prefixes, strict=True) for n in _names(design, own, p)]
+    parts = []
+    if mode in ("response", "zero"):
+        parts.append(_read_part(unwrap_results(results.results_zero), design, prefix="zm_"))
+    if mode != "zero":
+        parts.append(_read_part(unwrap_results(results.results_count), design))
     uncertainty = Wald(
-        np.concatenate([wald.coef for wald in walds]),
-        scipy.linalg.block_diag(*(wald.vcov for wald in walds)),
+        np.concatenate([part.wald.coef for part in parts]),
+        scipy.linalg.block_diag(*(part.wald.vcov for part in parts)),
     )
-    note = _HURDLE_NOTES[mode]
+
     if mode == "count":
-        loadings = np.eye(len(design.terms.names), len(names))[None]
-        return design.model(uncertainty, link="log", names=names, loadings=loadings, notes=[note])
-    positive = None if mode == "zero" else TruncatedMean(counts[-1])
-    head = TruncatedMean(counts[0]) if mode == "positive" else HurdleMean(counts[0], positive)
-    return _with_head(design, uncertainty, names, counts, head, note, None)
+        return _log_mean_model(design, uncertainty, parts[0].names, offset=None)
+    mean: Callable[[Array], Array]
+    if mode == "positive":
+        mean = TruncatedMean(parts[0].distribution)
+    elif mode == "zero":
+        mean = HurdleMean(parts[0].distribution, None)
+    else:
+        zero_part, count_part = parts
+        mean = HurdleMean(zero_part.distribution, TruncatedMean(count_part.distribution))
+    note = _HURDLE_NOTES_BY_MODE[mode]
+    return _nonlinear_mean_model(design, uncertainty, parts, mean, note, offset=None)
 
 
-def _part(results: Any, design: Design) -> tuple[Counts, Wald]:
-    """The distribution of one part, and its estimates."""
-    model = results.model
+def _read_part(results: Any, design: Design, prefix: str = "") -> _CountPart:
+    """Read and check the fit of one part. `prefix` goes before the names of its parameters."""
     require_full_rank(results, design.null_space)
-    check_sandwich_kind(results)
-    power = getattr(model.model_main, "parameterization", None)
-    coef = parameters_of(results, (len(design.terms.names) + (power is not None),))
-    vcov, unscaled = covariance_of(results), np.asarray(results.normalized_cov_params)
+    warn_of_uncorrected_sandwich(results)
+    # A negative binomial has the variance mu + alpha mu^power. A Poisson has no such power.
+    power = getattr(results.model.model_main, "parameterization", None)
+    width = len(design.terms.names)
+    if power is not None:
+        width += 1
+    coef = read_parameters(results, (width,))
+    vcov = read_covariance(results)
+    _check_part(results, design, coef)
+
+    names = list(design.terms.names)
+    if power:
+        names.append("alpha")
+    return _CountPart(
+        distribution=Counts(None if power is None else float(power)),
+        wald=Wald(coef, vcov, gaps=find_gaps(results, design, width)),
+        names=[prefix + name for name in names],
+    )
+
+
+def _check_part(results: Any, design: Design, coef: np.ndarray) -> None:
+    """Warn if a part's fit stopped short, or leaves some rows' means undetermined."""
+    model = results.model
+    model_based_vcov = np.asarray(results.normalized_cov_params)
     # statsmodels' own score of a truncated negative binomial takes p to be 2.
     with np.errstate(all="ignore"):
-        distance = step_length(approx_fprime(coef, model.loglike, centered=True), unscaled)
-    progress = Progress(distance, interrupted=interrupted(results))
+        score = approx_fprime(coef, model.loglike, centered=True)
+        distance = step_length(score, model_based_vcov)
+    progress = Progress(distance, interrupted=was_interrupted(results))
     name = "truncated count" if hasattr(model, "truncation") else "hurdle"
-    check_progress(name, design, progress, None, _REFIT)
-    variances = row_variances(model.exog, unscaled[: design.rank, : design.rank])
-    if not variances.max() < _VAGUE:
+    check_progress(name, design, progress, None, _REFIT_ADVICE)
+
+    variances = row_variances(model.exog, model_based_vcov[: design.rank, : design.rank])
+    if not variances.max() < _MAX_LOG_MEAN_VARIANCE:
         warn(
             f"This fit's {name} part is all but undetermined for some rows, as when a group has no "
             "zeros, or only the lowest count. Merge or drop that group, or fit fewer terms."
         )
-    uncertainty = Wald(coef, vcov, gaps=gaps_of(results, design, len(coef)))
-    return Counts(None if power is None else float(power)), uncertainty
 
 
-def _names(design: Design, counts: Counts, prefix: str) -> list[str]:
-    return [prefix + name for name in (*design.terms.names, *["alpha"] * bool(counts.power))]
+def _log_mean_model(
+    design: Design, uncertainty: Wald, names: Sequence[str], offset: np.ndarray | None
+) -> Model:
+    """Return the model of one part's mean before truncation, in which a dispersion plays no role.
+
+    Args:
+        design: The fit's design.
+        uncertainty: The part's coefficients and then any dispersion.
+        names: The names of those parameters.
+        offset: Each row's offset, if there is any.
+    """
+    return design.model(
+        uncertainty,
+        link="log",
+        offset=offset,
+        names=names,
+        loadings=np.eye(len(design.terms.names), len(names))[None],
+        notes=[_BEFORE_TRUNCATION_NOTE],
+    )
 
 
-def _with_head(
+def _nonlinear_mean_model(
     design: Design,
     uncertainty: Wald,
-    names: Sequence[str],
-    parts: Sequence[Counts],
-    head: Callable[[Array], Array],
+    parts: Sequence[_CountPart],
+    mean: Callable[[Array], Array],
     note: str,
     offset: np.ndarray | None,
 ) -> Model:
-    """Each part has two linear predictors: its log mean, and its dispersion as a constant."""
-    width, start = len(design.terms.names), 0
+    """Return a model whose prediction is a function of each part's log mean and dispersion.
+
+    That function sees only linear predictors. So each part has two: its log mean, and its
+    dispersion as the coefficient of an added column of ones. A Poisson part's second is 0.
+
+    Args:
+        design: The fit's design.
+        uncertainty: The parameters of each part in turn.
+        parts: The parts.
+        mean: From those linear predictors, of shape (rows, 2 * parts), to the prediction.
+        note: What the prediction is.
+        offset: Each row's offset, if there is any. It enters the log means.
+    """
+    names = [name for part in parts for name in part.names]
+    width = len(design.terms.names)
     loadings = np.zeros((len(parts), 2, width + 1, len(names)))
-    for own, counts in zip(loadings, parts, strict=True):
-        own[0, :width, start : start + width] = np.eye(width)
-        start += width
-        if counts.power is not None:
-            own[1, width, start], start = 1, start + 1
-    return dataclasses.replace(design, terms=design.terms.beside(_CONSTANT)).model(
+    start = 0
+    for (log_mean_loadings, dispersion_loadings), part in zip(loadings, parts, strict=True):
+        log_mean_loadings[:width, start : start + width] = np.eye(width)
+        if part.distribution.power is not None:
+            dispersion_loadings[width, start + width] = 1
+        start += part.wald.width
+
+    design = dataclasses.replace(design, terms=design.terms.beside(_DISPERSION_TERMS))
+    return design.model(
         uncertainty,
         offset=offset,
         names=names,
         loadings=loadings.reshape(-1, width + 1, len(names)),
         offset_weights=np.tile([1.0, 0.0], len(parts)),
-        head=head,
+        head=mean,
         notes=[note],
     )

@@ -38,8 +38,8 @@ RECORDS = (
     ),
     Record(
         "smooth",
-        "lsmjax_adapters.statsmodels.additive:_Smooth",
-        "name function constraints",
+        "lsmjax_adapters.statsmodels.additive:_SmoothColumns",
+        "name=covariate function constraints",
         code="a smoother",
     ),
 )

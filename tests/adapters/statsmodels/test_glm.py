@@ -9,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from lsmjax.engine.errors import LsmjaxWarning
 from lsmjax.extend import LsmjaxError, float64
-from lsmjax_adapters.statsmodels.glm import generalized
+from lsmjax_adapters.statsmodels.glm import adapt_glm
 from lsmjax_adapters.statsmodels.links import read_link
 from tests.formulas.samples import ENGINES, adapt, matrix_of, sample, using
 
@@ -243,4 +243,4 @@ def sandwich_of_a_singular_design():
 def test_a_fit_without_a_right_answer_is_refused(make, message):
     fit = make()
     with pytest.raises(LsmjaxError, match=message):
-        generalized(fit)
+        adapt_glm(fit)
