@@ -17,13 +17,13 @@ from lsmjax.formulas.design import Design
 from lsmjax.model.model import Model
 from lsmjax.model.nullspace import null_space
 from lsmjax.model.rows import Factor, Rows
-from lsmjax.model.terms import Coding, Plain, Term, Terms
+from lsmjax.model.terms import Coding, Plain, Term, Terms, intercept_terms
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
-_AVERAGE = Terms((Term((), np.array(0)),), ("(absorbed)",))
+_AVERAGE = intercept_terms("(absorbed)")
 # In columns of length 1, a smaller multiple than this is rounding error.
 _NEGLIGIBLE = 1e-8
 

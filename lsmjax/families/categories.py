@@ -16,7 +16,7 @@ from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.nullspace import null_space
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Rows
-from lsmjax.model.terms import Term, Terms
+from lsmjax.model.terms import Terms, intercept_terms
 from lsmjax.transforms.named import make_tran
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.draws import Draws
@@ -146,7 +146,7 @@ def ordinal(
             f"{count} cuts and {len(slopes)} slopes do not fit a response of {len(levels)} levels "
             f"and a design of {columns} columns. Drop the levels that no row has, and refit."
         )
-    design = terms.beside(Terms((Term((), np.array(0)),), ("(cut)",)))
+    design = terms.beside(intercept_terms("(cut)"))
     loadings = np.zeros((count, columns + 1, width))
     loadings[:, np.arange(columns), np.asarray(slopes, dtype=int)] = -1
     loadings[np.arange(count), columns, np.asarray(cuts)] = 1

@@ -15,10 +15,10 @@ from lsmjax.extend import (
     ModelSource,
     Parameters,
     Rows,
-    Term,
     Terms,
     UnsupportedError,
     import_extra,
+    intercept_terms,
     listing,
     make_tran,
     null_space,
@@ -158,7 +158,7 @@ def _part(
         draws = np.full(next(iter(posterior.values())).shape[:2], float(parameter.prior))
     else:
         draws = variable_of(posterior, parameter.alias or name)
-    predictor = LinearPredictor(Terms((Term((), np.array(0)),), (name,)))
+    predictor = LinearPredictor(intercept_terms(name))
     return Model(
         Rows({}, main.rows.count), predictor, Parameters((name,)), side_by_side({name: draws})
     )

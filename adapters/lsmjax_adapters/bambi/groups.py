@@ -13,9 +13,9 @@ from lsmjax.extend import (
     LsmjaxError,
     Model,
     Rows,
-    Term,
     Terms,
     check_entries,
+    intercept_terms,
 )
 from lsmjax.population.interface import Population
 from lsmjax.population.new_groups import Widened, chosen_terms, group_names
@@ -125,7 +125,7 @@ class NewGroups(Population):
 
 def _residual(sd: np.ndarray, count: int) -> Spread:
     """The residual is an intercept of each row's own."""
-    intercept = Terms((Term((), np.array(0)),), ("sigma",))
+    intercept = intercept_terms("sigma")
     design = intercept, Rows({}, count), side_by_side({"sigma": sd})
     return Spread("sigma", frozenset(), np.arange(count), design)
 

@@ -8,24 +8,19 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.extend import (
-    Coding,
     Covariate,
     Design,
-    Factor,
+    Layout,
     LsmjaxError,
-    Plain,
-    Rows,
     Table,
     TableLike,
-    Term,
-    Terms,
     UnsupportedError,
+    Use,
     as_frame,
-    null_space,
-    read_predictor,
     read_spec,
     warn,
 )
+from lsmjax.families.column_pieces import use_as_factor, use_as_number
 from lsmjax_adapters.lifelines.dummies import by_factors, with_dummies
 
 _OUTCOMES = (
@@ -86,28 +81,27 @@ def read_design(fit: Any, frame: pd.DataFrame, key: str, columns: Sequence[str])
 
 
 def _plain_design(frame: pd.DataFrame, columns: Sequence[str]) -> Design:
-    """Without a formula, lifelines takes each column as a number. A bool is still a factor."""
-    table, terms = Table(frame), []
-    predictors: dict[str, Factor | Covariate] = {}
-    for position, label in enumerate(columns):
-        name = str(label)
+    """Read a fit that had no formula, which takes each column as a number. A bool is a factor."""
+    table = Table(frame)
+    products: list[tuple[Use, ...]] = []
+    predictors = {}
+    for label in columns:
         if label == "Intercept":
-            terms.append(Term((), np.array(position)))
+            products.append(())
             continue
+        name = str(label)
         values = table.column(label)
         if values.dtype.kind == "b":
-            predictors[name] = read_predictor(values, (False, True))
-            terms.append(Term((Coding((name,), np.array([[0.0], [1.0]])),), np.array([position])))
-            continue
-        try:
-            values = values.astype(float)
-        except (TypeError, ValueError) as error:
-            raise other_data(f"the column {name} is not numeric") from error
-        predictors[name] = read_predictor(values)
-        terms.append(Term((Plain((name,)),), np.array([position])))
-    whole, rows = Terms(tuple(terms), tuple(map(str, columns))), Rows(predictors, len(frame))
-    space = null_space(whole.matrix(rows.columns, rows.count))
-    return Design(whole, rows, space, np.arange(rows.count), table.index)
+            products.append((use_as_factor(name, (False, True), np.array([[0.0], [1.0]])),))
+        else:
+            products.append((use_as_number(name),))
+            try:
+                values = values.astype(float)
+            except (TypeError, ValueError) as error:
+                raise other_data(f"the column {name} is not numeric") from error
+        predictors[name] = values.array
+    layout = Layout(products, tuple(str(label) for label in columns), "")
+    return read_spec(layout, pd.DataFrame(predictors, index=table.index, copy=False))
 
 
 def _check_summaries(fit: Any, key: str, columns: Sequence[str], design: Design) -> None:

@@ -9,7 +9,7 @@ from mixedlm.utils.variance import getL
 
 from lsmjax.extend import in_span, null_space
 from lsmjax.population.mixed_models import Component
-from lsmjax_adapters.mixedlm.design import Reader
+from lsmjax_adapters.mixedlm.formula_terms import FormulaTermReader
 
 
 def is_autoregressive(structure: Any) -> bool:
@@ -85,13 +85,14 @@ def covariances(fit: Any, splits: Sequence[_Split], theta: np.ndarray) -> list[n
     ]
 
 
-def components(fit: Any, reader: Reader) -> tuple[Component, ...]:
+def components(fit: Any, reader: FormulaTermReader) -> tuple[Component, ...]:
     """The random terms, in the order of the formula."""
     splits, found = splits_of(fit), []
     for split, covariance in zip(splits, covariances(fit, splits, fit.theta), strict=True):
         written = fit.formula.random[split.place]
         codes = np.array(fit.matrices.random_structures[split.place].level_indices)
         groups = frozenset(written.grouping_factors)
-        design = reader.design(written.expr, written.has_intercept)
+        read = reader.read(written.expr, has_intercept=written.has_intercept)
+        design = read.terms, read.rows
         found.append(Component(split.name, groups, codes, split.columns, covariance, design))
     return tuple(found)

@@ -25,9 +25,10 @@ from lsmjax.families.linear_mixed import SINGULAR
 from lsmjax.families.separation import Bounds
 from lsmjax.population.mixed_models import Component, MixedModelPopulation
 from lsmjax.population.new_groups import group_names
-from lsmjax_adapters.mixedlm.design import Reader, by_row, read_design
+from lsmjax_adapters.mixedlm.design import offset_of, prior_weights_of, read_fixed_effects
 from lsmjax_adapters.mixedlm.dispersion import dispersion_notes
 from lsmjax_adapters.mixedlm.effects import components
+from lsmjax_adapters.mixedlm.formula_terms import FormulaTermReader
 from lsmjax_adapters.mixedlm.laplace import Laplace
 
 _REFIT = (
@@ -42,8 +43,8 @@ _NO_SPREAD = 1e-3
 def generalized(fit: Any, data: TableLike | None = None) -> Model:
     """Adapt a `glmer` or `glmer_nb` fit. Predictions have every random effect at 0."""
     fit = copy.copy(fit)  # Its methods cache their work on it.
-    reader, matrices, link = Reader(fit), fit.matrices, _link(fit.family.link)
-    (design, matrix, kept), random = read_design(fit, reader, data), components(fit, reader)
+    reader, matrices, link = FormulaTermReader(fit), fit.matrices, _link(fit.family.link)
+    (design, matrix, kept), random = read_fixed_effects(fit, reader, data), components(fit, reader)
     to_all, vcov = np.eye(matrix.shape[1])[:, kept], np.asarray(fit.vcov())
     laplace = Laplace(fit, vcov, to_all)
     _check_convergence(laplace, design)
@@ -52,7 +53,9 @@ def generalized(fit: Any, data: TableLike | None = None) -> Model:
         success = matrices.response_levels[1]
         notes.append(f"The model is for the probability that {fit.formula.response} is {success}.")
     uncertainty = Wald(to_all @ fit.beta, to_all @ vcov @ to_all.T)
-    model = design.model(uncertainty, link=link, notes=notes, **by_row(matrices))
+    model = design.model(
+        uncertainty, link=link, notes=notes, weights=prior_weights_of(fit), offset=offset_of(fit)
+    )
     return MixedModelPopulation(random, laplace).offered(
         dataclasses.replace(model, sigma=_sigma(random))
     )
