@@ -1,4 +1,9 @@
-"""pyfixest's `feols`, with or without instruments, and `fepois`."""
+"""The adapter of pyfixest's `feols`, with or without instruments, and of `fepois`.
+
+pyfixest absorbs the fixed effects that follow `|` in a formula, and so has no estimates of them. It
+keeps the rows that it used but not its design matrix, so the design that is rebuilt here is checked
+against the fit's predictions.
+"""
 
 import dataclasses
 import re
@@ -22,23 +27,70 @@ from lsmjax.extend import (
     register_adapter,
     unsupported,
 )
-from lsmjax.families.absorbed import Regression, regression_model, within
+from lsmjax.families.absorbed import AbsorbingFit, build_absorbing_model, remove_effects
 
-_LINKS = {"feols": None, "fepois": "log"}
-_REFERENCE = re.compile(r"""\bi\(\s*(\w+)[^()]*?\bref\s*=\s*["']?([^"',)]*)""")
+_LINK_OF_METHOD = {"feols": None, "fepois": "log"}
+# This captures the variable and the reference level in a term such as `i(year, ref=2)`.
+_REFERENCE_PATTERN = re.compile(r"""\bi\(\s*(\w+)[^()]*?\bref\s*=\s*["']?([^"',)]*)""")
 # pyfixest takes out the effects by iteration, so its predictions are only about this accurate.
-_TOLERANCE = 1e-4
+_PREDICTION_TOLERANCE = 1e-4
 
 
 @register_adapter(FixestMulti)
-def _several(fits: Any) -> Model:
+def _refuse_several_fits(fits: Any) -> Model:
     raise UnsupportedError("These are several pyfixest fits. Pass one, as from fetch_model(0).")
 
 
 @register_adapter(Feols)
-def fixest(fit: Any, data: TableLike | None = None) -> Model:
-    """Adapt a `feols` or `fepois` fit, with the covariance and the df that it reports."""
-    if type(fit).__name__ not in ("Feols", "Feiv", "Fepois") or fit._method not in _LINKS:
+def adapt_fixest(fit: Any, data: TableLike | None = None) -> Model:
+    """Adapt a `feols` or `fepois` fit, with the covariance and the df that it reports.
+
+    Args:
+        fit: The fit.
+        data: The frame that it was given. It is needed only if a term, such as `I(x - x.mean())`,
+            saw rows that the fit then dropped.
+    """
+    _check_supported(fit)
+    link = _LINK_OF_METHOD[fit._method]
+    weights = _optional_column(fit, fit._weights_name)
+    offset = _optional_column(fit, fit._offset_name)
+    effects = _absorbed_effects(fit)
+    if link is None:
+        response = np.asarray(fit._Y_untransformed, dtype=float).ravel()
+        design = _read_fixest_design(fit, data, response)
+        linear_predictor = response - fit.resid()
+    else:
+        design = _read_fixest_design(fit, data, None)
+        linear_predictor = np.ravel(fit._Y_hat_link)
+    if offset is not None:
+        linear_predictor = linear_predictor - offset
+    _check_predictions(fit, design, effects, linear_predictor)
+
+    residual_variance = None
+    if link is None and fit._vcov_type == "iid":
+        small_sample_factor = np.ravel(fit._ssc)[0]
+        residual_variance = float(small_sample_factor * np.sum(fit._u_hat**2) / (fit._N - 1))
+    reported = AbsorbingFit(
+        names=[str(name) for name in fit._coefnames],
+        coef=np.asarray(fit._beta_hat, dtype=float),
+        vcov=np.asarray(fit._vcov, dtype=float),
+        df=np.inf if link else float(fit._df_t),
+        effects=effects,
+        weights=weights,
+        residual_variance=residual_variance,
+        obstacle_to_means="a Poisson fit" if link else f"the {fit._vcov_type_detail} covariance",
+        clusters=_sandwich_clusters(fit),
+    )
+    if fit._weights_type == "fweights":
+        rows = dataclasses.replace(design.rows, frequency=weights)
+        design = dataclasses.replace(design, rows=rows)
+    return build_absorbing_model(design, reported, link, offset)
+
+
+def _check_supported(fit: Any) -> None:
+    """Refuse pyfixest's other models, which subclass `Feols`, and fits that hold too little."""
+    is_known_class = type(fit).__name__ in ("Feols", "Feiv", "Fepois")
+    if not is_known_class or fit._method not in _LINK_OF_METHOD:
         raise unsupported(fit)
     if not hasattr(fit, "_data") or not hasattr(fit, "_u_hat"):
         raise LsmjaxError(
@@ -46,93 +98,113 @@ def fixest(fit: Any, data: TableLike | None = None) -> Model:
         )
     if not len(fit._coefnames):
         raise LsmjaxError("This fit has only absorbed effects, so there is nothing to compare.")
-    link, own = _LINKS[fit._method], fit._data
-    weights = None if fit._weights_name is None else own[fit._weights_name].to_numpy(dtype=float)
-    offset = None if fit._offset_name is None else own[fit._offset_name].to_numpy(dtype=float)
-    codes = np.asarray(fit._fe if fit._has_fixef else []).reshape(len(own), -1).T
-    effects = dict(zip(_effect_names(fit, len(codes)), codes, strict=True))
-    response = np.asarray(fit._Y_untransformed, dtype=float).ravel() if link is None else None
-    design = _design(fit, data, response)
-    linear = np.ravel(fit._Y_hat_link) if response is None else response - fit.resid()
-    _check_predictions(fit, design, effects, linear if offset is None else linear - offset)
-    is_classical = link is None and fit._vcov_type == "iid"
-    variance = float(np.ravel(fit._ssc)[0] * np.sum(fit._u_hat**2) / (fit._N - 1))
-    regression = Regression(
-        [str(name) for name in fit._coefnames],
-        np.asarray(fit._beta_hat, dtype=float),
-        np.asarray(fit._vcov, dtype=float),
-        np.inf if link else float(fit._df_t),
-        effects,
-        weights,
-        variance if is_classical else None,
-        "a Poisson fit" if link else f"the {fit._vcov_type_detail} covariance",
-        _clusters(fit),
-    )
-    if fit._weights_type == "fweights":
-        design = dataclasses.replace(
-            design, rows=dataclasses.replace(design.rows, frequency=weights)
-        )
-    return regression_model(design, regression, link, offset)
 
 
-def _clusters(fit: Any) -> np.ndarray | None:
-    if fit._vcov_type == "CRV":
-        ways = (fit._cluster_df.iloc[:, i] for i in range(len(fit._clustervar)))
-        return np.column_stack([pd.factorize(way)[0] for way in ways])
-    return np.arange(len(fit._data)) if fit._vcov_type == "hetero" else None
+def _optional_column(fit: Any, name: str | None) -> np.ndarray | None:
+    if name is None:
+        return None
+    return fit._data[name].to_numpy(dtype=float)
 
 
-def _effect_names(fit: Any, count: int) -> list[str]:
+def _absorbed_effects(fit: Any) -> dict[str, np.ndarray]:
+    """Return the code of each absorbed effect's level in each fitted row, by the effect's name."""
+    if not fit._has_fixef:
+        return {}
+    codes = np.asarray(fit._fe).reshape(len(fit._data), -1).T
     names = [name.strip() for name in str(fit._fixef).split("+")]
-    return names if len(set(names)) == count else [f"effect {i + 1}" for i in range(count)]
+    if len(set(names)) != len(codes):
+        names = [f"effect {position + 1}" for position in range(len(codes))]
+    return dict(zip(names, codes, strict=True))
 
 
-def _design(fit: Any, data: TableLike | None, response: np.ndarray | None) -> Design:
-    """The design of all the formula's columns, including those that the fit dropped."""
-    frame, used = fit._data, None
-    # The fit numbers the rows of the frame that it was given, and keeps only those that it used.
-    if data is not None and len(Table(data).index) > fit._data.index.max():
-        frame, used = data, fit._data.index.to_numpy()
-    elif data is not None and len(Table(data).index) != len(fit._data):
-        raise LsmjaxError("These are not the data that the model was fitted to. Leave data= out.")
-    spec, left = fit._model_spec["second_stage"].rhs, None if response is None else fit._depvar
+def _sandwich_clusters(fit: Any) -> np.ndarray | None:
+    """Return each row's clusters, or its own number, or None if the covariance is no sandwich."""
+    if fit._vcov_type == "hetero":
+        return np.arange(len(fit._data))
+    if fit._vcov_type != "CRV":
+        return None
+    codes = []
+    for position in range(len(fit._clustervar)):
+        cluster_codes, _ = pd.factorize(fit._cluster_df.iloc[:, position])
+        codes.append(cluster_codes)
+    return np.column_stack(codes)
+
+
+def _read_fixest_design(fit: Any, data: TableLike | None, response: np.ndarray | None) -> Design:
+    """Return the design of all the formula's columns, including those that the fit dropped.
+
+    Args:
+        fit: The fit.
+        data: The user's frame, if given.
+        response: The fitted response of a linear model, in which a transformation is looked for.
+    """
+    frame = fit._data
+    used_rows = None
+    if data is not None:
+        # The fit numbers the rows of the frame that it was given, and keeps only those it used.
+        row_count = len(Table(data).index)
+        if row_count > fit._data.index.max():
+            frame = data
+            used_rows = fit._data.index.to_numpy()
+        elif row_count != len(fit._data):
+            raise LsmjaxError(
+                "These are not the data that the model was fitted to. Leave data= out."
+            )
+    spec = fit._model_spec["second_stage"].rhs
+    left_side = None if response is None else fit._depvar
     try:
-        return read_spec(spec, frame, used=used, response=left, response_values=response)
+        return read_spec(spec, frame, used=used_rows, response=left_side, response_values=response)
     except UnsupportedError:  # Its own i() has an encoder that only pyfixest knows.
-        from pyfixest.estimation.formula.factor_interaction import factor_interaction
-
-        rows = fit._data.reset_index(drop=True)
-        # The fitted state of i() has lost its reference level, so it is applied afresh.
-        context = {"i": factor_interaction, **fit._context}
-        matrix = spec.formula.get_model_matrix(rows, context=context)
-        named = {*fit._model_spec["second_stage"].lhs.variables, *spec.variables}
-        columns = rows[[name for name in rows if name in named]]
-        made = read_matrix(pd.DataFrame(matrix), columns, matrix.columns, response=response)
-        return _with_references(made, str(fit._fml))
+        return _add_reference_levels(_read_from_values(fit, response), str(fit._fml))
 
 
-def _with_references(design: Design, formula: str) -> Design:
-    """The design, with the reference levels that terms such as `i(year, ref=2)` declare."""
+def _read_from_values(fit: Any, response: np.ndarray | None) -> Design:
+    """Have pyfixest build its matrix again, and work out from the values how the data made it."""
+    from pyfixest.estimation.formula.factor_interaction import factor_interaction
+
+    specs = fit._model_spec["second_stage"]
+    rows = fit._data.reset_index(drop=True)
+    # The fitted state of i() has lost its reference level, so it is applied afresh.
+    context = {"i": factor_interaction, **fit._context}
+    matrix = specs.rhs.formula.get_model_matrix(rows, context=context)
+    formula_variables = {*specs.lhs.variables, *specs.rhs.variables}
+    columns = rows[[name for name in rows if name in formula_variables]]
+    return read_matrix(pd.DataFrame(matrix), columns, matrix.columns, response=response)
+
+
+def _add_reference_levels(design: Design, formula: str) -> Design:
+    """Give factors the reference levels that terms such as `i(year, ref=2)` declare."""
     predictors = dict(design.rows.predictors)
-    for name, text in _REFERENCE.findall(formula):
-        if isinstance(factor := predictors.get(name), Factor):
-            levels = [
-                f"{level:g}" if isinstance(level, float) else str(level) for level in factor.levels
-            ]
-            if text in levels:
-                predictors[name] = dataclasses.replace(factor, reference=levels.index(text))
-    return dataclasses.replace(design, rows=dataclasses.replace(design.rows, predictors=predictors))
+    for name, reference in _REFERENCE_PATTERN.findall(formula):
+        factor = predictors.get(name)
+        if not isinstance(factor, Factor):
+            continue
+        labels = [_level_as_written(level) for level in factor.levels]
+        if reference in labels:
+            predictors[name] = dataclasses.replace(factor, reference=labels.index(reference))
+    rows = dataclasses.replace(design.rows, predictors=predictors)
+    return dataclasses.replace(design, rows=rows)
+
+
+def _level_as_written(level: object) -> str:
+    return f"{level:g}" if isinstance(level, float) else str(level)
 
 
 def _check_predictions(
-    fit: Any, design: Design, effects: dict[str, np.ndarray], linear: np.ndarray
+    fit: Any, design: Design, effects: dict[str, np.ndarray], linear_predictor: np.ndarray
 ) -> None:
-    """The fit keeps no matrix, but its predictions less ours must be made of the effects alone."""
-    ours = design.matrix[list(fit._coefnames)].to_numpy() @ fit._beta_hat
-    gap = within(effects, (linear - ours)[:, None])
-    if np.std(gap) > _TOLERANCE * np.std(linear) or np.abs(gap.mean()) > _TOLERANCE * np.std(
-        linear
-    ):
+    """Refuse a design unless its predictions differ from the fit's by the absorbed effects alone.
+
+    Args:
+        fit: The fit.
+        design: The design that was rebuilt for it.
+        effects: The code of each absorbed effect's level in each row.
+        linear_predictor: The fit's own predictions on the scale of the link, less any offset.
+    """
+    rebuilt = design.matrix[list(fit._coefnames)].to_numpy() @ fit._beta_hat
+    discrepancy = remove_effects(effects, (linear_predictor - rebuilt)[:, None])
+    tolerance = _PREDICTION_TOLERANCE * np.std(linear_predictor)
+    if np.std(discrepancy) > tolerance or np.abs(discrepancy.mean()) > tolerance:
         raise LsmjaxError(
             "The data do not reproduce the fit's predictions. If a term such as I(x - x.mean()) "
             "saw rows that the fit then dropped, pass the whole frame as data=; otherwise refit."

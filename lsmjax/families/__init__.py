@@ -1,1 +1,16 @@
-"""To be described."""
+"""What the adapters of several libraries share about a family of models.
+
+An adapter passes in a design and the numbers that its library reports. It gets back a `Model`, a
+part of one such as its predictor or its uncertainty, or a warning about the fit. Nothing here
+imports an outside library, so stored results open without it. Read `categories.py` first.
+
+- `categories.py`: the modes of ordinal and multinomial models.
+- `counts.py`: the means of zero-inflated, truncated and hurdle counts.
+- `hazards.py`: the model of a Cox fit, with its checks and its sandwich covariance.
+- `cox_likelihood.py`: the partial likelihood of a Cox model, and its scores.
+- `absorbed.py`: regressions whose fixed effects were absorbed.
+- `linear_mixed.py`: the uncertainty of a linear mixed fit, and whether it converged.
+- `convergence.py`: whether a fit reached the maximum of its likelihood.
+- `separation.py`: the rows that leave a likelihood without a maximum.
+- `column_pieces.py`: plain columns as the pieces of a formula.
+"""

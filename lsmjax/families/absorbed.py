@@ -1,12 +1,15 @@
 """Regressions whose fixed effects were absorbed, so that the fit has no estimates of them.
 
-The model gets one more parameter, their average over the rows. All that the effects leave
-undetermined, from a dropped column to a difference between their own levels, is in its null space.
+To absorb an effect, such as that of each firm in a panel, is to subtract each of its levels' means
+before fitting. Least-squares means need an intercept, so the model gets one more parameter: the
+absorbed effects' average over the rows. All that the effects leave undetermined, from a dropped
+column to a difference between their own levels, is put in the model's null space.
 """
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -23,21 +26,30 @@ from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
-_AVERAGE = intercept_terms("(absorbed)")
+# The column of ones whose coefficient is the absorbed effects' average. It always comes last.
+_AVERAGE_EFFECT = intercept_terms("(absorbed)")
 # In columns of length 1, a smaller multiple than this is rounding error.
-_NEGLIGIBLE = 1e-8
+_NEGLIGIBLE_MULTIPLE = 1e-8
+# The share of the predictions' variance that is the least unit for judging a sandwich.
+_MIN_VARIANCE_SHARE = 1e-8
+_WHOLE_DESIGN = "The design with its absorbed factors"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Regression:
-    """What a library reports.
+class AbsorbingFit:
+    """What a library reports of a regression that may have absorbed some effects.
 
     Attributes:
         names: The design's columns that have coefficients.
-        effects: Each absorbed effect's level codes, in the rows used.
+        coef: Those coefficients.
+        vcov: Their covariance.
+        df: The degrees of freedom for tests, which may be infinite.
+        effects: For each absorbed effect, by name, the code of its level in each row used.
         weights: The prior weights, if there are any.
-        variance: That of an error of weight 1, if the covariance is the classical one.
-        why_not: Otherwise, what the covariance or the model is.
+        residual_variance: The variance of an error of weight 1, if the covariance is the classical
+            one. Only then does the effects' average have a variance, and are means estimable.
+        obstacle_to_means: Otherwise, what a note calls the covariance or the model, such as
+            "the HC1 covariance".
         clusters: For a sandwich, each row's cluster in one column or two, or the row's own number.
     """
 
@@ -47,128 +59,248 @@ class Regression:
     df: float
     effects: Mapping[str, np.ndarray]
     weights: np.ndarray | None
-    variance: float | None
-    why_not: str
+    residual_variance: float | None
+    obstacle_to_means: str
     clusters: np.ndarray | None = None
 
 
-def within(effects: Mapping[str, np.ndarray], columns: np.ndarray) -> np.ndarray:
-    """What is left of each column when the effects are taken out."""
+class _ReportedCoefficients(NamedTuple):
+    """The fit's estimates that the model keeps.
+
+    Attributes:
+        columns: The position of each one's column in the model's design.
+        coef: The estimates.
+        vcov: Their covariance.
+    """
+
+    columns: list[int]
+    coef: np.ndarray
+    vcov: np.ndarray
+
+
+def remove_effects(effects: Mapping[str, np.ndarray], columns: np.ndarray) -> np.ndarray:
+    """Return the residuals of each column from its regression on the effects' dummies.
+
+    Args:
+        effects: For each absorbed effect, the code of its level in each row.
+        columns: Of shape (rows, columns).
+    """
     if not effects:
         return columns
-    blocks = []
-    for codes in (np.unique(own, return_inverse=True)[1] for own in effects.values()):
-        scaled = np.bincount(codes)[codes] ** -0.5
-        blocks.append(scipy.sparse.csr_array((scaled, (np.arange(len(codes)), codes))))
-    dummies = scipy.sparse.hstack(blocks).tocsr()
-    fits = (lsmr(dummies, x, atol=1e-15, btol=1e-15, maxiter=10_000)[0] for x in columns.T)
-    return columns - np.column_stack([dummies @ fit for fit in fits])
+    unit_dummies = []
+    for levels in effects.values():
+        _, codes = np.unique(levels, return_inverse=True)
+        entries = np.bincount(codes)[codes] ** -0.5
+        unit_dummies.append(scipy.sparse.csr_array((entries, (np.arange(len(codes)), codes))))
+    dummies = scipy.sparse.hstack(unit_dummies).tocsr()
+    fitted_columns = []
+    for column in columns.T:
+        solution, *_ = lsmr(dummies, column, atol=1e-15, btol=1e-15, maxiter=10_000)
+        fitted_columns.append(dummies @ solution)
+    return columns - np.column_stack(fitted_columns)
 
 
-def regression_model(
-    design: Design, fit: Regression, link: str | None = None, offset: np.ndarray | None = None
+def build_absorbing_model(
+    design: Design, fit: AbsorbingFit, link: str | None = None, offset: np.ndarray | None = None
 ) -> Model:
-    """The model of a fit that may have absorbed effects, and dropped some columns."""
+    """Return the model of a fit that may have absorbed effects, and dropped some columns.
+
+    Args:
+        design: The design of all the formula's columns, including any that the fit dropped.
+        fit: What the library reports.
+        link: The name of the link, if there is one.
+        offset: The offset in each row, if there is one.
+    """
     weights = np.ones(design.rows.count) if fit.weights is None else fit.weights
     terms = design.terms
     if fit.effects:
-        terms = terms.beside(_absorbed_terms(design.rows, fit.effects)).beside(_AVERAGE)
-    check_entries(design.rows.count * len(terms.names), "The design with its absorbed factors")
+        terms = terms.beside(_terms_within_effects(design.rows, fit.effects))
+        terms = terms.beside(_AVERAGE_EFFECT)
+    check_entries(design.rows.count * len(terms.names), _WHOLE_DESIGN)
     matrix = np.array(terms.matrix(design.rows.columns, design.rows.count))
-    centre = weights @ matrix / weights.sum()
-    # An intercept beside absorbed effects is only their average, which is computed below.
-    own = [
-        i for i, name in enumerate(fit.names) if not (fit.effects and name in _constants(design))
-    ]
-    kept = [terms.names.index(fit.names[i]) for i in own]
-    spread = np.eye(len(terms.names))[:, kept]
-    coef, notes, has_means = spread @ fit.coef[own], [], fit.variance is not None
-    listed = ", ".join(fit.effects)
-    if fit.effects and has_means:
-        assert design.response is not None
-        spread[-1] = -centre[kept]
-        coef[-1] = weights @ design.response / weights.sum() - centre[kept] @ fit.coef[own]
-        notes.append(f"The absorbed effects ({listed}) are held at their average over the rows")
-    elif fit.effects:
-        notes.append(
-            f"Means are not estimable: the effects of {listed} are absorbed, and {fit.why_not} "
-            "gives their average no variance. Contrasts and trends are exact"
-        )
-    vcov = spread @ fit.vcov[np.ix_(own, own)] @ spread.T
-    if fit.effects and fit.variance is not None:
-        vcov[-1, -1] += fit.variance / weights.sum()
-    determined = _determined(matrix, kept, len(design.terms.names), fit.effects)
-    if fit.effects and has_means:
-        determined += centre - weights @ determined / weights.sum()
-    if dropped := [n for n in design.terms.names if n not in (*fit.names, *_constants(design))]:
-        notes.append(f"The fit dropped these columns as collinear: {', '.join(dropped)}")
-    known = fit.variance is not None and fit.weights is None
-    return dataclasses.replace(design, terms=terms, null_space=null_space(determined)).model(
-        Wald(coef, vcov, FixedDf(fit.df), gaps=_gaps(design, fit, matrix, kept)),
+    column_means = weights @ matrix / weights.sum()
+    reported = _reported_coefficients(design, fit, terms)
+    coef, vcov = _estimate_parameters(design, fit, reported, column_means, weights)
+
+    estimable_rows = _estimable_rows(matrix, reported.columns, len(design.terms.names), fit.effects)
+    if fit.effects and fit.residual_variance is not None:
+        # The mean over the rows is estimable too, and it gives every row its level.
+        estimable_rows += column_means - weights @ estimable_rows / weights.sum()
+    sigma = None
+    if fit.residual_variance is not None and fit.weights is None:
+        sigma = Sigma(math.sqrt(fit.residual_variance), fit.df)
+    whole_design = dataclasses.replace(design, terms=terms, null_space=null_space(estimable_rows))
+    return whole_design.model(
+        Wald(coef, vcov, FixedDf(fit.df), gaps=_find_sandwich_gaps(fit, reported, matrix)),
         link=link,
-        sigma=Sigma(math.sqrt(fit.variance or 0), fit.df) if known else None,
+        sigma=sigma,
         offset=offset,
         weights=fit.weights,
-        notes=notes,
+        notes=_notes(design, fit),
     )
 
 
-def _gaps(design: Design, fit: Regression, matrix: np.ndarray, kept: list[int]) -> Gaps | None:
-    """Where a sandwich is blind, as to a treatment that a single cluster gets."""
+def _reported_coefficients(
+    design: Design, fit: AbsorbingFit, terms: Terms
+) -> _ReportedCoefficients:
+    """Select the fit's coefficients, and find their columns among `terms`.
+
+    An intercept beside absorbed effects is only their average, which is computed afresh. So it is
+    left out.
+    """
+    redundant_names = _intercept_names(design) if fit.effects else []
+    positions = [i for i, name in enumerate(fit.names) if name not in redundant_names]
+    columns = [terms.names.index(fit.names[position]) for position in positions]
+    vcov = fit.vcov[np.ix_(positions, positions)]
+    return _ReportedCoefficients(columns, fit.coef[positions], vcov)
+
+
+def _estimate_parameters(
+    design: Design,
+    fit: AbsorbingFit,
+    reported: _ReportedCoefficients,
+    column_means: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Extend the fit's coefficients b to all the model's parameters.
+
+    The absorbed effects' average, which comes last, is mean(y) - mean(x)'b. Under the classical
+    covariance, mean(y) is independent of b, and has the variance sigma^2 / sum(weights). Every
+    other added parameter is 0.
+
+    Args:
+        design: The formula's design, with the response y.
+        fit: What the library reports.
+        reported: Its coefficients b.
+        column_means: The weighted mean of each of the model's columns.
+        weights: Each row's prior weight.
+
+    Returns:
+        The parameters' estimate, and its covariance.
+    """
+    jacobian = np.eye(len(column_means))[:, reported.columns]
+    coef = jacobian @ reported.coef
+    if not fit.effects or fit.residual_variance is None:
+        return coef, jacobian @ reported.vcov @ jacobian.T
+    assert design.response is not None
+    mean_response = weights @ design.response / weights.sum()
+    coef[-1] = mean_response - column_means[reported.columns] @ reported.coef
+    jacobian[-1] = -column_means[reported.columns]
+    vcov = jacobian @ reported.vcov @ jacobian.T
+    vcov[-1, -1] += fit.residual_variance / weights.sum()
+    return coef, vcov
+
+
+def _notes(design: Design, fit: AbsorbingFit) -> list[str]:
+    """Say what became of the absorbed effects, and of any dropped columns."""
+    notes = []
+    effect_names = ", ".join(fit.effects)
+    if fit.effects and fit.residual_variance is not None:
+        notes.append(
+            f"The absorbed effects ({effect_names}) are held at their average over the rows"
+        )
+    elif fit.effects:
+        notes.append(
+            f"Means are not estimable: the effects of {effect_names} are absorbed, and "
+            f"{fit.obstacle_to_means} gives their average no variance. Contrasts and trends are "
+            "exact"
+        )
+    accounted_for = {*fit.names, *_intercept_names(design)}
+    dropped_names = [name for name in design.terms.names if name not in accounted_for]
+    if dropped_names:
+        notes.append(f"The fit dropped these columns as collinear: {', '.join(dropped_names)}")
+    return notes
+
+
+def _find_sandwich_gaps(
+    fit: AbsorbingFit, reported: _ReportedCoefficients, matrix: np.ndarray
+) -> Gaps | None:
+    """Find where a sandwich sees no error, as in a treatment that a single cluster gets."""
     if fit.clusters is None:
         return None
-    left = np.zeros_like(matrix)
-    left[:, kept] = matrix[:, kept]
-    # The covariance's own size serves as the unit, unless it is all rounding.
-    own = [i for i, name in enumerate(fit.names) if design.terms.names.index(name) in kept]
-    noise = 1e-8 * np.var(left[:, kept] @ fit.coef[own])
-    size = np.zeros((matrix.shape[1],) * 2)
-    size[np.ix_(kept, kept)] = np.abs(np.diag(fit.vcov.diagonal()[own])) + np.diag(
-        noise / np.square(left[:, kept]).sum(axis=0)
-    )
-    by_row = np.ndim(fit.clusters) == 1 and len(np.unique(fit.clusters)) == len(matrix)
-    return sandwich_gaps(left, None if by_row else fit.clusters, size, baseline=bool(fit.effects))
+    columns = reported.columns
+    fitted_part = np.zeros_like(matrix)
+    fitted_part[:, columns] = matrix[:, columns]
+    # There is no model-based covariance to give the units. The sandwich's own variances serve,
+    # with a floor in case they are all rounding error.
+    noise = _MIN_VARIANCE_SHARE * np.var(fitted_part[:, columns] @ reported.coef)
+    floor = noise / np.square(fitted_part[:, columns]).sum(axis=0)
+    unit_vcov = np.zeros((matrix.shape[1], matrix.shape[1]))
+    unit_vcov[columns, columns] = np.abs(reported.vcov.diagonal()) + floor
+    is_by_row = np.ndim(fit.clusters) == 1 and len(np.unique(fit.clusters)) == len(matrix)
+    clusters = None if is_by_row else fit.clusters
+    return sandwich_gaps(fitted_part, clusters, unit_vcov, baseline=bool(fit.effects))
 
 
-def _constants(design: Design) -> list[str]:
+def _intercept_names(design: Design) -> list[str]:
     return [design.terms.names[term.positions] for term in design.terms.terms if not term.parts]
 
 
-def _absorbed_terms(rows: Rows, effects: Mapping[str, np.ndarray]) -> Terms:
-    """The terms within the effects: those of predictors that are constant in each level."""
+def _terms_within_effects(rows: Rows, effects: Mapping[str, np.ndarray]) -> Terms:
+    """Return terms for the predictors that are constant within each level of an absorbed effect.
+
+    A firm's effect holds that of its industry, for example. No coefficient is estimated for these
+    terms, so their columns make any comparison of industries non-estimable.
+    """
     terms = Terms((), ())
-    for effect, codes in effects.items():
-        _, first, level = np.unique(codes, return_index=True, return_inverse=True)
-        constant = {
-            name: predictor
-            for name, predictor in rows.predictors.items()
-            if np.array_equal(predictor.values[first][level], predictor.values)
-        }
-        factors = {n: len(p.levels) for n, p in constant.items() if isinstance(p, Factor)}
-        found = [Term((Plain((n,)),), np.arange(1)) for n in constant if n not in factors]
-        if factors:
-            size = math.prod(factors.values())
-            check_entries(rows.count * size, "The design with its absorbed factors")
-            cells = tuple(Coding((name,), np.eye(count)) for name, count in factors.items())
-            found.append(Term(cells, np.arange(size).reshape(list(factors.values()))))
-        for term in found:
-            stem = f"({effect}: {':'.join(sorted(term.variables))})"
-            names = tuple(f"{stem}[{i}]" for i in range(term.positions.size))
+    for effect_name, codes in effects.items():
+        for term in _terms_constant_within(rows, codes):
+            stem = f"({effect_name}: {':'.join(sorted(term.variables))})"
+            names = tuple(f"{stem}[{column}]" for column in range(term.positions.size))
             terms = terms.beside(Terms((term,), names))
     return terms
 
 
-def _determined(
-    matrix: np.ndarray, kept: list[int], width: int, effects: Mapping[str, np.ndarray]
+def _terms_constant_within(rows: Rows, codes: np.ndarray) -> list[Term]:
+    """Return a slope for each covariate that `codes` determine, and the cells of such factors."""
+    _, first_row_of_level, level_of_row = np.unique(codes, return_index=True, return_inverse=True)
+    terms = []
+    level_counts = {}
+    for name, predictor in rows.predictors.items():
+        value_of_level = predictor.values[first_row_of_level]
+        if not np.array_equal(value_of_level[level_of_row], predictor.values):
+            continue
+        if isinstance(predictor, Factor):
+            level_counts[name] = len(predictor.levels)
+        else:
+            terms.append(Term((Plain((name,)),), np.arange(1)))
+    if level_counts:
+        cell_count = math.prod(level_counts.values())
+        check_entries(rows.count * cell_count, _WHOLE_DESIGN)
+        codings = tuple(Coding((name,), np.eye(count)) for name, count in level_counts.items())
+        terms.append(Term(codings, np.arange(cell_count).reshape(list(level_counts.values()))))
+    return terms
+
+
+def _estimable_rows(
+    matrix: np.ndarray,
+    fitted_columns: list[int],
+    formula_width: int,
+    effects: Mapping[str, np.ndarray],
 ) -> np.ndarray:
-    """The matrix, with each other column as the sum of kept ones that it is but for effects."""
-    determined = np.zeros_like(matrix)
-    determined[:, kept] = matrix[:, kept]
-    others = [j for j in range(width) if j not in kept and np.ptp(matrix[:, j]) + (not effects)]
-    if others and kept:
-        left = within(effects, matrix[:, kept + others])
-        lengths = np.linalg.norm(left[:, : len(kept)], axis=0)
-        shares = np.linalg.lstsq(left[:, : len(kept)] / lengths, left[:, len(kept) :])[0]
-        shares[np.abs(shares) <= _NEGLIGIBLE * np.linalg.norm(matrix[:, others], axis=0)] = 0
-        determined[:, others] = matrix[:, kept] / lengths @ shares
-    return determined
+    """Return a matrix whose rows span the functions that the fit's coefficients estimate.
+
+    The fitted columns stay as they are. A dropped column becomes the combination of them that it
+    equals, once the effects are taken out of both. Every other column becomes 0.
+
+    Args:
+        matrix: The model's design, of shape (rows, parameters).
+        fitted_columns: The positions of the columns that have a coefficient.
+        formula_width: How many leading columns come from the formula.
+        effects: For each absorbed effect, the code of its level in each row.
+    """
+    estimable = np.zeros_like(matrix)
+    estimable[:, fitted_columns] = matrix[:, fitted_columns]
+    dropped_columns = [column for column in range(formula_width) if column not in fitted_columns]
+    if effects:  # They absorb a constant column entirely.
+        dropped_columns = [column for column in dropped_columns if np.ptp(matrix[:, column])]
+    if not dropped_columns or not fitted_columns:
+        return estimable
+    residuals = remove_effects(effects, matrix[:, fitted_columns + dropped_columns])
+    fitted_residuals, dropped_residuals = np.split(residuals, [len(fitted_columns)], axis=1)
+    lengths = np.linalg.norm(fitted_residuals, axis=0)
+    multiples, *_ = np.linalg.lstsq(fitted_residuals / lengths, dropped_residuals)
+    rounding_error = _NEGLIGIBLE_MULTIPLE * np.linalg.norm(matrix[:, dropped_columns], axis=0)
+    multiples[np.abs(multiples) <= rounding_error] = 0
+    estimable[:, dropped_columns] = matrix[:, fitted_columns] / lengths @ multiples
+    return estimable

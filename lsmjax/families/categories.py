@@ -1,4 +1,10 @@
-"""The modes of ordinal and multinomial models, whichever library fitted them."""
+"""The modes of ordinal and multinomial models, whichever library fitted them.
+
+A model of a categorical response can predict several things, such as a latent score or each level's
+probability. As in emmeans, `mode=` chooses among them. Each mode is a `LinearPredictor` with two
+parts. Its loadings, of shape (linear predictors, columns, parameters), turn the parameters into the
+coefficients of each linear predictor. Its head, if it has one, is a function of those predictors.
+"""
 
 import dataclasses
 import itertools
@@ -27,20 +33,24 @@ MULTINOMIAL_MODES = ("prob", "latent")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Mode:
-    """What a model of categories predicts in one mode.
+class ModePredictor:
+    """What an ordinal or multinomial model predicts in one mode.
 
     Attributes:
-        likelihood: The loadings of the linear predictors that the likelihood sees. They decide
-            what is estimable, whatever the mode.
-        constant_sum: As in `Model`.
+        predictor: How the rows and the parameters give the predictions.
+        outcomes: If each row has several predictions, the name and the levels of their axis.
+        link: The link between those predictions and the response scale, if there is one.
+        notes: What the table says of the predictions.
+        likelihood_loadings: The loadings of the linear predictors that the likelihood sees. They
+            decide what is estimable, whatever the mode.
+        constant_sum: Whether a row's predictions always add up to the same number.
     """
 
     predictor: LinearPredictor
     outcomes: Mapping[str, tuple[Hashable, ...]]
     link: Transform | None
     notes: tuple[str, ...]
-    likelihood: np.ndarray
+    likelihood_loadings: np.ndarray
     constant_sum: bool = False
 
     def model(
@@ -48,11 +58,16 @@ class Mode:
         rows: Rows,
         parameters: Parameters,
         uncertainty: Wald | Draws,
-        fixed: int | None = None,
+        fixed_count: int | None = None,
     ) -> Model:
-        """The whole model, with estimability decided from the rows' design.
+        """Return the whole model, with estimability decided from the rows' design.
 
-        With `fixed`, only that many leading parameters need the design; priors determine the rest.
+        Args:
+            rows: The fitted rows.
+            parameters: The parameters' names.
+            uncertainty: Their estimate or their draws.
+            fixed_count: How many leading parameters the design must determine. Priors determine
+                the others. By default, it must determine all.
         """
         design = self.predictor.terms.matrix(rows.columns, rows.count)
         return Model(
@@ -61,7 +76,7 @@ class Mode:
             parameters,
             uncertainty,
             link=self.link,
-            null_space=null_space(design, self.likelihood[..., :fixed]),
+            null_space=null_space(design, self.likelihood_loadings[..., :fixed_count]),
             outcomes=self.outcomes,
             notes=self.notes,
             constant_sum=self.constant_sum,
@@ -70,47 +85,66 @@ class Mode:
 
 @dataclasses.dataclass(frozen=True)
 class _OrdinalHead:
-    """From each cut's linear predictor to the probabilities or the mean class."""
+    """The function from each cut's linear predictor to probabilities, or to the mean class.
+
+    Attributes:
+        link: The link, whose inverse turns a linear predictor into a probability.
+        mode: "cum.prob", "exc.prob", "prob" or "mean.class".
+        stopping: Whether that probability is P(Y = j | Y >= j), rather than P(Y <= j).
+    """
 
     link: Transform
     mode: str
     stopping: bool
 
-    def __call__(self, linear: Array) -> Array:
-        below = self.link.inverse(linear)
+    def __call__(self, linear_predictors: Array) -> Array:
+        """Map linear predictors of shape (rows, cuts) to the mode's (rows, outcomes)."""
+        prob_below = self.link.inverse(linear_predictors)
         if self.stopping:
-            below = 1 - jnp.cumprod(1 - below, axis=-1)
+            prob_below = 1 - jnp.cumprod(1 - prob_below, axis=-1)
         if self.mode == "cum.prob":
-            return below
+            return prob_below
         if self.mode == "exc.prob":
-            return 1 - below
+            return 1 - prob_below
         if self.mode == "mean.class":
-            return 1 + jnp.sum(1 - below, axis=-1, keepdims=True)
-        return jnp.diff(below, axis=-1, prepend=0.0, append=1.0)
+            return 1 + jnp.sum(1 - prob_below, axis=-1, keepdims=True)
+        return jnp.diff(prob_below, axis=-1, prepend=0.0, append=1.0)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Softmax:
-    def __call__(self, linear: Array) -> Array:
-        return jax.nn.softmax(linear, axis=-1)
+    """The function from each level's linear predictor to its probability, in a form to store."""
+
+    def __call__(self, linear_predictors: Array) -> Array:
+        return jax.nn.softmax(linear_predictors, axis=-1)
 
 
 _SOFTMAX = _Softmax()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Modes:
-    """A call of `ordinal` or of `multinomial` that waits for its mode, as data to be stored."""
+class ModePredictorFactory:
+    """A call of `ordinal` or `multinomial` that lacks only its mode, held as data to be stored.
+
+    Attributes:
+        ordered: Whether the function is `ordinal`.
+        arguments: Its positional arguments.
+        keywords: Its keyword arguments, apart from `mode` and `rescale`.
+    """
 
     ordered: bool
     arguments: tuple[object, ...]
     keywords: Mapping[str, object]
 
-    def __call__(self, mode: str | None = None, rescale: Sequence[float] | None = None) -> Mode:
-        function: Callable[..., Mode] = ordinal if self.ordered else multinomial
+    def __call__(
+        self, mode: str | None = None, rescale: Sequence[float] | None = None
+    ) -> ModePredictor:
+        """Return the predictor of one mode, by default the family's first."""
+        function: Callable[..., ModePredictor] = ordinal if self.ordered else multinomial
         return function(*self.arguments, **self.keywords, mode=mode, rescale=rescale)
 
 
+# Stored objects call `ordinal` and `multinomial`, so their names and parameters cannot change.
 def ordinal(
     terms: Terms,
     slopes: Sequence[int] | np.ndarray,
@@ -123,8 +157,8 @@ def ordinal(
     mode: str | None = None,
     rescale: Sequence[float] | None = None,
     stopping: bool = False,
-) -> Mode:
-    """One mode of the model P(Y <= j) = F(cut_j - x'b - offset).
+) -> ModePredictor:
+    """Return one mode's predictor for the ordinal model P(Y <= j) = F(cut_j - x'b - offset).
 
     Args:
         terms: The design x, without an intercept.
@@ -139,43 +173,65 @@ def ordinal(
         stopping: Whether F gives P(Y = j | Y >= j) instead, as in a stopping-ratio model.
     """
     mode = choose("mode", "latent" if mode is None else mode, ORDINAL_MODES)
-    shift, stretch = _rescaling(rescale, mode)
-    count, columns = len(cuts), len(terms.names)
-    if count != len(levels) - 1 or len(slopes) != columns:
+    rescaling = _read_rescale(rescale, mode)
+    cut_count = len(cuts)
+    column_count = len(terms.names)
+    if cut_count != len(levels) - 1 or len(slopes) != column_count:
         raise LsmjaxError(
-            f"{count} cuts and {len(slopes)} slopes do not fit a response of {len(levels)} levels "
-            f"and a design of {columns} columns. Drop the levels that no row has, and refit."
+            f"{cut_count} cuts and {len(slopes)} slopes do not fit a response of {len(levels)} "
+            f"levels and a design of {column_count} columns. Drop the levels that no row has, and "
+            "refit."
         )
+    # Each cut is the coefficient, in its own linear predictor, of a last column of ones.
     design = terms.beside(intercept_terms("(cut)"))
-    loadings = np.zeros((count, columns + 1, width))
-    loadings[:, np.arange(columns), np.asarray(slopes, dtype=int)] = -1
-    loadings[np.arange(count), columns, np.asarray(cuts)] = 1
+    loadings = np.zeros((cut_count, column_count + 1, width))
+    loadings[:, np.arange(column_count), np.asarray(slopes, dtype=int)] = -1
+    loadings[np.arange(cut_count), column_count, np.asarray(cuts)] = 1
     if mode == "latent":
-        latent = -stretch * loadings.mean(axis=0, keepdims=True)
-        predictor = LinearPredictor(design, latent, np.array([shift]), np.array([stretch]))
-        scaled = "" if rescale is None else f", rescaled to {shift:g} + {stretch:g} * latent"
-        return Mode(predictor, {}, None, (f"Results are on the latent scale{scaled}",), loadings)
+        return _latent_mode(design, loadings, rescaling)
 
-    between = tuple(f"{low}|{high}" for low, high in itertools.pairwise(levels))
-    taken = any("cut" in term.variables for term in terms.terms)
-    outcomes: dict[str, tuple[Hashable, ...]] = {"threshold" if taken else "cut": between}
-    predictor = LinearPredictor(design, loadings, offset_weights=-np.ones(count))
+    cut_labels = tuple(f"{lower}|{upper}" for lower, upper in itertools.pairwise(levels))
+    has_predictor_named_cut = any("cut" in term.variables for term in terms.terms)
+    cut_axis = "threshold" if has_predictor_named_cut else "cut"
+    outcomes: dict[str, tuple[Hashable, ...]] = {cut_axis: cut_labels}
+    predictor = LinearPredictor(design, loadings, offset_weights=-np.ones(cut_count))
     if mode == "linear.predictor":
-        meaning = "stopping at each cut, once it is reached" if stopping else "lying below each cut"
-        return Mode(
-            predictor, outcomes, link, (f"The response is the chance of {meaning}",), loadings
-        )
+        event = "stopping at each cut, once it is reached" if stopping else "lying below each cut"
+        note = f"The response is the chance of {event}"
+        return ModePredictor(predictor, outcomes, link, (note,), loadings)
+
     predictor = dataclasses.replace(predictor, head=_OrdinalHead(link, mode, stopping))
-    outcomes = {"prob": {response: tuple(levels)}, "mean.class": {}}.get(mode, outcomes)
-    meaning = {
+    if mode == "prob":
+        outcomes = {response: tuple(levels)}
+    elif mode == "mean.class":
+        outcomes = {}
+    meanings = {
         "cum.prob": "probabilities of lying below each cut",
         "exc.prob": "probabilities of lying above each cut",
         "prob": f"probabilities of each level of {response}",
         "mean.class": f"mean classes, with the levels of {response} scored 1 to {len(levels)}",
-    }[mode]
-    return Mode(
-        predictor, outcomes, None, (f"Predictions are {meaning}",), loadings, mode == "prob"
-    )
+    }
+    note = f"Predictions are {meanings[mode]}"
+    return ModePredictor(predictor, outcomes, None, (note,), loadings, constant_sum=mode == "prob")
+
+
+def _latent_mode(
+    design: Terms, cut_loadings: np.ndarray, rescaling: tuple[float, float] | None
+) -> ModePredictor:
+    """Return the predictor of an ordinal model's latent score, x'b + offset less the mean cut.
+
+    Args:
+        design: The design x, followed by a column of ones.
+        cut_loadings: The loadings of each cut's linear predictor, cut_j - x'b.
+        rescaling: A shift and a multiplier to apply to the score, if the user gave them.
+    """
+    shift, multiplier = rescaling or (0.0, 1.0)
+    loadings = -multiplier * cut_loadings.mean(axis=0, keepdims=True)
+    predictor = LinearPredictor(design, loadings, np.array([shift]), np.array([multiplier]))
+    note = "Results are on the latent scale"
+    if rescaling is not None:
+        note += f", rescaled to {shift:g} + {multiplier:g} * latent"
+    return ModePredictor(predictor, {}, None, (note,), cut_loadings)
 
 
 def multinomial(
@@ -187,8 +243,8 @@ def multinomial(
     levels: Sequence[Hashable],
     mode: str | None = None,
     rescale: None = None,
-) -> Mode:
-    """One mode of the model log(P(Y = j) / P(Y = first)) = x'b_j + offset.
+) -> ModePredictor:
+    """Return one mode's predictor for the model log(P(Y = j) / P(Y = first)) = x'b_j + offset.
 
     Args:
         terms: The design x, with its intercept.
@@ -203,37 +259,46 @@ def multinomial(
     if rescale is not None:
         raise LsmjaxError("rescale= applies to the latent scale of an ordinal model; leave it out.")
     mode = choose("mode", "prob" if mode is None else mode, MULTINOMIAL_MODES)
-    slopes, count, columns = np.asarray(slopes), len(levels), len(terms.names)
-    if slopes.shape != (columns, count - 1):
+    slopes = np.asarray(slopes)
+    level_count = len(levels)
+    column_count = len(terms.names)
+    if slopes.shape != (column_count, level_count - 1):
         raise LsmjaxError(
-            f"Coefficients of shape {slopes.shape} do not fit a design of {columns} columns and a "
-            f"response of {count} levels. Drop the levels that no row has, and refit."
+            f"Coefficients of shape {slopes.shape} do not fit a design of {column_count} columns "
+            f"and a response of {level_count} levels. Drop the levels that no row has, and refit."
         )
-    loadings = np.zeros((count, columns, width))
-    loadings[np.arange(1, count), np.arange(columns)[:, None], slopes] = 1
-    shares = np.append(0.0, np.ones(count - 1))
-    outcomes = {response: tuple(levels)}
+    # The baseline's linear predictor is 0, so it has neither coefficients nor the offset.
+    loadings = np.zeros((level_count, column_count, width))
+    loadings[np.arange(1, level_count), np.arange(column_count)[:, None], slopes] = 1
+    offset_weights = np.append(0.0, np.ones(level_count - 1))
     if mode == "prob":
-        predictor = LinearPredictor(terms, loadings, offset_weights=shares, head=_SOFTMAX)
+        predictor = LinearPredictor(terms, loadings, offset_weights=offset_weights, head=_SOFTMAX)
+        link = None
         note = f"Predictions are probabilities of each level of {response}"
-        return Mode(predictor, outcomes, None, (note,), loadings[1:], True)
-    centred = loadings - loadings.mean(axis=0)
-    predictor = LinearPredictor(terms, centred, offset_weights=shares - shares.mean())
-    note = (
-        f"The response is each probability relative to the geometric mean over the levels of "
-        f"{response}; mode='prob' gives probabilities"
-    )
-    return Mode(predictor, outcomes, make_tran("log"), (note,), loadings[1:], True)
+    else:
+        predictor = LinearPredictor(
+            terms,
+            loadings - loadings.mean(axis=0),
+            offset_weights=offset_weights - offset_weights.mean(),
+        )
+        link = make_tran("log")
+        note = (
+            f"The response is each probability relative to the geometric mean over the levels of "
+            f"{response}; mode='prob' gives probabilities"
+        )
+    outcomes = {response: tuple(levels)}
+    return ModePredictor(predictor, outcomes, link, (note,), loadings[1:], constant_sum=True)
 
 
-def _rescaling(rescale: object, mode: str) -> tuple[float, float]:
+def _read_rescale(rescale: object, mode: str) -> tuple[float, float] | None:
+    """Check the user's `rescale=`, and return its shift and multiplier, or None if it is absent."""
     if rescale is None:
-        return 0.0, 1.0
+        return None
     if mode != "latent":
         raise LsmjaxError(f"rescale= applies to mode='latent' only, not {mode!r}; leave it out.")
     pair = list(rescale) if isinstance(rescale, tuple | list | np.ndarray) else []
-    finite = all(isinstance(value, numbers.Real) and math.isfinite(value) for value in pair)
-    if len(pair) != 2 or not finite or pair[1] == 0:
+    is_finite = all(isinstance(value, numbers.Real) and math.isfinite(value) for value in pair)
+    if len(pair) != 2 or not is_finite or pair[1] == 0:
         raise LsmjaxError(
             f"rescale must be two finite numbers (a, b) with b not 0, for a + b * latent; got "
             f"{rescale!r}."

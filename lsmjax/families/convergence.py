@@ -1,6 +1,7 @@
-"""Whether a likelihood's maximum was reached, and whether it has one, whichever library climbed it.
+"""Whether a fit reached the maximum of its likelihood, and whether that has a maximum at all.
 
-Optimisers' flags err in both directions, so the length of a Newton step decides.
+Optimisers' flags of convergence err in both directions. So the judge here is the length of the
+Newton step that would come next, measured in standard errors, which is 0 at a maximum.
 """
 
 from collections.abc import Callable
@@ -9,21 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, warn
-from lsmjax.families.separation import Bounds, separation
+from lsmjax.families.separation import Bounds, describe_separation
 from lsmjax.formulas.design import Design
 
-#: How many standard errors the estimates may lie from the maximum.
+# How many standard errors the estimates may lie from the maximum, for the fit to have converged.
 NEAR = 0.02
-# Within NEAR of its supremum, a separated row's linear predictor has more variance than this.
-_VAGUE = 10.0
+# In a fit that passes for converged, a separated row's linear predictor has more variance than
+# this. So rows with less need no search for separation.
+_MIN_SEPARATED_VARIANCE = 10.0
 
 
 class Progress(NamedTuple):
-    """How far a fit got.
+    """How close a fit came to the maximum of its likelihood.
 
     Attributes:
-        distance: The length of the next Newton step, in standard errors.
-        variance: That of each row's linear predictor, for a dispersion of 1.
+        distance: The length of the next Newton step, in standard errors. It is NaN if unknown.
+        variance: The variance of each row's linear predictor, for a dispersion of 1. One number
+            stands for all the rows.
         interrupted: Whether a trustworthy optimiser says that it ran out of iterations.
         usable: Whether the fit has a covariance with which a table could be made.
     """
@@ -35,22 +38,27 @@ class Progress(NamedTuple):
 
 
 def matrix_of(design: Design) -> np.ndarray:
-    """The design matrix of the rows used."""
+    """Return the design matrix of the fitted rows, as a plain array."""
     return np.asarray(design.terms.matrix(design.rows.columns, design.rows.count))
 
 
 def step_length(score: np.ndarray, vcov: np.ndarray) -> float:
-    """The length of a Newton step, in the standard errors of a model-based covariance."""
+    """Return the length of a Newton step in standard errors, which is sqrt(score' vcov score).
+
+    Args:
+        score: The gradient of the log-likelihood at the estimate.
+        vcov: The model-based covariance, which is the inverse of the information.
+    """
     return float(np.sqrt(abs(score @ vcov @ score)))
 
 
 def is_covariance(matrix: np.ndarray) -> bool:
-    """Whether a matrix is finite, and has no negative variance."""
+    """Tell whether a matrix is finite, and has no negative variance on its diagonal."""
     return bool(np.isfinite(matrix).all() and (matrix.diagonal() >= 0).all())
 
 
 def row_variances(matrix: np.ndarray, vcov: np.ndarray) -> np.ndarray:
-    """The variance of each row's linear predictor."""
+    """Return the variance x' vcov x of the linear predictor in each row x of a design matrix."""
     return np.abs(np.einsum("ij,ij->i", matrix @ vcov, matrix))
 
 
@@ -61,32 +69,43 @@ def check_progress(
     bounds: Callable[[], Bounds] | None,
     refit: str = "Refit with more iterations.",
 ) -> bool:
-    """Warn of separation or else of an early stop, and return whether all is well.
+    """Warn of separation, or else of an early stop, and return whether all is well.
+
+    Separation is an error if it has left the fit without a usable covariance.
 
     Args:
-        name: The model's class.
-        bounds: The ways in which the likelihood could rise without end, if there are any. They are
-            made only when the fit stopped short, or is very vague about some row.
-        refit: How to get further.
+        name: What messages call the model, such as its class's name.
+        design: The fit's design.
+        progress: How close the fit came to a maximum.
+        bounds: A function that returns the conditions under which the likelihood rises without end,
+            or None if it cannot. It is called only when the fit stopped short, or is very vague
+            about some row.
+        refit: The advice on how to get further.
     """
-    short = not progress.distance <= NEAR
-    suspect = ~(np.broadcast_to(progress.variance, design.rows.count) <= _VAGUE) | short
-    if bounds is not None and suspect.any() and (found := separation(design, bounds(), suspect)):
+    # The comparisons are negated so that NaN counts against the fit.
+    stopped_short = not progress.distance <= NEAR
+    variances = np.broadcast_to(progress.variance, design.rows.count)
+    is_suspect = ~(variances <= _MIN_SEPARATED_VARIANCE) | stopped_short
+    separation = ""
+    if bounds is not None and is_suspect.any():
+        separation = describe_separation(design, bounds(), is_suspect)
+    if separation:
         message = (
-            f"This {name} fit has no maximum, because of separation: {found}. Estimates that "
+            f"This {name} fit has no maximum, because of separation: {separation}. Estimates that "
             "involve those rows are infinite in truth, so their values, SEs and tests mean "
             "nothing. Merge or drop the level or term, or fit a model with a prior."
         )
         if not progress.usable:
             raise LsmjaxError(message)
         warn(message)
-    elif short and np.isfinite(progress.distance):
+        return False
+    if stopped_short and np.isfinite(progress.distance):
         warn(
             f"This {name} fit did not converge: it stopped about {progress.distance:.2g} standard "
             f"errors short of the maximum. {refit}"
         )
-    elif progress.interrupted:
+        return False
+    if progress.interrupted:
         warn(f"This {name} fit did not converge: its optimiser ran out of iterations. {refit}")
-    else:
-        return not short
-    return False
+        return False
+    return not stopped_short

@@ -1,4 +1,9 @@
-"""Functions of count models that results keep. They load without the library that made the fit."""
+"""The links and the mean functions of count models.
+
+A mean function takes a model's linear predictors, of shape (rows, linear predictors), and returns
+its predictions, of shape (rows, 1). Results keep these functions, so they are small classes that
+can be stored, and that load without the library that made the fit.
+"""
 
 import dataclasses
 
@@ -10,12 +15,18 @@ from lsmjax.transforms.transform import Transform
 
 @dataclasses.dataclass(frozen=True)
 class NegativeBinomialLink:
-    """log(mu / (mu + 1 / alpha)), or its inverse."""
+    """The negative binomial's canonical link, log(mu / (mu + 1 / alpha)), or its inverse.
+
+    Attributes:
+        alpha: The dispersion, in the variance mu + alpha mu^2.
+        inverted: Whether this is the inverse, from the linear predictor to the mean mu.
+    """
 
     alpha: float
     inverted: bool = False
 
     def __call__(self, values: Array) -> Array:
+        """Apply the link, or its inverse, to each value."""
         if self.inverted:
             return 1 / (self.alpha * jnp.expm1(-values))
         return -jnp.log1p(1 / (self.alpha * values))
@@ -23,59 +34,101 @@ class NegativeBinomialLink:
 
 @dataclasses.dataclass(frozen=True)
 class ZeroInflatedMean:
-    """From the linear predictors of the inflation and of the counts to (1 - p) * mu."""
+    """The mean (1 - p) mu of counts that have the mean mu, and extra zeros with probability p.
+
+    Attributes:
+        link: The link of p, which is the logit or the probit.
+    """
 
     link: Transform
 
-    def __call__(self, linear: Array) -> Array:
+    def __call__(self, linear_predictors: Array) -> Array:
+        """Return the mean, from the two columns link(p) and log(mu)."""
+        linked_inflation = linear_predictors[:, :1]
+        log_mean = linear_predictors[:, 1:]
         # The logit and the probit are symmetric, and 1 - p would lose the digits of a p near 1.
-        return self.link.inverse(-linear[:, :1]) * jnp.exp(linear[:, 1:])
+        return self.link.inverse(-linked_inflation) * jnp.exp(log_mean)
 
 
 @dataclasses.dataclass(frozen=True)
 class Counts:
-    """A Poisson distribution or, with a `power` p, a negative binomial of variance mu + a mu^p."""
+    """A Poisson distribution, or a negative binomial one of variance mu + alpha mu^power.
+
+    Attributes:
+        power: The negative binomial's power, or None for the Poisson.
+    """
 
     power: float | None = None
 
-    def low_tail(self, log_mean: Array, alpha: Array, last: int) -> tuple[Array, Array]:
-        """The probability of a count above `last`, and the part of the mean up to `last`."""
+    def split_at(self, log_mean: Array, alpha: Array, cutoff: int) -> tuple[Array, Array]:
+        """Split the distribution of a count Y at a cutoff.
+
+        With the excess e = variance / mu - 1, the probabilities follow the recursion
+        P(k + 1) = P(k) (mu + k e) / ((k + 1) (1 + e)).
+
+        Args:
+            log_mean: The log of the mean mu, in each row.
+            alpha: The dispersion in each row, which a Poisson distribution ignores.
+            cutoff: The largest count of the lower part.
+
+        Returns:
+            P(Y > cutoff), and the lower part's share of the mean: the sum of k P(k) up to cutoff.
+        """
         mean = jnp.exp(log_mean)
-        # P(k + 1) / P(k) is (mean + k * excess) / ((k + 1) * (1 + excess)).
-        excess = 0 * mean if self.power is None else alpha * mean ** (self.power - 1)
-        log_zero = -mean if self.power is None else -mean * jnp.log1p(excess) / excess
-        chance, above, part = jnp.exp(log_zero), -jnp.expm1(log_zero), 0 * mean
-        for k in range(last):
-            chance = chance * (mean + k * excess) / ((k + 1) * (1 + excess))
-            above, part = above - chance, part + (k + 1) * chance
-        return above, part
+        excess: Array
+        if self.power is None:
+            excess = 0 * mean
+            log_prob_zero = -mean
+        else:
+            excess = alpha * mean ** (self.power - 1)
+            log_prob_zero = -mean * jnp.log1p(excess) / excess
+        probability = jnp.exp(log_prob_zero)
+        prob_above = -jnp.expm1(log_prob_zero)
+        mean_below = 0 * mean
+        for k in range(cutoff):
+            probability = probability * (mean + k * excess) / ((k + 1) * (1 + excess))
+            prob_above = prob_above - probability
+            mean_below = mean_below + (k + 1) * probability
+        return prob_above, mean_below
 
 
 @dataclasses.dataclass(frozen=True)
 class TruncatedMean:
-    """The mean of the counts above `truncation`, from the last two linear predictors.
+    """The mean E(Y | Y > truncation) of counts that are seen only above some number.
 
-    Those are the log mean before truncation, and the dispersion.
+    Attributes:
+        counts: The distribution of Y before truncation.
+        truncation: The largest count that cannot be seen.
     """
 
     counts: Counts
     truncation: int = 0
 
-    def __call__(self, linear: Array) -> Array:
-        above, part = self.counts.low_tail(linear[:, -2:-1], linear[:, -1:], self.truncation)
-        return (jnp.exp(linear[:, -2:-1]) - part) / above
+    def __call__(self, linear_predictors: Array) -> Array:
+        """Return the mean, from the last two columns: the untruncated log mean, and alpha."""
+        log_mean = linear_predictors[:, -2:-1]
+        alpha = linear_predictors[:, -1:]
+        prob_above, mean_below = self.counts.split_at(log_mean, alpha, self.truncation)
+        return (jnp.exp(log_mean) - mean_below) / prob_above
 
 
 @dataclasses.dataclass(frozen=True)
 class HurdleMean:
-    """From the log mean and the dispersion of each part, to P(y > 0) times the mean of those y.
+    """The mean P(Y > 0) E(Y | Y > 0) of a hurdle model, or else its probability of a zero.
 
-    Without `positive`, it gives the probability of a zero.
+    Attributes:
+        hurdle: The distribution whose probability of a zero is the model's.
+        positive: The mean of the positive counts, or None to predict the probability of a zero.
     """
 
     hurdle: Counts
     positive: TruncatedMean | None
 
-    def __call__(self, linear: Array) -> Array:
-        crossed = self.hurdle.low_tail(linear[:, :1], linear[:, 1:2], 0)[0]
-        return 1 - crossed if self.positive is None else crossed * self.positive(linear)
+    def __call__(self, linear_predictors: Array) -> Array:
+        """Predict from the hurdle's log mean and alpha, followed by the positive counts' two."""
+        log_mean = linear_predictors[:, :1]
+        alpha = linear_predictors[:, 1:2]
+        prob_positive, _ = self.hurdle.split_at(log_mean, alpha, 0)
+        if self.positive is None:
+            return 1 - prob_positive
+        return prob_positive * self.positive(linear_predictors)

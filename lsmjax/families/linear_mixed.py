@@ -1,4 +1,8 @@
-"""What the adapters of linear mixed models share: the verdict on a fit, and its uncertainty."""
+"""The uncertainty of a library's linear mixed fit, with warnings if that did not converge.
+
+An adapter first has `mixed_fit` evaluate the likelihood again at the library's variances. That
+gives a `MixedFit`, with the generalised least squares (GLS) estimate and the df methods.
+"""
 
 import dataclasses
 
@@ -9,36 +13,51 @@ from lsmjax.likelihood.random_effects import MixedFit
 from lsmjax.uncertainty.wald import Wald
 
 SINGULAR = "The fit is singular: a variance is estimated as 0, or a correlation as 1 or -1."
-# How many standard errors the fit's coefficients may lie from the GLS estimate.
-_AGREEMENT = 1e-3
+# How many standard errors the library's coefficients may lie from the GLS estimate.
+_MAX_DISTANCE_FROM_GLS = 1e-3
 
 
-def constrained(found: MixedFit, constraint: str) -> MixedFit:
-    """The fit of a model whose variances were not free, so that they have no covariance."""
+def constrained(fit: MixedFit, constraint: str) -> MixedFit:
+    """Mark a fit's variances as constrained, so that df methods that need them free are refused.
+
+    Args:
+        fit: The likelihood's derivatives, which were taken as if every variance were free.
+        constraint: The clause that tells the user what constrains them.
+    """
     cause = (
         "Satterthwaite's and Kenward-Roger's methods need a likelihood maximized over every "
         f"variance, but {constraint}."
     )
     obstacle = f"{cause} Refit without it, or pass df='asymptotic' or a number."
-    variance = dataclasses.replace(found.variance, obstacle=obstacle, obstacle_cause=cause)
-    return MixedFit(found.coef, variance, dataclasses.replace(found.sigma, df=np.inf))
+    variance = dataclasses.replace(fit.variance, obstacle=obstacle, obstacle_cause=cause)
+    return MixedFit(fit.coef, variance, dataclasses.replace(fit.sigma, df=np.inf))
 
 
 def mixed_wald(
-    found: MixedFit, coef: np.ndarray, df: float | str | None, library: str, refit: str
+    fit: MixedFit, coef: np.ndarray, df: float | str | None, library: str, refit: str
 ) -> Wald:
-    """The uncertainty of a library's own coefficients, with a warning if it stopped short."""
-    se = np.sqrt(np.diag(found.variance.rule.vcov))
-    if not (np.abs(coef - found.coef) <= _AGREEMENT * se).all():
+    """Return the uncertainty of a library's coefficients, with a warning if it stopped short.
+
+    Args:
+        fit: What the likelihood says at the library's variances.
+        coef: The library's coefficients. The GLS estimate replaces them if the two disagree.
+        df: The user's `df=`.
+        library: The library's name, for warnings.
+        refit: The advice on how to get a better fit.
+    """
+    se = np.sqrt(np.diag(fit.variance.rule.vcov))
+    agrees_with_gls = (np.abs(coef - fit.coef) <= _MAX_DISTANCE_FROM_GLS * se).all()
+    if not agrees_with_gls:
         warn(
             "The fit's fixed effects are not the GLS estimates at its variances, as happens when "
             f"{library} meets a variance near zero. The GLS estimates are used instead. {refit}"
         )
-        coef = found.coef
-    uncertainty, evidence = found.variance.wald(coef, df), []
-    if found.shortfall:
-        evidence.append(f"the gradient promises {found.shortfall:.2g} more log-likelihood")
-    if not found.definite:
+        coef = fit.coef
+    uncertainty = fit.variance.wald(coef, df)
+    evidence = []
+    if fit.shortfall:
+        evidence.append(f"the gradient promises {fit.shortfall:.2g} more log-likelihood")
+    if not fit.definite:
         evidence.append("the observed information is not positive definite (the expected is used)")
     if evidence:
         warn(

@@ -1,6 +1,13 @@
-"""Finding the rows whose fit improves for ever as some coefficients go to infinity."""
+"""Finding and describing the rows that leave a likelihood without a maximum.
+
+Rows are separated if their fit improves for ever as the coefficients move in some direction, while
+no other row's gets worse. A cell of a logistic regression with no successes is the usual case. Each
+family states when a row's fit does not get worse as linear inequalities in that direction, and a
+linear program finds those that can hold strictly.
+"""
 
 import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +19,26 @@ from lsmjax.formulas.design import Design
 from lsmjax.model.nullspace import null_space
 from lsmjax.model.rows import Factor
 
-_MOST_CELLS = 6
-_SAMPLE = 1000
+# The most cells, or rows, that a message names.
+_MAX_NAMED = 6
+# The most factors that are crossed to make the cells of a message.
+_MAX_CROSSED_FACTORS = 3
+# The most sets of factors that are tried of each size, as their number grows fast.
+_MAX_FACTOR_SETS = 200
+# The number of inequalities that are screened first, to keep the linear program small.
+_SCREENING_SIZE = 1000
 
 
 class Bounds(NamedTuple):
-    """The likelihood never falls along d if each `side * (matrix @ d)` is at least 0.
+    """The conditions under which a likelihood never falls as the coefficients move along d.
+
+    They are that each entry of `side * (matrix @ d)` is at least 0.
 
     Attributes:
-        matrix: Linear functions of the coefficients.
-        side: 1 or -1; or 0 for a function that must stay as it is.
-        owner: The data row of each function, unless they correspond.
-        what: What the responses of a separated cell have in common.
+        matrix: Linear functions of the coefficients, of shape (conditions, coefficients).
+        side: For each function, 1 if it may rise, -1 if it may fall, or 0 if it must stay as it is.
+        owner: The data row that each condition belongs to, or None if each row has just one.
+        what: What the responses of a separated cell have in common, as a clause for the message.
     """
 
     matrix: np.ndarray
@@ -32,67 +47,133 @@ class Bounds(NamedTuple):
     what: str = "the responses are all at one extreme"
 
 
-def separation(design: Design, bounds: Bounds, suspect: np.ndarray) -> str:
-    """Words for those of the `suspect` rows that are separated; empty if there are none."""
-    owner = np.arange(design.rows.count) if bounds.owner is None else bounds.owner
-    strict = _strict(bounds.matrix, bounds.side * suspect[owner])
-    if not strict.any():
+def describe_separation(design: Design, conditions: Bounds, is_suspect: np.ndarray) -> str:
+    """Return a clause that says which rows are separated, or "" if none is.
+
+    Args:
+        design: The fit's design.
+        conditions: The conditions under which its likelihood never falls.
+        is_suspect: A mask of the rows that may be separated. The fit of the others must not move.
+    """
+    row_count = design.rows.count
+    row_of_condition = np.arange(row_count) if conditions.owner is None else conditions.owner
+    is_strict = _strict(conditions.matrix, conditions.side * is_suspect[row_of_condition])
+    if not is_strict.any():
         return ""
-    separated, bound = (np.bincount(owner, m, design.rows.count) > 0 for m in (strict, None))
-    factors = {n: p for n, p in design.rows.predictors.items() if isinstance(p, Factor)}
-    # The fewest factors that have whole cells of such rows, and account for the most of them.
-    best: list[str] = []
-    covered = 0
-    for size in (1, 2, 3):
-        for names in itertools.islice(itertools.combinations(factors, size), 200):
-            shape = [len(factors[name].levels) for name in names]
-            key = np.ravel_multi_index([factors[name].values for name in names], shape)
-            cells = np.setdiff1d(key[separated], key[bound & ~separated])
-            if (count := int(np.isin(key[separated], cells).sum())) > covered:
-                covered, best = count, [_cell(factors, names, shape, int(cell)) for cell in cells]
-    total = int(separated.sum())
-    if covered and (total < bound.sum() or len(factors) == len(design.rows.predictors)):
-        more = f" and {len(best) - _MOST_CELLS} more cells" if len(best) > _MOST_CELLS else ""
-        others = f", and {total - covered} other rows are predicted perfectly" * (covered < total)
-        return f"{bounds.what} where {' or '.join(best[:_MOST_CELLS])}{more}{others}"
-    labels = listing(design.index[design.used[separated]][:_MOST_CELLS].tolist())
+    is_separated = np.bincount(row_of_condition, weights=is_strict, minlength=row_count) > 0
+    has_condition = np.bincount(row_of_condition, minlength=row_count) > 0
+    predictors = design.rows.predictors
+    factors = {name: factor for name, factor in predictors.items() if isinstance(factor, Factor)}
+    cells, rows_in_cells = _separated_cells(factors, is_separated, has_condition & ~is_separated)
+    separated_count = int(is_separated.sum())
+    # If every row is separated then so is every cell, although a covariate may be the cause.
+    cells_explain_it = separated_count < has_condition.sum() or len(factors) == len(predictors)
+    if not (rows_in_cells and cells_explain_it):
+        return _describe_rows(design, is_separated)
+    description = f"{conditions.what} where {' or '.join(cells[:_MAX_NAMED])}"
+    if len(cells) > _MAX_NAMED:
+        description += f" and {len(cells) - _MAX_NAMED} more cells"
+    if rows_in_cells < separated_count:
+        description += f", and {separated_count - rows_in_cells} other rows are predicted perfectly"
+    return description
+
+
+def _describe_rows(design: Design, is_separated: np.ndarray) -> str:
+    """Describe separated rows by their labels, for when no cells account for them."""
+    separated_count = int(is_separated.sum())
+    labels = listing(design.index[design.used[is_separated]][:_MAX_NAMED].tolist())
+    if separated_count > _MAX_NAMED:
+        labels += " and so on"
     return (
-        f"some combination of {listing(design.rows.predictors)} predicts {total} rows perfectly "
-        f"(those labelled {labels}{' and so on' * (total > _MOST_CELLS)})"
+        f"some combination of {listing(design.rows.predictors)} predicts {separated_count} rows "
+        f"perfectly (those labelled {labels})"
     )
 
 
-def _cell(factors: dict[str, Factor], names: tuple[str, ...], shape: list[int], key: int) -> str:
-    codes = zip(names, np.unravel_index(key, shape), strict=True)
-    return ", ".join(f"{name} = {factors[name].levels[code]}" for name, code in codes)
+def _separated_cells(
+    factors: Mapping[str, Factor], is_separated: np.ndarray, is_unseparated: np.ndarray
+) -> tuple[list[str], int]:
+    """Find the fewest factors whose wholly separated cells hold the most rows.
+
+    Args:
+        factors: The design's factors, by name.
+        is_separated: A mask of the separated rows.
+        is_unseparated: A mask of the rows that have a condition, and are not separated.
+
+    Returns:
+        A label for each of those cells, such as "a = low, b = q", and their number of rows.
+    """
+    best_labels: list[str] = []
+    best_row_count = 0
+    for size in range(1, _MAX_CROSSED_FACTORS + 1):
+        for names in itertools.islice(itertools.combinations(factors, size), _MAX_FACTOR_SETS):
+            crossed = {name: factors[name] for name in names}
+            shape = [len(factor.levels) for factor in crossed.values()]
+            cell_of_row = np.ravel_multi_index([factors[name].values for name in names], shape)
+            cells = np.setdiff1d(cell_of_row[is_separated], cell_of_row[is_unseparated])
+            row_count = int(np.isin(cell_of_row[is_separated], cells).sum())
+            if row_count > best_row_count:
+                best_row_count = row_count
+                best_labels = [_label_cell(crossed, int(cell)) for cell in cells]
+    return best_labels, best_row_count
 
 
-def _strict(matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """Which inequalities one direction can meet strictly, while it meets them all."""
-    strict, free = np.zeros(len(side), dtype=bool), side != 0
-    if free.sum() > 2 * _SAMPLE:
+def _label_cell(factors: Mapping[str, Factor], cell: int) -> str:
+    """Name the levels of a cell, which is numbered with the last factor varying fastest."""
+    codes = np.unravel_index(cell, [len(factor.levels) for factor in factors.values()])
+    settings = zip(factors.items(), codes, strict=True)
+    return ", ".join(f"{name} = {factor.levels[code]}" for (name, factor), code in settings)
+
+
+def _strict(matrix: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Mark the conditions `signs * (matrix @ d) >= 0` that some d meets strictly, meeting them all.
+
+    Args:
+        matrix: Of shape (conditions, coefficients).
+        signs: 1 or -1 for each inequality, and 0 for each condition that `matrix @ d` be 0.
+    """
+    is_strict = np.zeros(len(signs), dtype=bool)
+    is_candidate = signs != 0
+    if is_candidate.sum() > 2 * _SCREENING_SIZE:
         # What cannot be strict among a few cannot among all, and that usually settles the rest.
-        few = np.random.default_rng(0).choice(np.flatnonzero(free), _SAMPLE, replace=False)
-        free[few] = _strict(matrix[few], side[few])
-    if not free.any():
-        return strict
-    moved = matrix[free] * side[free, None]
-    if not free.all():
-        space = null_space(matrix[~free])
-        if not space.nullity:
-            return strict
-        moved, size = space.components(moved)
-        moved[np.abs(moved) <= space.tolerance(1e-9) * size[:, None]] = 0
-    reach = np.abs(moved).max(axis=0)
-    moved, back = np.unique(moved / np.where(reach > 0, reach, 1), axis=0, return_inverse=True)
-    # Maximize the sum of t, with 0 <= t <= 1 and t <= moved @ d. A strict row then has t = 1.
-    count, width = moved.shape
-    found = scipy.optimize.linprog(
-        np.repeat([0.0, -1.0], [width, count]),
-        scipy.sparse.hstack([scipy.sparse.csr_array(-moved), scipy.sparse.identity(count)]),
-        np.zeros(count),
-        bounds=[(None, None)] * width + [(0, 1)] * count,
+        rng = np.random.default_rng(0)
+        sample = rng.choice(np.flatnonzero(is_candidate), _SCREENING_SIZE, replace=False)
+        is_candidate[sample] = _strict(matrix[sample], signs[sample])
+    if not is_candidate.any():
+        return is_strict
+    inequalities = matrix[is_candidate] * signs[is_candidate, None]
+    if not is_candidate.all():
+        # The other conditions are equalities, which confine d to their null space.
+        allowed_directions = null_space(matrix[~is_candidate])
+        if not allowed_directions.nullity:
+            return is_strict
+        inequalities, lengths = allowed_directions.components(inequalities)
+        rounding_error = allowed_directions.tolerance(1e-9) * lengths[:, None]
+        inequalities[np.abs(inequalities) <= rounding_error] = 0
+    is_strict[is_candidate] = _solve_for_strict_rows(inequalities)
+    return is_strict
+
+
+def _solve_for_strict_rows(inequalities: np.ndarray) -> np.ndarray:
+    """Mark the rows of A for which `A @ d` can be positive, while no entry of it is negative.
+
+    The linear program maximises sum(t) over d and t, with 0 <= t <= 1 and t <= A d. Since d can be
+    scaled up at will, every row that can be strict then has t = 1. If it fails, no row is marked.
+    """
+    column_scales = np.abs(inequalities).max(axis=0)
+    column_scales = np.where(column_scales > 0, column_scales, 1)
+    distinct_rows, source_rows = np.unique(
+        inequalities / column_scales, axis=0, return_inverse=True
     )
-    if found.success:
-        strict[free] = found.x[width:][back.ravel()] > 0.5
-    return strict
+    row_count, width = distinct_rows.shape
+    constraints = [scipy.sparse.csr_array(-distinct_rows), scipy.sparse.identity(row_count)]
+    solution = scipy.optimize.linprog(
+        np.repeat([0.0, -1.0], [width, row_count]),
+        A_ub=scipy.sparse.hstack(constraints),
+        b_ub=np.zeros(row_count),
+        bounds=[(None, None)] * width + [(0, 1)] * row_count,
+    )
+    if not solution.success:
+        return np.zeros(len(inequalities), dtype=bool)
+    t = solution.x[width:]
+    return t[source_rows.ravel()] > 0.5

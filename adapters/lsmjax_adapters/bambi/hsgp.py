@@ -1,6 +1,7 @@
 """The sine basis of a Hilbert-space Gaussian process (Solin and Särkkä, 2020), as Bambi fits it.
 
-The design's column for such a term holds the raw variable, not this basis.
+An HSGP term approximates a Gaussian process by a weighted sum of sines on a box around the data.
+Bambi's design holds the raw variable for such a term, so the basis is built here.
 """
 
 import dataclasses
@@ -12,56 +13,84 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.extend import Array, Piece
-from lsmjax_adapters.bambi.pieces import FormulaePiece, Translator
+from lsmjax_adapters.bambi.formulae_components import FormulaePiece, SyntaxTranslator
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Sines:
-    """Products of sines on a box, one for each row of `orders`; NaN outside the box."""
+class _SineBasis:
+    """Products of sines on a box, which are NaN outside it.
+
+    With z = (x - centre) / scale, each function is the product over the variables of
+    sin(pi j (z + L) / (2 L)) / sqrt(L).
+
+    Attributes:
+        centre: The middle of each variable's range in the data.
+        scale: What Bambi divides the variables by.
+        half_width: The box's half-width L in each variable, after scaling.
+        orders: The integers j, of shape (functions, variables).
+    """
 
     centre: np.ndarray
-    spread: float
+    scale: float
     half_width: np.ndarray
     orders: np.ndarray
 
     def __call__(self, x: Array) -> Array:
+        """Map x of shape (rows,) or (rows, variables) to the basis, of shape (rows, functions)."""
         xp = jnp if isinstance(x, jax.Array) else np
-        inner = (x.reshape(len(x), 1, -1) - self.centre) / self.spread
-        inner = xp.where(abs(inner) <= self.half_width, inner, np.nan)
-        angles = np.pi * self.orders * (inner + self.half_width) / (2 * self.half_width)
+        z = (x.reshape(len(x), 1, -1) - self.centre) / self.scale
+        z = xp.where(abs(z) <= self.half_width, z, np.nan)
+        angles = np.pi * self.orders * (z + self.half_width) / (2 * self.half_width)
         return (xp.sin(angles) / np.sqrt(self.half_width)).prod(axis=2)
 
 
-def _bases(term: Any) -> list[_Sines]:
-    """One basis for each level of `by=`."""
-    x = np.asarray(term.data, dtype=float).reshape(len(term.data), -1)
-    groups = np.zeros(len(x), dtype=int) if term.by_levels is None else term.by
-    sizes = np.broadcast_to(term.m, x.shape[1])
-    grids = np.meshgrid(*(np.arange(1, size + 1) for size in sizes))
-    orders = np.column_stack([grid.ravel() for grid in grids])[int(term.drop_first) :]
-    spread = float(term.maximum_distance) if term.scale_predictors else 1.0
-    return [
-        _Sines((own.max(axis=0) + own.min(axis=0)) / 2, spread, np.array(term.L[i], float), orders)
-        for i, own in enumerate(x[groups == group] for group in range(term.groups_n))
-    ]
-
-
 def read_hsgp(term: Any, data: pd.DataFrame) -> tuple[Piece, np.ndarray]:
-    """The term's piece, and its basis on the data."""
+    """Return an HSGP term as a piece of a formula, and its basis in the fitted rows.
+
+    With `by=`, each level has a basis of its own, which is 0 in the other levels' rows.
+    """
     (component,) = term.term.components
-    call, env, bases = component.call, component.env, _bases(term)
-    grouped = term.by_levels is not None
+    call = component.call
+    environment = component.env
+    bases = _basis_of_each_level(term)
+    has_levels = term.by_levels is not None
 
     def evaluate(rows: pd.DataFrame) -> np.ndarray:
-        values = np.asarray(call.eval(rows, env), dtype=float)
-        if not grouped:
+        values = np.asarray(call.eval(rows, environment), dtype=float)
+        if not has_levels:
             return np.asarray(bases[0](values))
-        x, group = values[:, :-1], values[:, -1:]
-        blocks = np.hstack([np.where(group == i, basis(x), 0) for i, basis in enumerate(bases)])
-        return np.where(group < 0, np.nan, blocks)
+        # Bambi puts the level's code after the variables. It is negative for an unknown level.
+        variables = values[:, :-1]
+        level_codes = values[:, -1:]
+        blocks = [
+            np.where(level_codes == code, basis(variables), 0) for code, basis in enumerate(bases)
+        ]
+        return np.where(level_codes < 0, np.nan, np.hstack(blocks))
 
-    translator = Translator(env)
-    simple = not grouped and len(call.args) == 1
-    tree = translator.fitted(bases[0], call.args[0]) if simple else translator.tree(call)
-    piece = FormulaePiece(component.name, tree, None, translator.scope, evaluate, translator.forms)
+    translator = SyntaxTranslator(environment)
+    if not has_levels and len(call.args) == 1:  # JAX can then trace the term, for trends.
+        tree = translator.call_function(bases[0], call.args[0])
+    else:
+        tree = translator.translate(call)
+    piece = FormulaePiece(
+        component.name, tree, None, translator.scope, evaluate, translator.functions
+    )
     return piece, evaluate(data)
+
+
+def _basis_of_each_level(term: Any) -> list[_SineBasis]:
+    """Return one basis for each level of an HSGP term's `by=`, or just one if it has none."""
+    variables = np.asarray(term.data, dtype=float).reshape(len(term.data), -1)
+    level_codes = np.zeros(len(variables), dtype=int) if term.by_levels is None else term.by
+    highest_orders = np.broadcast_to(term.m, variables.shape[1])
+    order_grids = np.meshgrid(*(np.arange(1, highest + 1) for highest in highest_orders))
+    orders = np.column_stack([grid.ravel() for grid in order_grids])
+    if term.drop_first:
+        orders = orders[1:]
+    scale = float(term.maximum_distance) if term.scale_predictors else 1.0
+    bases = []
+    for code in range(term.groups_n):
+        level_variables = variables[level_codes == code]
+        centre = (level_variables.max(axis=0) + level_variables.min(axis=0)) / 2
+        bases.append(_SineBasis(centre, scale, np.array(term.L[code], float), orders))
+    return bases

@@ -1,8 +1,13 @@
-"""The mean of the response in Bambi's zero-inflated and hurdle families."""
+"""The mean of the response in Bambi's zero-inflated and hurdle families, for `mode="response"`.
+
+In these families a row is zero for certain with probability 1 - psi, and otherwise comes from a
+second distribution. The main formula models only that distribution. The response's mean is psi
+times its mean, and so needs the posteriors of several parameters side by side.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +15,6 @@ import scipy.linalg
 
 from lsmjax.extend import (
     Array,
-    Draws,
     LinearPredictor,
     LsmjaxError,
     Model,
@@ -21,21 +25,45 @@ from lsmjax.extend import (
     Transform,
     choose,
 )
-from lsmjax.readers.containers import joined
-from lsmjax_adapters.bambi.blocks import merged_rows
-from lsmjax_adapters.bambi.groups import AT_ZERO, NewGroups
+from lsmjax.readers.draw_matrices import joined
+from lsmjax_adapters.bambi import families
+from lsmjax_adapters.bambi.groups import GROUPS_AT_ZERO_NOTE, GroupSpecificPopulation
+from lsmjax_adapters.bambi.parameter import (
+    BambiFit,
+    ParameterPosterior,
+    read_constant_parameter,
+    read_parameter,
+)
+from lsmjax_adapters.bambi.term_columns import merge_predictors
 
-# For each family, its parameters after psi, and the mean of the part whose chance psi is.
-PARTS: dict[str, tuple[tuple[str, ...], Callable[..., Array]]] = {
-    "ZeroInflatedPoisson": (("mu",), lambda mu: mu),
-    "ZeroInflatedNegativeBinomial": (("mu",), lambda mu: mu),
-    "ZeroInflatedBinomial": (("p",), lambda p: p),
-    "HurdleGamma": (("mu",), lambda mu: mu),
-    "HurdleLogNormal": (("mu", "sigma"), lambda mu, sigma: jnp.exp(mu + sigma**2 / 2)),
-    "HurdlePoisson": (("mu",), lambda mu: -mu / jnp.expm1(-mu)),
-    "HurdleNegativeBinomial": (
-        ("mu", "alpha"),
-        lambda mu, alpha: -mu / jnp.expm1(-alpha * jnp.log1p(mu / alpha)),
+# The position of the main parameter among those that make the mean, after psi.
+_MAIN_POSITION = 1
+
+
+class _SecondDistribution(NamedTuple):
+    """The distribution that a row comes from with probability psi.
+
+    Attributes:
+        parameters: The names of the parameters that its mean depends on, the main one first.
+        mean: Its mean, as a function of those. A hurdle's counts are truncated, so their mean is
+            mu / P(count > 0).
+    """
+
+    parameters: tuple[str, ...]
+    mean: Callable[..., Array]
+
+
+_SECOND_DISTRIBUTIONS = {
+    "ZeroInflatedPoisson": _SecondDistribution(("mu",), lambda mu: mu),
+    "ZeroInflatedNegativeBinomial": _SecondDistribution(("mu",), lambda mu: mu),
+    "ZeroInflatedBinomial": _SecondDistribution(("p",), lambda p: p),
+    "HurdleGamma": _SecondDistribution(("mu",), lambda mu: mu),
+    "HurdleLogNormal": _SecondDistribution(
+        ("mu", "sigma"), lambda mu, sigma: jnp.exp(mu + sigma**2 / 2)
+    ),
+    "HurdlePoisson": _SecondDistribution(("mu",), lambda mu: -mu / jnp.expm1(-mu)),
+    "HurdleNegativeBinomial": _SecondDistribution(
+        ("mu", "alpha"), lambda mu, alpha: -mu / jnp.expm1(-alpha * jnp.log1p(mu / alpha))
     ),
 }
 
@@ -45,7 +73,8 @@ class ResponseMode(ModelSource):
     """What serves `mode="response"` on the model of a family's main parameter.
 
     Attributes:
-        response: The model of the response's mean, zeros included, or the reason why there is none.
+        response: The model of the response's mean, zeros included. If there can be none, it is the
+            message of the error to raise when that is asked for.
     """
 
     keywords = ("mode",)
@@ -62,56 +91,128 @@ class ResponseMode(ModelSource):
 
 @dataclasses.dataclass(frozen=True)
 class _ResponseMean:
+    """The function from the parameters' linear predictors to the mean of the response.
+
+    Attributes:
+        family: The name of Bambi's class for the family.
+        links: The link of psi, and then of each parameter of the second distribution.
+    """
+
     family: str
     links: tuple[Transform | None, ...]
 
-    def __call__(self, linear: Array) -> Array:
-        psi, *others = (
-            linear[:, j : j + 1] if link is None else link.inverse(linear[:, j : j + 1])
-            for j, link in enumerate(self.links)
-        )
-        return psi * PARTS[self.family][1](*others)
+    def __call__(self, linear_predictors: Array) -> Array:
+        """Map linear predictors of shape (rows, parameters) to means of shape (rows, 1)."""
+        values = []
+        for position, link in enumerate(self.links):
+            column = linear_predictors[:, position : position + 1]
+            values.append(column if link is None else link.inverse(column))
+        psi, *distribution_parameters = values
+        return psi * _SECOND_DISTRIBUTIONS[self.family].mean(*distribution_parameters)
 
 
-def response_model(family: str, parts: Mapping[str, Model], tran: Transform | None) -> Model:
-    """The mean of the response, from the models of psi and of the family's other parameters."""
-    models = list(parts.values())
-    offsets = np.array([model.rows.offset is not None for model in models], dtype=float)
-    if offsets[0] or offsets[2:].any():
-        raise LsmjaxError("mode='response' allows an offset in the main formula only.")
-    terms, spreads = Terms((), ()), []
-    for channel, model in enumerate(models):
-        assert isinstance(model.predictor, LinearPredictor)
-        terms = terms.beside(model.predictor.terms)
-        if isinstance(model.population, NewGroups):
-            spreads += [dataclasses.replace(s, channel=channel) for s in model.population.spreads]
-    owner = np.repeat(np.arange(len(models)), [len(model.parameters.names) for model in models])
-    loadings = np.stack([np.diag(1.0 * (owner == j)) for j in range(len(models))])
-    head = _ResponseMean(family, tuple(model.link for model in models))
-    draws = [model.uncertainty for model in models if isinstance(model.uncertainty, Draws)]
-    unit = "the proportion of successes" if family.endswith("dBinomial") else "the response"
-    notes = [f"Predictions are means of {unit}, zeros included"]
+def add_response_mode(fit: BambiFit, main: ParameterPosterior) -> Model:
+    """Return the main parameter's model, able to take `mode="response"` if its family has zeros."""
+    matches = [name for name in _SECOND_DISTRIBUTIONS if families.has_family(fit.model, name)]
+    if not matches:
+        return main.model
+    response: Model | str
+    try:
+        response = _read_response_model(fit, matches[0], main)
+    except LsmjaxError as error:  # Means of the main parameter do not need the others.
+        response = str(error)
+    return dataclasses.replace(main.model, source=ResponseMode(response))
+
+
+def _read_response_model(fit: BambiFit, family: str, main: ParameterPosterior) -> Model:
+    """Read psi and the family's other parameters, and return the model of the response's mean."""
+    parameters = families.parameters_of(fit.model)
+    posteriors = []
+    for name in ("psi", *_SECOND_DISTRIBUTIONS[family].parameters):
+        if families.is_main_parameter(fit.model, name):
+            posteriors.append(main)
+        elif families.has_formula(parameters[name]):
+            posteriors.append(read_parameter(fit, name))
+        else:
+            posteriors.append(read_constant_parameter(fit, name, main.model.rows.count))
+    data = parameters[fit.model.family.likelihood.parent].design.data
+    model = _combine_parameters(family, posteriors, families.written_transform(fit.model, data))
+    return dataclasses.replace(model, notes=model.notes + fit.sampler_notes)
+
+
+def _combine_parameters(
+    family: str, posteriors: Sequence[ParameterPosterior], tran: Transform | None
+) -> Model:
+    """Return the model of the response's mean, with a linear predictor for each parameter.
+
+    Args:
+        family: The name of Bambi's class for the family.
+        posteriors: The posteriors of psi, and then of each parameter of the second distribution.
+        tran: The transformation on the formula's left side, if there is one.
+    """
+    models = [posterior.model for posterior in posteriors]
+    for position, model in enumerate(models):
+        if position != _MAIN_POSITION and model.rows.offset is not None:
+            raise LsmjaxError("mode='response' allows an offset in the main formula only.")
+    predictor = _side_by_side_predictor(family, models)
+    draws = []
+    for model in models:
+        assert model.uncertainty is not None
+        draws.append(model.uncertainty.as_draws("The mean of a Bambi model's response"))
+    subject = "the proportion of successes" if family == "ZeroInflatedBinomial" else "the response"
+    notes = [f"Predictions are means of {subject}, zeros included"]
+    if any(GROUPS_AT_ZERO_NOTE in model.notes for model in models):
+        notes.append(GROUPS_AT_ZERO_NOTE)
     return Model(
-        merged_rows(models[1].rows, *(model.rows for model in models)),
-        LinearPredictor(
-            terms, loadings, offset_weights=1.0 * (np.arange(len(models)) == 1), head=head
-        ),
-        Parameters(terms.names),
+        merge_predictors(models[_MAIN_POSITION].rows, *(model.rows for model in models)),
+        predictor,
+        Parameters(predictor.terms.names),
         joined(draws),
         tran=tran,
-        null_space=_null_space(models),
-        notes=(*notes, *[AT_ZERO] * any(AT_ZERO in model.notes for model in models)),
-        population=NewGroups(tuple(spreads), np.eye(len(models))) if spreads else None,
+        null_space=_side_by_side_null_space(models),
+        notes=tuple(notes),
+        population=_population_of_all(posteriors),
     )
 
 
-def _null_space(models: Sequence[Model]) -> NullSpace:
-    """That of the models' parameters side by side. Priors determine those that each leaves out."""
-    nothing = NullSpace(np.zeros(0), np.zeros((0, 0)), 1.0)
-    spaces, lengths, bases = [model.null_space or nothing for model in models], [], []
+def _side_by_side_predictor(family: str, models: Sequence[Model]) -> LinearPredictor:
+    """Join the parameters' designs, so that each linear predictor reads only its own columns."""
+    terms = Terms((), ())
+    for model in models:
+        assert isinstance(model.predictor, LinearPredictor)
+        terms = terms.beside(model.predictor.terms)
+    positions = np.arange(len(models))
+    model_of_column = np.repeat(positions, [len(model.parameters.names) for model in models])
+    column_masks = (model_of_column == positions[:, None]).astype(float)
+    loadings = np.stack([np.diag(mask) for mask in column_masks])
+    offset_weights = (positions == _MAIN_POSITION).astype(float)
+    head = _ResponseMean(family, tuple(model.link for model in models))
+    return LinearPredictor(terms, loadings, offset_weights=offset_weights, head=head)
+
+
+def _side_by_side_null_space(models: Sequence[Model]) -> NullSpace:
+    """Join the null spaces of several models, whose parameters follow one another.
+
+    Each model's own null space covers only its leading parameters. Priors determine the others.
+    """
+    no_null_space = NullSpace(np.zeros(0), np.zeros((0, 0)), 1.0)
+    spaces = [model.null_space or no_null_space for model in models]
+    lengths = []
+    bases = []
     for model, space in zip(models, spaces, strict=True):
-        rest = len(model.parameters.names) - len(space.lengths)
-        lengths.append(np.pad(space.lengths, (0, rest), constant_values=1))
-        bases.append(np.pad(space.basis, [(0, rest), (0, 0)]))
+        uncovered_count = len(model.parameters.names) - len(space.lengths)
+        lengths.append(np.pad(space.lengths, (0, uncovered_count), constant_values=1))
+        bases.append(np.pad(space.basis, [(0, uncovered_count), (0, 0)]))
     condition = max(space.condition for space in spaces)
     return NullSpace(np.concatenate(lengths), scipy.linalg.block_diag(*bases), condition)
+
+
+def _population_of_all(posteriors: Sequence[ParameterPosterior]) -> GroupSpecificPopulation | None:
+    """Gather the parameters' group-specific terms, each adding to its own linear predictor."""
+    group_terms = []
+    for position, posterior in enumerate(posteriors):
+        for term in posterior.group_terms:
+            group_terms.append(dataclasses.replace(term, channel=position))
+    if not group_terms:
+        return None
+    return GroupSpecificPopulation(tuple(group_terms), np.eye(len(posteriors)))

@@ -1,9 +1,13 @@
-"""The covariance of a parametric lifelines fit. A robust one keeps only its sandwich's diagonal."""
+"""The covariance of a parametric lifelines fit, and the warnings that bear on it.
+
+Under `robust=True`, lifelines changes only the standard errors, and its `variance_matrix_` stays
+model-based. So the whole sandwich is computed again, and checked against those standard errors.
+"""
 
 import copy
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,53 +16,94 @@ from lifelines.utils import CensoringType
 from lsmjax.extend import Design, LsmjaxError, Wald, warn
 from lsmjax.families.convergence import Progress, check_progress, matrix_of
 from lsmjax.families.separation import Bounds
-from lsmjax_adapters.lifelines.dummies import with_dummies
-from lsmjax_adapters.lifelines.fitted import column
+from lsmjax_adapters.lifelines.dummies import add_missing_dummies
+from lsmjax_adapters.lifelines.fitted_data import column_or_default
 
-_WEIGHTED = "The sandwich is computed afresh, as lifelines' leaves the weights out of the scores"
+_WEIGHTED_SANDWICH_NOTE = (
+    "The sandwich is computed afresh, as lifelines' leaves the weights out of the scores"
+)
+# The time that lifelines puts in place of an interval's infinite upper end.
+_INFINITE_TIME = 1e25
 
 
-def wald(
-    fitter: Any, frame: pd.DataFrame, key: str, columns: Sequence[str]
+class _CensoredTimes(NamedTuple):
+    """The outcomes of a parametric fit, in the form that lifelines' likelihoods take.
+
+    Attributes:
+        lower: The time that each event is known to follow. None under left censoring.
+        upper: The time that each event is known to precede. None under right censoring.
+        is_exact: Whether each event's time was seen.
+    """
+
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+    is_exact: np.ndarray
+
+
+def parametric_wald(
+    fitter: Any, frame: pd.DataFrame, parameter: str, columns: Sequence[str]
 ) -> tuple[Wald, list[str]]:
-    """The coefficients of these columns of the linear predictor `key`, and any note on them."""
-    own = fitter.params_.index.get_indexer([(key, name) for name in columns])
-    check_penalty(fitter)
-    vcov = _sandwich(fitter, frame) if fitter.robust else fitter.variance_matrix_.to_numpy()
-    notes = [_WEIGHTED] * bool(fitter.robust and (fitter.weights != 1).any())
-    return Wald(fitter.params_.to_numpy()[own], vcov[np.ix_(own, own)]), notes
+    """Return some of a parametric fit's coefficients with their covariance, and any note on it.
+
+    Args:
+        fitter: The fit.
+        frame: The rows that it used.
+        parameter: lifelines' name for the parameter that the coefficients model, such as "mu_".
+        columns: The names of their design columns.
+    """
+    positions = fitter.params_.index.get_indexer([(parameter, name) for name in columns])
+    warn_if_penalized(fitter)
+    notes = []
+    if fitter.robust:
+        vcov = _rebuild_sandwich(fitter, frame)
+        if (fitter.weights != 1).any():
+            notes.append(_WEIGHTED_SANDWICH_NOTE)
+    else:
+        vcov = fitter.variance_matrix_.to_numpy()
+    coef = fitter.params_.to_numpy()
+    return Wald(coef[positions], vcov[np.ix_(positions, positions)]), notes
 
 
-def check_penalty(fitter: Any) -> bool:
-    """Warn if the fit is penalized, and return whether it is."""
-    if penalized := bool(np.any(fitter.penalizer)):
+def is_penalized(fitter: Any) -> bool:
+    """Tell whether a fit has a penalty on any coefficient."""
+    return bool(np.any(fitter.penalizer))
+
+
+def warn_if_penalized(fitter: Any) -> None:
+    """Warn that the inference from a penalized fit is not valid."""
+    if is_penalized(fitter):
         warn(
             "This fit is penalized: its estimates are shrunken, and its intervals and tests do "
             "not allow for that. Refit with penalizer=0 for valid inference."
         )
-    return penalized
 
 
-def check_censoring(fitter: Any, frame: pd.DataFrame, design: Design) -> None:
-    """Warn of a cell without events. lifelines itself refuses a fit that does not converge."""
-    if np.any(fitter.penalizer):
+def warn_of_censored_cells(fitter: Any, frame: pd.DataFrame, design: Design) -> None:
+    """Warn of a cell in which every time is censored, so that its estimate is infinite in truth.
+
+    Convergence needs no check, since lifelines itself refuses a fit that does not converge.
+    """
+    if is_penalized(fitter):
         return
     try:
-        times, events = _outcomes(fitter, frame)
+        times = _read_censored_times(fitter, frame)
     except KeyError:  # The data may hold the predictors alone.
         return
-    side = 1.0 - events
-    if times[0] is not None and times[1] is not None:
-        side = 1.0 * (times[1] >= 1e25) - (times[0] == 0)
+    # A row that is censored on one side fits better and better as its prediction moves that way.
+    if times.lower is not None and times.upper is not None:
+        signs = (times.upper >= _INFINITE_TIME).astype(float) - (times.lower == 0)
+    else:
+        signs = np.where(times.is_exact, 0.0, 1.0)
     matrix = matrix_of(design)
     if "Intercept" not in design.terms.names:  # A Cox model's is in its baseline.
         matrix = np.column_stack([matrix, np.ones(len(matrix))])
-    bounds = Bounds(matrix, side, what="every time is censored")
-    check_progress(type(fitter).__name__, design, Progress(0, np.inf), lambda: bounds)
+    conditions = Bounds(matrix, signs, what="every time is censored")
+    all_rows_suspect = Progress(0, np.inf)
+    check_progress(type(fitter).__name__, design, all_rows_suspect, lambda: conditions)
 
 
-def not_rebuilt() -> LsmjaxError:
-    """The error for data that do not give a robust fit's sandwich."""
+def sandwich_not_rebuilt_error() -> LsmjaxError:
+    """Return the error for data that do not give a robust fit's sandwich."""
     return LsmjaxError(
         "This fit is robust, but lifelines keeps only its standard errors, and the whole "
         "covariance could not be rebuilt to match them. Pass as data= the frame that was given to "
@@ -67,40 +112,55 @@ def not_rebuilt() -> LsmjaxError:
     )
 
 
-def _sandwich(fitter: Any, frame: pd.DataFrame) -> np.ndarray:
-    """Have lifelines compute its sandwich again, for the rows of each weight in turn."""
-    weights = column(frame, fitter.weights_col, 1)
-    rows = with_dummies(frame, fitter.params_.index.get_level_values(-1)).reset_index(drop=True)
+def _rebuild_sandwich(fitter: Any, frame: pd.DataFrame) -> np.ndarray:
+    """Return the sandwich covariance of all a fit's parameters, with the weights in its scores.
+
+    lifelines leaves the weights out. So it is asked for the sandwich of the rows of each weight in
+    turn. Their plain sum must give its standard errors, and the right sum has squared weights.
+    """
+    weights = column_or_default(frame, fitter.weights_col, 1)
+    design_columns = fitter.params_.index.get_level_values(-1)
+    rows = add_missing_dummies(frame, design_columns).reset_index(drop=True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The fit has given them already.
             # The copy takes the attributes that lifelines overwrites on the way.
-            parts = _sandwich_parts(copy.copy(fitter), rows, weights)
+            sandwiches = _sandwich_of_each_weight(copy.copy(fitter), rows, weights)
     except Exception as error:  # lifelines and formulaic raise anything.
-        raise not_rebuilt() from error
-    if not np.allclose(parts.sum(axis=0).diagonal(), fitter.standard_errors_**2, rtol=1e-6, atol=0):
-        raise not_rebuilt()
-    return np.tensordot(np.unique(weights) ** 2, parts, 1)
+        raise sandwich_not_rebuilt_error() from error
+    unweighted_variances = sandwiches.sum(axis=0).diagonal()
+    if not np.allclose(unweighted_variances, fitter.standard_errors_**2, rtol=1e-6, atol=0):
+        raise sandwich_not_rebuilt_error()
+    return np.tensordot(np.unique(weights) ** 2, sandwiches, axes=1)
 
 
-def _sandwich_parts(fitter: Any, frame: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
-    (times, events), entries = _outcomes(fitter, frame), column(frame, fitter.entry_col, 0)
-    rows = fitter.regressors.transform_df(
-        frame.set_index(fitter.strata) if fitter.strata else frame
-    )
-    parts = []
-    for own in (weights == weight for weight in np.unique(weights)):
-        ends = tuple(None if end is None else end[own] for end in times)
-        given = ends, events[own], weights[own], entries[own], rows[own]
-        parts.append(fitter._compute_sandwich_errors(*given))
-    return np.array(parts)
+def _sandwich_of_each_weight(fitter: Any, frame: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
+    """Return lifelines' sandwiches, of shape (distinct weights, parameters, parameters)."""
+    times = _read_censored_times(fitter, frame)
+    entries = column_or_default(frame, fitter.entry_col, 0)
+    if fitter.strata:
+        frame = frame.set_index(fitter.strata)
+    regressors = fitter.regressors.transform_df(frame)
+    sandwiches = []
+    for weight in np.unique(weights):
+        rows = weights == weight
+        lower = None if times.lower is None else times.lower[rows]
+        upper = None if times.upper is None else times.upper[rows]
+        sandwich = fitter._compute_sandwich_errors(
+            (lower, upper), times.is_exact[rows], weights[rows], entries[rows], regressors[rows]
+        )
+        sandwiches.append(sandwich)
+    return np.array(sandwiches)
 
 
-def _outcomes(fitter: Any, frame: pd.DataFrame) -> tuple[tuple[np.ndarray | None, ...], np.ndarray]:
-    """The lower and upper ends of the times, as far as there are any, and which are exact."""
+def _read_censored_times(fitter: Any, frame: pd.DataFrame) -> _CensoredTimes:
+    """Read a fit's outcomes from its rows, under interval, left or right censoring."""
     if CensoringType.is_interval_censoring(fitter):
-        lower, upper = column(frame, fitter.lower_bound_col), column(frame, fitter.upper_bound_col)
-        return (lower, upper.clip(0, 1e25)), lower == upper
-    times = column(frame, fitter.duration_col), None
-    events = column(frame, fitter.event_col, 1) != 0
-    return times[::-1] if CensoringType.is_left_censoring(fitter) else times, events
+        lower = column_or_default(frame, fitter.lower_bound_col)
+        upper = column_or_default(frame, fitter.upper_bound_col)
+        return _CensoredTimes(lower, upper.clip(0, _INFINITE_TIME), lower == upper)
+    durations = column_or_default(frame, fitter.duration_col)
+    is_exact = column_or_default(frame, fitter.event_col, 1) != 0
+    if CensoringType.is_left_censoring(fitter):
+        return _CensoredTimes(None, durations, is_exact)
+    return _CensoredTimes(durations, None, is_exact)

@@ -1,4 +1,4 @@
-"""CoxPHFitter, with any of its baselines."""
+"""The adapter of `CoxPHFitter`, whose baseline hazard may be Breslow's, a spline or piecewise."""
 
 import dataclasses
 from collections import Counter
@@ -9,75 +9,125 @@ import pandas as pd
 from lifelines import CoxPHFitter
 
 from lsmjax.extend import Design, Model, Table, TableLike, Wald, register_adapter
-from lsmjax.families import hazards
-from lsmjax_adapters.lifelines.covariance import check_censoring, check_penalty, not_rebuilt, wald
-from lsmjax_adapters.lifelines.fitted import (
-    column,
-    fitted_frame,
-    other_data,
-    own_block,
-    read_design,
+from lsmjax.families.cox_likelihood import Survival, partial_likelihood
+from lsmjax.families.hazards import (
+    check_hazard_design,
+    check_hazard_fit,
+    hazard_model,
+    hazard_sandwich,
+)
+from lsmjax_adapters.lifelines.covariance import (
+    is_penalized,
+    parametric_wald,
+    sandwich_not_rebuilt_error,
+    warn_if_penalized,
+    warn_of_censored_cells,
+)
+from lsmjax_adapters.lifelines.design import read_parameter_design
+from lsmjax_adapters.lifelines.fitted_data import (
+    column_or_default,
+    entries_of_parameter,
+    select_fitted_rows,
+    wrong_data_error,
 )
 
-_KEY = "beta_"
+# lifelines' name for the linear predictor of the log hazard.
+_LOG_HAZARD = "beta_"
+# How far the log partial likelihood L may lie from the fit's own, in units of sqrt(1 + |L|).
+_LIKELIHOOD_TOLERANCE = 1e-4
 
 
 @register_adapter(CoxPHFitter)
-def proportional_hazards(fit: Any, data: TableLike | None = None) -> Model:
+def adapt_proportional_hazards(fit: Any, data: TableLike | None = None) -> Model:
     """Adapt a Cox fit, as uncentred log hazards. Strata are not predictors."""
-    frame = fitted_frame(fit, data)
+    frame = select_fitted_rows(fit, data)
     fitter = fit._model  # The wrapper's own penalizer and strata may have been changed since.
     # The intercept of a spline or piecewise model belongs to its baseline.
-    columns = [name for name in own_block(fitter.params_, _KEY).index if name != "Intercept"]
-    design = read_design(fitter, frame, _KEY, columns)
-    strata = None
-    if fitter.strata:
-        names = fitter.strata if isinstance(fitter.strata, list) else [fitter.strata]
-        table = Table(frame.reset_index(drop=True))
-        keys = [table.column(name) for name in names]
-        strata = table.data.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
-    hazards.check_hazard_design(design, strata)
-    if fitter.params_.index.nlevels > 1:
-        check_censoring(fitter, frame, design)
-        uncertainty, notes = wald(fitter, frame, _KEY, columns)
-        model = hazards.hazard_model(design, uncertainty, strata, None)
+    coefficient_names = entries_of_parameter(fitter.params_, _LOG_HAZARD).index
+    columns = [name for name in coefficient_names if name != "Intercept"]
+    design = read_parameter_design(fitter, frame, _LOG_HAZARD, columns)
+    strata = _stratum_codes(fitter, frame)
+    check_hazard_design(design, strata)
+    has_parametric_baseline = fitter.params_.index.nlevels > 1
+    if has_parametric_baseline:
+        warn_of_censored_cells(fitter, frame, design)
+        uncertainty, notes = parametric_wald(fitter, frame, _LOG_HAZARD, columns)
+        model = hazard_model(design, uncertainty, strata, None)
         return dataclasses.replace(model, notes=(*model.notes, *notes))
-    uncertainty = _semi_parametric(fitter, frame, design, strata)
-    return hazards.hazard_model(design, uncertainty, strata, fitter.standard_errors_.to_numpy())
+    uncertainty = _semi_parametric_wald(fitter, frame, design, strata)
+    return hazard_model(design, uncertainty, strata, fitter.standard_errors_.to_numpy())
 
 
-def _semi_parametric(
+def _stratum_codes(fitter: Any, frame: pd.DataFrame) -> np.ndarray | None:
+    """Return each row's stratum as an integer from 0, or None if the fit has no strata."""
+    if not fitter.strata:
+        return None
+    names = fitter.strata if isinstance(fitter.strata, list) else [fitter.strata]
+    table = Table(frame.reset_index(drop=True))
+    keys = [table.column(name) for name in names]
+    return table.data.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
+
+
+def _semi_parametric_wald(
     fitter: Any, frame: pd.DataFrame, design: Design, strata: np.ndarray | None
 ) -> Wald:
-    """lifelines' own score residuals ignore late entry and ties, so the sandwich is made afresh."""
-    coef, vcov = fitter.params_.to_numpy(), fitter.variance_matrix_.to_numpy()
-    penalized, robust = check_penalty(fitter), fitter.robust or fitter.cluster_col
-    names = fitter.duration_col, fitter.event_col, fitter.entry_col, fitter.cluster_col
+    """Return the coefficients of a fit with Breslow's baseline, and check that it converged.
+
+    lifelines' own score residuals ignore late entry and ties, so a robust fit's sandwich is made
+    afresh. That needs the fit's outcomes. Any other fit does without them, and without the check,
+    since its means need only the predictors.
+
+    Args:
+        fitter: The fit.
+        frame: The rows that it used.
+        design: Its design.
+        strata: Each row's stratum as an integer from 0, if there are strata.
+    """
+    coef = fitter.params_.to_numpy()
+    vcov = fitter.variance_matrix_.to_numpy()
+    warn_if_penalized(fitter)
+    is_robust = bool(fitter.robust or fitter.cluster_col)
+    outcomes = _read_outcomes(fitter, frame, strata)
+    if outcomes is None:
+        if is_robust:
+            raise sandwich_not_rebuilt_error()
+        return Wald(coef, vcov)
+    log_likelihood, scores = partial_likelihood(design, outcomes, coef)
+    if not is_penalized(fitter):
+        tolerance = _LIKELIHOOD_TOLERANCE * (1 + abs(log_likelihood)) ** 0.5
+        has_other_outcomes = abs(log_likelihood - fitter.log_likelihood_) > tolerance
+        if not has_other_outcomes:
+            check_hazard_fit("CoxPHFitter", design, outcomes, scores.sum(axis=0), vcov)
+        elif is_robust:
+            raise wrong_data_error("they give another partial likelihood")
+    if not is_robust:
+        return Wald(coef, vcov)
+    clusters = _cluster_codes(fitter, frame, outcomes.time)
+    return hazard_sandwich(design, coef, vcov, scores, clusters)
+
+
+def _read_outcomes(fitter: Any, frame: pd.DataFrame, strata: np.ndarray | None) -> Survival | None:
+    """Read the fit's outcomes, or return None if the frame lacks a column that the fit named."""
+    names = (fitter.duration_col, fitter.event_col, fitter.entry_col, fitter.cluster_col)
     if any(name is not None and name not in frame for name in names):
-        if robust:
-            raise not_rebuilt()
-        return Wald(coef, vcov)
-    outcomes = hazards.Survival(
-        column(frame, fitter.duration_col),
-        column(frame, fitter.event_col, 1) != 0,
-        column(frame, fitter.entry_col, -np.inf),
-        np.zeros(len(frame), dtype=int) if strata is None else strata,
-        column(frame, fitter.weights_col, 1),
+        return None
+    return Survival(
+        time=column_or_default(frame, fitter.duration_col),
+        event=column_or_default(frame, fitter.event_col, 1) != 0,
+        entry=column_or_default(frame, fitter.entry_col, -np.inf),
+        strata=np.zeros(len(frame), dtype=int) if strata is None else strata,
+        weights=column_or_default(frame, fitter.weights_col, 1),
     )
-    likelihood, scores = hazards.partial_likelihood(design, outcomes, coef)
-    if not penalized:
-        if abs(likelihood - fitter.log_likelihood_) > 1e-4 * (1 + abs(likelihood)) ** 0.5:
-            if robust:
-                raise other_data("they give another partial likelihood")
-            return Wald(coef, vcov)  # Means need only the predictors.
-        hazards.check_hazard_fit("CoxPHFitter", design, outcomes, scores.sum(axis=0), vcov)
-    if not robust:
-        return Wald(coef, vcov)
-    clusters = None
-    if fitter.cluster_col:
-        given = frame[fitter.cluster_col].to_numpy()
-        kept = zip(fitter.durations, fitter._clusters, strict=True)
-        if Counter(kept) != Counter(zip(outcomes.time, given, strict=True)):
-            raise not_rebuilt()
-        clusters = pd.factorize(given)[0]
-    return hazards.hazard_sandwich(design, coef, vcov, scores, clusters)
+
+
+def _cluster_codes(fitter: Any, frame: pd.DataFrame, times: np.ndarray) -> np.ndarray | None:
+    """Return each row's cluster as an integer from 0, or None if the fit has no clusters."""
+    if not fitter.cluster_col:
+        return None
+    labels = frame[fitter.cluster_col].to_numpy()
+    # The fit keeps its rows sorted by time, so its pairs are compared in any order.
+    fitted_pairs = Counter(zip(fitter.durations, fitter._clusters, strict=True))
+    if fitted_pairs != Counter(zip(times, labels, strict=True)):
+        raise sandwich_not_rebuilt_error()
+    codes, _ = pd.factorize(labels)
+    return codes

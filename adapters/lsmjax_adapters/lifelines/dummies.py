@@ -1,7 +1,10 @@
-"""A lifelines fit to dummy columns, traced back to the factors that they were made from."""
+"""Tracing the dummy columns of a lifelines fit back to the factors that they were made from.
 
-import contextlib
-from collections.abc import Collection, Sequence
+A fit without a formula takes only numbers, so users make dummies first, as with `pd.get_dummies`.
+They may then pass as `data=` the frame that still has the factors, and ask for their means.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,42 +12,77 @@ import pandas as pd
 from lsmjax.extend import Design, Factor, LsmjaxError, read_matrix
 
 # How `get_dummies`, scikit-learn and the formula engines name a level's column.
-_SPELLINGS = (
-    "{0}_{1}",
-    "{0}[T.{1}]",
-    "{0}[{1}]",
-    "C({0})[T.{1}]",
-    "{0}.{1}",
-    "{0}={1}",
-    "{0}{1}",
-    "{1}",
+_DUMMY_NAME_FORMATS = (
+    "{factor}_{level}",
+    "{factor}[T.{level}]",
+    "{factor}[{level}]",
+    "C({factor})[T.{level}]",
+    "{factor}.{level}",
+    "{factor}={level}",
+    "{factor}{level}",
+    "{level}",
 )
 
 
-def with_dummies(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    """The frame, and each absent column whose name spells one level of one of its own."""
-    absent = {str(name): name for name in columns if name not in frame and name != "Intercept"}
-    found: dict[str, list[np.ndarray]] = {}
-    for name, values in frame.items() if absent else ():
-        with contextlib.suppress(TypeError):  # Lists and the like cannot be levels.
-            for level in values.dropna().unique() if 2 * values.nunique() <= len(frame) else ():
-                for label in absent.keys() & {text.format(name, level) for text in _SPELLINGS}:
-                    dummy = (values == level).to_numpy(dtype=float, na_value=0)
-                    found.setdefault(absent[label], []).append(dummy)
-    made = {label: each[0] for label, each in found.items() if len(each) == 1}
-    return pd.concat([frame, pd.DataFrame(made, frame.index)], axis=1) if made else frame
+def add_missing_dummies(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """Add to a frame those of a fit's columns that it lacks, and that are dummies of its own.
+
+    Args:
+        frame: The user's data. It is not changed.
+        columns: The names of the fit's columns. One is added if it spells exactly one level of one
+            of the frame's columns.
+    """
+    missing = {str(name): name for name in columns if name not in frame and name != "Intercept"}
+    if not missing:
+        return frame
+    candidates: dict[str, list[np.ndarray]] = {}
+    for factor, values in frame.items():
+        try:
+            for label, dummy in _dummies_named(factor, values, missing):
+                candidates.setdefault(missing[label], []).append(dummy)
+        except TypeError:  # Lists and the like cannot be levels.
+            continue
+    dummies = {name: matches[0] for name, matches in candidates.items() if len(matches) == 1}
+    if not dummies:
+        return frame
+    return pd.concat([frame, pd.DataFrame(dummies, frame.index)], axis=1)
 
 
-def by_factors(plain: Design, data: pd.DataFrame, outcomes: Collection[object]) -> Design:
-    """The design in terms of the data's factors, if they made some of its columns."""
-    frame = data[[name for name in data if name not in outcomes]]
-    if set(frame) <= set(plain.terms.names):
-        return plain
+def _dummies_named(
+    factor: object, values: pd.Series, labels: Collection[str]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each of the labels that spells a level of one column, with that level's dummy."""
+    has_repeated_levels = 2 * values.nunique() <= len(values)
+    if not has_repeated_levels:
+        return
+    for level in values.dropna().unique():
+        spellings = {text.format(factor=factor, level=level) for text in _DUMMY_NAME_FORMATS}
+        for label in spellings:
+            if label in labels:
+                yield label, (values == level).to_numpy(dtype=float, na_value=0)
+
+
+def restate_by_factors(
+    column_design: Design, data: pd.DataFrame, outcome_names: Collection[object]
+) -> Design:
+    """Return a design in terms of the data's factors, if they made some of its columns.
+
+    Args:
+        column_design: The design in which each of the fit's columns is a predictor of its own. It
+            is returned if no factor explains any of them.
+        data: The fitted rows of the user's frame.
+        outcome_names: The columns of that frame that cannot be predictors, such as the durations.
+    """
+    frame = data[[name for name in data if name not in outcome_names]]
+    if set(frame) <= set(column_design.terms.names):
+        return column_design
+    column_names = set(column_design.rows.predictors)
     try:
-        found = read_matrix(plain.matrix, frame, plain.terms.names)
+        explained = read_matrix(column_design.matrix, frame, column_design.terms.names)
     except LsmjaxError:
-        if set(plain.rows.predictors) <= set(frame):
-            return plain
+        if column_names <= set(frame):
+            return column_design
         raise
-    factors = {name for name, p in found.rows.predictors.items() if isinstance(p, Factor)}
-    return found if factors - set(plain.rows.predictors) else plain
+    predictors = explained.rows.predictors
+    factors = {name for name, predictor in predictors.items() if isinstance(predictor, Factor)}
+    return explained if factors - column_names else column_design

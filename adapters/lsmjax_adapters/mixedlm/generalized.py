@@ -1,4 +1,4 @@
-"""`glmer` and `glmer_nb`, with asymptotic inference from the fit's own covariance."""
+"""The adapter of `glmer` and `glmer_nb`, with asymptotic inference from the fit's covariance."""
 
 import copy
 import dataclasses
@@ -26,80 +26,116 @@ from lsmjax.families.separation import Bounds
 from lsmjax.population.mixed_models import Component, MixedModelPopulation
 from lsmjax.population.new_groups import group_names
 from lsmjax_adapters.mixedlm.design import offset_of, prior_weights_of, read_fixed_effects
-from lsmjax_adapters.mixedlm.dispersion import dispersion_notes
-from lsmjax_adapters.mixedlm.effects import components
+from lsmjax_adapters.mixedlm.dispersion import check_dispersion
+from lsmjax_adapters.mixedlm.effects import read_random_terms
 from lsmjax_adapters.mixedlm.formula_terms import FormulaTermReader
-from lsmjax_adapters.mixedlm.laplace import Laplace
+from lsmjax_adapters.mixedlm.laplace import GlmerLikelihood
 
-_REFIT = (
+_REFIT_ADVICE = (
     "Refit with another optimiser, as with glmer(..., method='Nelder-Mead', maxiter=20000), after "
     "centring and scaling the covariates."
 )
 # An SD below this, on the scale of the link, counts as 0.
-_NO_SPREAD = 1e-3
+_NEGLIGIBLE_SD = 1e-3
+# Variances that differ by less than this share of the largest are equal but for rounding.
+_EQUAL_VARIANCE_TOLERANCE = 1e-10
 
 
 @register_adapter(GlmerResult)
-def generalized(fit: Any, data: TableLike | None = None) -> Model:
-    """Adapt a `glmer` or `glmer_nb` fit. Predictions have every random effect at 0."""
+def adapt_glmer(fit: Any, data: TableLike | None = None) -> Model:
+    """Adapt a `glmer` or `glmer_nb` fit. Predictions have every random effect at 0.
+
+    Args:
+        fit: The fit.
+        data: A frame from whose columns the fit's variables were computed, if the grid is to be in
+            terms of those.
+    """
     fit = copy.copy(fit)  # Its methods cache their work on it.
-    reader, matrices, link = FormulaTermReader(fit), fit.matrices, _link(fit.family.link)
-    (design, matrix, kept), random = read_fixed_effects(fit, reader, data), components(fit, reader)
-    to_all, vcov = np.eye(matrix.shape[1])[:, kept], np.asarray(fit.vcov())
-    laplace = Laplace(fit, vcov, to_all)
-    _check_convergence(laplace, design)
-    notes = dispersion_notes(fit, laplace.estimate) + [SINGULAR] * any(map(_is_singular, random))
-    if matrices.response_levels is not None:
-        success = matrices.response_levels[1]
+    reader = FormulaTermReader(fit)
+    link = _read_link(fit.family.link)
+    design, matrix, fitted_columns = read_fixed_effects(fit, reader, data)
+    random_terms = read_random_terms(fit, reader)
+    to_all_columns = np.eye(matrix.shape[1])[:, fitted_columns]
+    vcov = np.asarray(fit.vcov())
+    likelihood = GlmerLikelihood(fit, vcov, to_all_columns)
+    _check_convergence(likelihood, design)
+
+    notes = check_dispersion(fit, likelihood.estimate)
+    if any(_is_singular(term) for term in random_terms):
+        notes.append(SINGULAR)
+    if fit.matrices.response_levels is not None:
+        success = fit.matrices.response_levels[1]
         notes.append(f"The model is for the probability that {fit.formula.response} is {success}.")
-    uncertainty = Wald(to_all @ fit.beta, to_all @ vcov @ to_all.T)
     model = design.model(
-        uncertainty, link=link, notes=notes, weights=prior_weights_of(fit), offset=offset_of(fit)
+        Wald(to_all_columns @ fit.beta, to_all_columns @ vcov @ to_all_columns.T),
+        link=link,
+        notes=notes,
+        weights=prior_weights_of(fit),
+        offset=offset_of(fit),
     )
-    return MixedModelPopulation(random, laplace).offered(
-        dataclasses.replace(model, sigma=_sigma(random))
-    )
+    model = dataclasses.replace(model, sigma=_sd_of_random_effects(random_terms))
+    return MixedModelPopulation(random_terms, likelihood.joint_vcov).offered(model)
 
 
-def _link(link: Any) -> Transform | None:
+def _read_link(link: Any) -> Transform | None:
+    """Return our own form of one of mixedlm's links, and refuse a link that the user wrote."""
     if not type(link).__module__.startswith("mixedlm."):
         raise UnsupportedError(
             f"lsmjax has no JAX form of the link {type(link).__name__}. Pass the fit's "
             "coefficients to lsm.from_coefs, with link=(forward, inverse) written in jax.numpy."
         )
-    return as_transform({"1/mu^2": "inverse_squared"}.get(link.name, link.name))
+    return as_transform("inverse_squared" if link.name == "1/mu^2" else link.name)
 
 
-def _check_convergence(laplace: Laplace, design: Design) -> None:
-    fit, matrix, response = laplace.fit, laplace.fit.matrices.X, laplace.fit.matrices.y
-    usable = is_covariance(laplace.vcov) and bool(laplace.vcov.diagonal().all())
-    distance = laplace.distance() if usable else np.nan
-    interrupted = not fit.pirls_converged or not np.isfinite(distance)
-    progress = Progress(distance, row_variances(matrix, laplace.vcov), interrupted, usable)
-    low, high = fit.family.mean_bounds
-    name = fit.family.link.name
-    # The responses that the link takes to infinity.
-    side = 1.0 * (response == high) * (name != "log") - (response == low)
-    bounded = name not in ("identity", "sqrt") and side.any()
-    check_progress(
-        "glmer", design, progress, (lambda: Bounds(matrix, side)) if bounded else None, _REFIT
+def _check_convergence(likelihood: GlmerLikelihood, design: Design) -> None:
+    """Warn of separation or of an early stop, and refuse a fit without a valid covariance."""
+    fit = likelihood.fit
+    vcov = likelihood.vcov
+    has_valid_vcov = is_covariance(vcov) and bool(vcov.diagonal().all())
+    distance = likelihood.distance_to_maximum() if has_valid_vcov else np.nan
+    progress = Progress(
+        distance,
+        row_variances(fit.matrices.X, vcov),
+        interrupted=not fit.pirls_converged or not np.isfinite(distance),
+        usable=has_valid_vcov,
     )
-    if not usable:
-        raise LsmjaxError(f"This glmer fit has no valid covariance. {_REFIT}")
+    signs = _signs_of_infinite_responses(fit)
+    conditions = (lambda: Bounds(fit.matrices.X, signs)) if signs.any() else None
+    check_progress("glmer", design, progress, conditions, _REFIT_ADVICE)
+    if not has_valid_vcov:
+        raise LsmjaxError(f"This glmer fit has no valid covariance. {_REFIT_ADVICE}")
 
 
-def _is_singular(component: Component) -> bool:
-    """Whether some combination of a term's effects hardly moves the rows."""
-    columns = np.asarray(component.columns)
-    values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
-    root = vectors * np.sqrt(values.clip(0))
-    moved = root.T @ component.matrix @ root
-    return bool(np.linalg.eigvalsh(moved)[0] < _NO_SPREAD**2)
+def _signs_of_infinite_responses(fit: Any) -> np.ndarray:
+    """Return 1 or -1 for each response that the link takes to an infinity, and 0 for the others."""
+    response = fit.matrices.y
+    link_name = fit.family.link.name
+    signs = np.zeros(len(response))
+    if link_name in ("identity", "sqrt"):
+        return signs
+    lowest_mean, highest_mean = fit.family.mean_bounds
+    signs[response == lowest_mean] = -1
+    if link_name != "log":
+        signs[response == highest_mean] = 1
+    return signs
 
 
-def _sigma(random: Sequence[Component]) -> Sigma:
-    """The SD of the random effects' sum, for `bias_adjust`, or NaN if it differs between rows."""
-    variances = np.sum([row_variances(np.asarray(c.columns), c.matrix) for c in random], axis=0)
-    is_constant = np.ptp(variances) <= 1e-10 * variances.max()
+def _is_singular(term: Component) -> bool:
+    """Tell whether some combination of a random term's effects hardly moves the rows.
+
+    The covariance is weighted by the mean squares of the term's columns, so their units drop out.
+    """
+    columns = np.asarray(term.columns)
+    eigenvalues, eigenvectors = np.linalg.eigh(columns.T @ columns / len(columns))
+    root = eigenvectors * np.sqrt(eigenvalues.clip(0))
+    smallest_variance = np.linalg.eigvalsh(root.T @ term.matrix @ root)[0]
+    return bool(smallest_variance < _NEGLIGIBLE_SD**2)
+
+
+def _sd_of_random_effects(random_terms: Sequence[Component]) -> Sigma:
+    """Return the SD of the random effects' sum, for `bias_adjust`, or NaN if it varies by row."""
+    by_term = [row_variances(np.asarray(term.columns), term.matrix) for term in random_terms]
+    variances = np.sum(by_term, axis=0)
+    is_constant = np.ptp(variances) <= _EQUAL_VARIANCE_TOLERANCE * variances.max()
     sd = float(np.sqrt(variances.max())) if is_constant else np.nan
-    return Sigma(sd, groups=" and ".join(group_names(random)))
+    return Sigma(sd, groups=" and ".join(group_names(random_terms)))

@@ -1,12 +1,16 @@
 """The slope and the curvature of a `glmer` fit's likelihood.
 
-Only mixedlm can evaluate that, and not in JAX, so these are central differences. Every step is a
-small share of a standard error, which frees them of units.
+The slope shows whether the fit converged. The curvature gives the covariance of the estimated
+variances, which `integrate=` needs. Only mixedlm can evaluate the likelihood, and not in JAX, so
+these are central differences. They are taken along "unit steps", which are directions about one
+standard error long, so that they do not depend on the parameters' units.
+
+The parameters are theta, which gives each random term's Cholesky factor, and the coefficients.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,140 +19,207 @@ from mixedlm.estimation.joint_glmm import JointGLMMObjective
 from mixedlm.estimation.laplace import glmm_deviance_with_status
 from mixedlm.utils.variance import getL
 
-from lsmjax_adapters.mixedlm.effects import covariances, splits_of
+from lsmjax.extend import scaled_eigh
+from lsmjax_adapters.mixedlm.effects import column_spans, effect_covariances, split_into_effect_sets
 
-_STEP = 0.02
-_INNER = {"pirls_maxiter": 200, "pirls_tol": 1e-10}
-# A curvature below this, for a step of about one standard error, is that of a flat direction.
-_FLAT = 1e-3
+# The share of a unit step by which each difference moves.
+_STEP_FRACTION = 0.02
+# The random effects' modes are found precisely, since differences magnify their error.
+_MODE_FINDING_OPTIONS = {"pirls_maxiter": 200, "pirls_tol": 1e-10}
+# A curvature below this, along a unit step, is that of a flat direction.
+_FLAT_CURVATURE = 1e-3
+# A direction moves an estimate if it has more than this share of the length of its gradient.
+_NEGLIGIBLE_SLOPE_SHARE = 0.05
+# The tolerance with which mixedlm is asked whether a fit is singular.
+_SINGULAR_TOLERANCE = 1e-2
 
 
-def loss_of(fit: Any, matrices: Any, family: Any) -> Callable[[np.ndarray], float]:
-    """Half the deviance, from mixedlm's theta followed by the coefficients."""
-    objective = JointGLMMObjective(matrices, family, max(fit.nAGQ, 1), **_INNER)
-    return lambda x: float(objective.evaluate(x)[0]) / 2
+def half_deviance_function(fit: Any, matrices: Any, family: Any) -> Callable[[np.ndarray], float]:
+    """Return half the deviance, as a function of theta followed by the coefficients.
+
+    Args:
+        fit: The fit, which says how many quadrature points to use.
+        matrices: Its data, perhaps with other weights.
+        family: Its family, perhaps with another dispersion.
+    """
+    objective = JointGLMMObjective(matrices, family, max(fit.nAGQ, 1), **_MODE_FINDING_OPTIONS)
+
+    def half_deviance(parameters: np.ndarray) -> float:
+        return float(objective.evaluate(parameters)[0]) / 2
+
+    return half_deviance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Laplace:
-    """A fit's likelihood around its estimate.
+class GlmerLikelihood:
+    """A `glmer` fit's likelihood around its estimate.
 
     Attributes:
-        vcov: That of the fit's coefficients, given its variances.
-        to_all: From those coefficients to all of the formula's.
+        fit: The fit.
+        vcov: The covariance of its coefficients, given its variances.
+        to_all_columns: The matrix that places those coefficients among all the formula's columns,
+            of shape (columns, coefficients).
     """
 
     fit: Any
     vcov: np.ndarray
-    to_all: np.ndarray
+    to_all_columns: np.ndarray
 
     @property
     def estimate(self) -> np.ndarray:
-        """mixedlm's theta, followed by the coefficients."""
+        """The estimate of theta, followed by the coefficients."""
         return np.concatenate([self.fit.theta, self.fit.beta])
+
+    def distance_to_maximum(self) -> float:
+        """Return about how many standard errors the estimate lies from the maximum, or NaN.
+
+        It is the length of a Newton step, with theta and the coefficients taken as independent.
+        """
+        fit = self.fit
+        theta_steps, coef_steps = self._unit_steps()
+        if fit.nAGQ:
+            objective = half_deviance_function(fit, fit.matrices, fit.family)
+            coef_gradient, _ = _central_differences(objective, self.estimate, coef_steps)
+        else:  # Its coefficients are found with the modes, and maximize no likelihood.
+            objective = self._profiled_half_deviance
+            coef_gradient = np.zeros(0)
+        gradient, hessian = _gradient_and_hessian(objective, self.estimate, theta_steps)
+        if not (np.isfinite(coef_gradient).all() and np.isfinite(hessian).all()):
+            return np.nan
+        curvatures, directions = np.linalg.eigh(hessian)
+        theta_squares = (gradient @ directions) ** 2 / np.maximum(abs(curvatures), _FLAT_CURVATURE)
+        # A variance of 0 is stationary in theta, even if the likelihood rises from there. Only a
+        # negative curvature shows that.
+        saddle_square = (curvatures.clip(None, 0) ** 2).sum() / 8
+        return float(np.sqrt(coef_gradient @ coef_gradient + theta_squares.sum() + saddle_square))
+
+    def joint_vcov(self) -> np.ndarray:
+        """Return the covariance of the coefficients and of each random term's lower triangle.
+
+        It is the inverse observed information, carried from theta to the covariances by the delta
+        method. It is NaN if the information is not positive definite.
+        """
+        fit = self.fit
+        theta_count = len(fit.theta)
+        effect_sets = split_into_effect_sets(fit)
+        steps = np.concatenate(self._unit_steps())
+        objective = half_deviance_function(fit, fit.matrices, fit.family)
+        _, hessian = _gradient_and_hessian(objective, self.estimate, steps)
+
+        def coefficients_and_covariances(parameters: np.ndarray) -> np.ndarray:
+            parts = [self.to_all_columns @ parameters[theta_count:]]
+            for covariance in effect_covariances(fit, effect_sets, parameters[:theta_count]):
+                matrix = np.atleast_2d(covariance)
+                parts.append(matrix[np.tril_indices(len(matrix))])
+            return np.concatenate(parts)
+
+        curvatures, directions = np.linalg.eigh(np.nan_to_num(hessian))
+        step_slopes, _ = _central_differences(coefficients_and_covariances, self.estimate, steps)
+        jacobian = step_slopes.T @ directions
+        # A singular covariance leaves directions in theta that move nothing, and may be flat.
+        is_flat = curvatures <= _FLAT_CURVATURE
+        negligible_slope = _NEGLIGIBLE_SLOPE_SHARE * np.linalg.norm(jacobian, axis=1, keepdims=True)
+        moves_when_flat = (abs(jacobian[:, is_flat]) > negligible_slope).any()
+        is_undetermined = moves_when_flat and not fit.isSingular(_SINGULAR_TOLERANCE)
+        if is_undetermined or not np.isfinite(hessian).all():
+            return np.full((len(jacobian), len(jacobian)), np.nan)
+        return jacobian[:, ~is_flat] / curvatures[~is_flat] @ jacobian[:, ~is_flat].T
+
+    def _profiled_half_deviance(self, parameters: np.ndarray) -> float:
+        """Return half the deviance of `nAGQ=0`, which reads only theta and finds the rest."""
+        fit = self.fit
+        theta = parameters[: len(fit.theta)]
+        deviance, *_ = glmm_deviance_with_status(
+            theta, fit.matrices, fit.family, 0, **_MODE_FINDING_OPTIONS
+        )
+        return float(deviance) / 2
+
+    def _unit_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return steps of about one standard error, as rows with an entry for each parameter.
+
+        Returns:
+            A step in each entry of theta that is free to move, and steps in the coefficients along
+            which their estimates are uncorrelated.
+        """
+        eigenvalues, eigenvectors, coef_se = scaled_eigh(self.vcov)
+        coef_steps = (eigenvectors * np.sqrt(eigenvalues.clip(0))).T * coef_se
+        theta_steps = np.diag(self._theta_se)[self._theta_se > 0]
+        steps = scipy.linalg.block_diag(theta_steps, coef_steps)
+        return steps[: len(theta_steps)], steps[len(theta_steps) :]
 
     @functools.cached_property
     def _theta_se(self) -> np.ndarray:
-        """A rough standard error for each of theta; 0 for a correlation at its bound."""
-        fit, matrices = self.fit, self.fit.matrices
+        """A rough standard error for each entry of theta, or 0 for a correlation at its bound.
+
+        An effect's SD gets sqrt((its variance + 1 / a group's information on it) / groups).
+        """
+        fit = self.fit
+        matrices = fit.matrices
         mean = fit.family.clamp_mu(fit.fitted(na_expand=False))
         information = matrices.Z.power(2).T @ (fit.family.weights(mean) * matrices.weights)
-        structures, start = matrices.random_structures, 0
-        found: list[float] = []
-        for own, factor in zip(
-            structures, getL(fit.theta, structures, as_blocks=True), strict=True
+        structures = matrices.random_structures
+        cholesky_factors = getL(fit.theta, structures, as_blocks=True)
+        theta_se: list[float] = []
+        for structure, cholesky, span in zip(
+            structures, cholesky_factors, column_spans(fit), strict=True
         ):
-            span = slice(start, start := start + own.n_levels * own.n_terms)
-            each = information[span].reshape(own.n_levels, -1).mean(axis=0)
-            variance = (factor**2).sum(axis=1) + 1 / np.where(each > 0, each, 1)
-            found += _rough_errors(own, np.sqrt(variance / own.n_levels), fit.theta[len(found) :])
-        return np.array(found)
-
-    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Steps of about one standard error, as rows: those in theta, and in the coefficients."""
-        se = np.sqrt(self.vcov.diagonal())
-        values, vectors = np.linalg.eigh(self.vcov / np.outer(se, se))
-        own = np.diag(self._theta_se)[self._theta_se > 0]
-        steps = scipy.linalg.block_diag(own, (vectors * np.sqrt(values.clip(0))).T * se)
-        return steps[: len(own)], steps[len(own) :]
-
-    def distance(self) -> float:
-        """About how many standard errors the estimate lies from the maximum."""
-        fit, (in_theta, in_coef) = self.fit, self._steps()
-        loss, pull = loss_of(fit, fit.matrices, fit.family), np.zeros(0)
-        if fit.nAGQ:
-            pull = _differences(loss, self.estimate, in_coef)[0]
-        else:  # Its coefficients go with the modes, and maximize no likelihood.
-            loss = self._profiled
-        gradient, hessian = _expansion(loss, self.estimate, in_theta)
-        if not np.isfinite([*pull, *hessian.flat]).all():
-            return np.nan
-        values, vectors = np.linalg.eigh(hessian)
-        newton = (gradient @ vectors) ** 2 / np.maximum(abs(values), _FLAT)
-        # A variance of 0 is stationary in theta, even if the likelihood rises from there.
-        squares = pull @ pull + newton.sum() + (values.clip(None, 0) ** 2).sum() / 8
-        return float(np.sqrt(squares))
-
-    def _profiled(self, x: np.ndarray) -> float:
-        fit = self.fit
-        found = glmm_deviance_with_status(
-            x[: len(fit.theta)], fit.matrices, fit.family, 0, **_INNER
-        )
-        return float(found[0]) / 2
-
-    def __call__(self) -> np.ndarray:
-        """The inverse observed information: the coefficients, then each term's lower triangle.
-
-        It is NaN if the information is not positive definite.
-        """
-        fit, count, splits = self.fit, len(self.fit.theta), splits_of(self.fit)
-        steps = np.concatenate(self._steps())
-        _, hessian = _expansion(loss_of(fit, fit.matrices, fit.family), self.estimate, steps)
-
-        def reported(x: np.ndarray) -> np.ndarray:
-            matrices = map(np.atleast_2d, covariances(fit, splits, x[:count]))
-            triangles = (matrix[np.tril_indices(len(matrix))] for matrix in matrices)
-            return np.concatenate([self.to_all @ x[count:], *triangles])
-
-        values, vectors = np.linalg.eigh(np.nan_to_num(hessian))
-        slopes = _differences(reported, self.estimate, steps)[0].T @ vectors
-        # A singular covariance leaves directions in theta that move nothing, and may be flat.
-        flat, reach = values <= _FLAT, np.linalg.norm(slopes, axis=1, keepdims=True)
-        moving = abs(slopes[:, flat]) > 0.05 * reach
-        if not np.isfinite(hessian).all() or (moving.any() and not fit.isSingular(1e-2)):
-            return np.full((len(slopes),) * 2, np.nan)
-        return slopes[:, ~flat] / values[~flat] @ slopes[:, ~flat].T
+            group_information = information[span].reshape(structure.n_levels, -1).mean(axis=0)
+            sampling_variance = 1 / np.where(group_information > 0, group_information, 1)
+            total_variance = (cholesky**2).sum(axis=1) + sampling_variance
+            sd_se = np.sqrt(total_variance / structure.n_levels)
+            theta_se += _se_of_term_theta(structure, sd_se, fit.theta[len(theta_se) :])
+        return np.array(theta_se)
 
 
-def _rough_errors(structure: Any, se: np.ndarray, theta: np.ndarray) -> Iterator[float]:
-    """Those of one term's share of theta, from those of its effects' SDs."""
-    count = structure.n_terms
+def _se_of_term_theta(structure: Any, sd_se: np.ndarray, theta: np.ndarray) -> list[float]:
+    """Return rough standard errors for one random term's entries of theta.
+
+    Args:
+        structure: mixedlm's description of the term.
+        sd_se: The rough standard error of each of its effects' SDs.
+        theta: The estimate of theta, from this term's first entry on. An unstructured term has its
+            Cholesky factor there, row by row. Any other has one SD, and then one correlation.
+    """
+    effect_count = structure.n_terms
     if structure.cov_type == "us":
-        yield from se[np.tril_indices(count)[0]] if structure.correlated else se
-        return
-    yield se.mean()
-    if count > 1:
-        lowest, own = (
-            -1 / (count - 1) if structure.cov_type == "cs" else -1,
-            structure.n_levels**-0.5,
-        )
-        yield own * (lowest < theta[1] - _STEP * own and theta[1] + _STEP * own < 1)
+        if not structure.correlated:
+            return list(sd_se)
+        row_of_entry, _ = np.tril_indices(effect_count)
+        return list(sd_se[row_of_entry])
+    if effect_count <= 1:
+        return [sd_se.mean()]
+    correlation = theta[1]
+    correlation_se = structure.n_levels**-0.5
+    lowest_correlation = -1 / (effect_count - 1) if structure.cov_type == "cs" else -1
+    step = _STEP_FRACTION * correlation_se
+    can_move = lowest_correlation < correlation - step and correlation + step < 1
+    return [sd_se.mean(), correlation_se if can_move else 0.0]
 
 
-def _differences(
-    function: Callable[[np.ndarray], Any], x: np.ndarray, steps: np.ndarray
+def _central_differences(
+    function: Callable[[np.ndarray], Any], point: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first and second derivatives along each step."""
-    ahead, behind = (np.array([function(x + h * step) for step in steps]) for h in (_STEP, -_STEP))
-    return (ahead - behind) / (2 * _STEP), (ahead + behind - 2 * function(x)) / _STEP**2
+    """Return a function's first and second derivatives at a point, along each row of `steps`."""
+    ahead = np.array([function(point + _STEP_FRACTION * step) for step in steps])
+    behind = np.array([function(point - _STEP_FRACTION * step) for step in steps])
+    slopes = (ahead - behind) / (2 * _STEP_FRACTION)
+    curvatures = (ahead + behind - 2 * function(point)) / _STEP_FRACTION**2
+    return slopes, curvatures
 
 
-def _expansion(
-    loss: Callable[[np.ndarray], float], x: np.ndarray, steps: np.ndarray
+def _gradient_and_hessian(
+    objective: Callable[[np.ndarray], float], point: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the Hessian along the steps."""
-    count, (one, other) = len(steps), np.triu_indices(len(steps), 1)
-    first, second = _differences(loss, x, np.concatenate([steps, steps[one] + steps[other]]))
-    hessian = np.diag(second[:count])
-    hessian[one, other] = hessian[other, one] = (second[count:] - second[one] - second[other]) / 2
-    return first[:count], hessian
+    """Return an objective's gradient and Hessian H at a point, with the rows of `steps` as axes.
+
+    The curvature along the sum of steps i and j is H_ii + 2 H_ij + H_jj, which gives H_ij.
+    """
+    count = len(steps)
+    i, j = np.triu_indices(count, 1)
+    all_steps = np.concatenate([steps, steps[i] + steps[j]])
+    slopes, curvatures = _central_differences(objective, point, all_steps)
+    mixed_derivatives = (curvatures[count:] - curvatures[i] - curvatures[j]) / 2
+    hessian = np.diag(curvatures[:count])
+    hessian[i, j] = mixed_derivatives
+    hessian[j, i] = mixed_derivatives
+    return slopes[:count], hessian

@@ -1,4 +1,4 @@
-"""`lmer`. Its degrees of freedom come from our own derivatives of the likelihood."""
+"""The adapter of `lmer`. Its degrees of freedom come from our own derivatives of the likelihood."""
 
 from typing import Any
 
@@ -9,44 +9,53 @@ from lsmjax.extend import Model, RandomTerm, TableLike, mixed_fit, register_adap
 from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
 from lsmjax.population.mixed_models import MixedModelPopulation
 from lsmjax_adapters.mixedlm.design import offset_of, prior_weights_of, read_fixed_effects
-from lsmjax_adapters.mixedlm.effects import components, is_autoregressive
+from lsmjax_adapters.mixedlm.effects import is_autoregressive, read_random_terms
 from lsmjax_adapters.mixedlm.formula_terms import FormulaTermReader
 
-_REFIT = (
+_REFIT_ADVICE = (
     "Refit with another optimiser, as with lmer(..., method='Nelder-Mead', maxiter=20000), after "
     "centring and scaling any covariate that has a random slope."
 )
 
 
 @register_adapter(LmerResult)
-def linear(fit: Any, data: TableLike | None = None, df: float | str | None = None) -> Model:
+def adapt_lmer(fit: Any, data: TableLike | None = None, df: float | str | None = None) -> Model:
     """Adapt an `lmer` fit.
 
-    Its `phi` holds the lower triangle of each random term's covariance, row by row, then the
-    residual variance. A term with `||` gives its variances alone.
+    The model's variance parameters, `phi`, are the lower triangle of each random term's covariance,
+    row by row, and then the residual variance. A term with `||` gives its variances alone.
+
+    Args:
+        fit: The fit.
+        data: A frame from whose columns the fit's variables were computed, if the grid is to be in
+            terms of those.
+        df: The method for degrees of freedom, or their number.
     """
-    reader, matrices = FormulaTermReader(fit), fit.matrices
-    (design, matrix, kept), random = read_fixed_effects(fit, reader, data), components(fit, reader)
-    found = mixed_fit(
+    reader = FormulaTermReader(fit)
+    matrices = fit.matrices
+    design, matrix, fitted_columns = read_fixed_effects(fit, reader, data)
+    random_terms = read_random_terms(fit, reader)
+    # Terms may be crossed, so all the rows form one group, and each term has its own codes.
+    one_group = np.zeros(len(matrix), int)
+    gls_fit = mixed_fit(
         matrix,
         matrices.y - matrices.offset,
-        np.zeros(len(matrix), int),
-        [RandomTerm(own.name, own.columns, own.covariance, own.codes) for own in random],
-        float(fit.sigma) ** 2,
-        bool(fit.REML),
+        one_group,
+        [RandomTerm(term.name, term.columns, term.covariance, term.codes) for term in random_terms],
+        residual=float(fit.sigma) ** 2,
+        reml=bool(fit.REML),
         weights=matrices.weights,
-        kept=kept,
+        kept=fitted_columns,
     )
-    if any(map(is_autoregressive, matrices.random_structures)):
-        found = constrained(found, "the covariance type 'ar1' ties them together")
+    if any(is_autoregressive(structure) for structure in matrices.random_structures):
+        gls_fit = constrained(gls_fit, "the covariance type 'ar1' ties them together")
     coef = np.zeros(matrix.shape[1])
-    coef[kept] = fit.beta
-    uncertainty, notes = mixed_wald(found, coef, df, "mixedlm", _REFIT), [SINGULAR] * found.boundary
+    coef[fitted_columns] = fit.beta
     model = design.model(
-        uncertainty,
-        sigma=found.sigma,
-        notes=notes,
+        mixed_wald(gls_fit, coef, df, "mixedlm", _REFIT_ADVICE),
+        sigma=gls_fit.sigma,
+        notes=[SINGULAR] if gls_fit.boundary else [],
         weights=prior_weights_of(fit),
         offset=offset_of(fit),
     )
-    return MixedModelPopulation(random).offered(model)
+    return MixedModelPopulation(random_terms).offered(model)

@@ -6,18 +6,29 @@ RECORDS = (
     Record("response-mode", "lsmjax_adapters.bambi.zeros:ResponseMode", "response"),
     Record(
         "categories",
-        "lsmjax_adapters.bambi.constructor:Categories",
-        "in_mode rows parameters draws fixed notes spreads",
+        "lsmjax_adapters.bambi.categorical:CategoricalPosterior",
+        "in_mode=predictor_of_mode rows parameters draws fixed=fixed_count notes "
+        "spreads=group_terms",
     ),
     Record("mean-with-zeros", "lsmjax_adapters.bambi.zeros:_ResponseMean", "family links"),
-    Record("bambi-new-groups", "lsmjax_adapters.bambi.groups:NewGroups", "spreads enters"),
+    Record(
+        "bambi-new-groups",
+        "lsmjax_adapters.bambi.groups:GroupSpecificPopulation",
+        "spreads=group_terms enters=channel_loadings",
+    ),
     Record(
         "bambi-spread",
-        "lsmjax_adapters.bambi.groups:Spread",
+        "lsmjax_adapters.bambi.groups:GroupSpecificTerm",
         "variable groups codes design channel",
     ),
-    Record("sines", "lsmjax_adapters.bambi.hsgp:_Sines", "centre spread half_width orders"),
-    Record("draws-uncentred", "lsmjax_adapters.bambi.centring:_Uncentred", "source means classes"),
+    Record(
+        "sines", "lsmjax_adapters.bambi.hsgp:_SineBasis", "centre spread=scale half_width orders"
+    ),
+    Record(
+        "draws-uncentred",
+        "lsmjax_adapters.bambi.centring:_UncentredDraws",
+        "source means=column_means classes=class_count",
+    ),
     Record(
         "numpyro-site",
         "lsmjax_adapters.numpyro.unpickled:PickledSiteFunction",

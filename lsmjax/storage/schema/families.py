@@ -12,7 +12,9 @@ RECORDS = (
     Record("hurdle-mean", "lsmjax.families.counts:HurdleMean", "hurdle positive"),
     Record("ordinal-head", "lsmjax.families.categories:_OrdinalHead", "link mode stopping"),
     Record("softmax", "lsmjax.families.categories:_Softmax"),
-    Record("modes", "lsmjax.families.categories:Modes", "ordered arguments keywords"),
+    Record(
+        "modes", "lsmjax.families.categories:ModePredictorFactory", "ordered arguments keywords"
+    ),
     Record("draws-side-by-side", "lsmjax.readers.draw_matrices:_SideBySide", "arrays order"),
     Record("draws-joined", "lsmjax.readers.draw_matrices:_Joined", "parts"),
 )
