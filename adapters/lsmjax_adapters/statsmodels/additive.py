@@ -127,7 +127,9 @@ def _read_weights(results: Any) -> tuple[np.ndarray, np.ndarray]:
     """
     model = results.model
     declared = np.asarray(model.freq_weights * model.var_weights * model.n_trials)
-    applied = np.asarray(model.data_weights) if results.method == "PIRLS" else declared
+    applied = declared
+    if results.method == "PIRLS":
+        applied = np.asarray(model.data_weights)
     if np.allclose(declared, applied, atol=0):
         return declared, np.asarray(model.freq_weights)
     if is_robust(results):

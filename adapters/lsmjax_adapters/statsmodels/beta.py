@@ -41,7 +41,9 @@ def adapt_beta(
     model = results.model
     design = read_fit_design(model, data)
     mean_wald = read_likelihood_wald(results, design, extra_count=model.exog_precision.shape[1])
-    mode = choose("mode", "mean" if mode is None else mode, ("mean", "precision"))
+    if mode is None:
+        mode = "mean"
+    mode = choose("mode", mode, ("mean", "precision"))
     if mode == "mean":
         return design.model(mean_wald, link=read_link(model.link))
 

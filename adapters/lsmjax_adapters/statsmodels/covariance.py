@@ -64,7 +64,9 @@ def read_wald(
             "model with fewer terms."
         )
     rule = FixedDf(float(df))
-    regression = None if family is None else read_regression(results, family, row_mask)
+    regression = None
+    if family is not None:
+        regression = read_regression(results, family, row_mask)
     if gaps is EXACT_FIT:
         return Wald(coef, np.zeros((width, width)), rule, gaps=gaps, regression=regression)
 

@@ -23,7 +23,9 @@ def adapt_cox(fit: Any, data: TableLike | None = None) -> Model:
     model = results.model
     design = read_fit_design(model, data, with_response=False)
     offset = read_offset(model)
-    strata = None if model.strata is None else pd.factorize(model.strata)[0]
+    strata = None
+    if model.strata is not None:
+        strata = pd.factorize(model.strata)[0]
     hazards.check_hazard_design(design, strata)
 
     outcomes = _read_outcomes(model, design.rows.count, strata)

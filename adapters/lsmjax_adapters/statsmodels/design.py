@@ -133,15 +133,20 @@ def _read_from_matrix(
     names = list(getattr(model.data.orig_exog, "columns", model.data.xnames or []))[:width]
     if len(set(names)) != width:
         names = [f"x{position + 1}" for position in range(width)]
+    response = None
+    response_name = None
     has_one_response = isinstance(model.endog_names, str) and np.shape(model.endog) == (row_count,)
+    if has_one_response:
+        response = model.endog
+        response_name = model.endog_names
     return read_matrix(
         matrix,
         frame,
         names,
         labels=model.data.row_labels,
         keep=row_mask,
-        response=model.endog if has_one_response else None,
-        response_name=model.endog_names if has_one_response else None,
+        response=response,
+        response_name=response_name,
     )
 
 

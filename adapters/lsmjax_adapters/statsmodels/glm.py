@@ -102,7 +102,9 @@ def adapt_glm(fit: Any, data: TableLike | None = None, vcov: str | None = None) 
             f"The freq_weights count {frequency.sum():.4g} observations, which leaves no residual "
             "degrees of freedom. If they are not counts, give them as var_weights."
         )
-    exact_fit = exact_fit_gaps(results, design, row_mask) if dispersion.is_estimated else None
+    exact_fit = None
+    if dispersion.is_estimated:
+        exact_fit = exact_fit_gaps(results, design, row_mask)
     is_exact = exact_fit is not None
     scale = 0.0 if is_exact else dispersion.value
     _check_convergence(underlying, design, weights, scale)

@@ -30,7 +30,9 @@ def adapt_gls(fit: Any, data: TableLike | None = None) -> Model:
         df = inference_df(results, results.df_resid)
     else:
         df = np.inf
-    exact_fit = None if has_fixed_scale(results) else exact_fit_gaps(results, design)
+    exact_fit = None
+    if not has_fixed_scale(results):
+        exact_fit = exact_fit_gaps(results, design)
     uncertainty = read_wald(results, design, df, gaps=exact_fit)
 
     weights = None
@@ -45,11 +47,14 @@ def _read_sigma(results: Any, *, is_exact: bool) -> Sigma | None:
     model = results.model
     if isinstance(model, GLSAR):  # Its scale is the variance of the innovations, not of the errors.
         return None
-    relative_variances = np.diag(model.sigma) if np.ndim(model.sigma) == 2 else np.ones(1)
+    relative_variances = np.ones(1)
+    if np.ndim(model.sigma) == 2:
+        relative_variances = np.diag(model.sigma)
     relative_variance = relative_variances[0]
     if not np.allclose(relative_variances, relative_variance, atol=0):
         return None
     if has_fixed_scale(results):
         return Sigma(float(np.sqrt(results.cov_kwds["scale"] * relative_variance)))
-    sd = 0.0 if is_exact else float(np.sqrt(results.scale * relative_variance))
-    return Sigma(sd, float(results.df_resid))
+    if is_exact:
+        return Sigma(0.0, float(results.df_resid))
+    return Sigma(float(np.sqrt(results.scale * relative_variance)), float(results.df_resid))

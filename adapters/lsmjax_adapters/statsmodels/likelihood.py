@@ -100,7 +100,10 @@ def _likelihood_progress(results: Any, checked: slice, starts: Sequence[int]) ->
         return Progress(np.nan, usable=False)
     model = results.model
     # A Newton step needs the model-based covariance.
-    vcov = np.asarray(results.normalized_cov_params if is_robust(results) else results.cov_params())
+    if is_robust(results):
+        vcov = np.asarray(results.normalized_cov_params)
+    else:
+        vcov = np.asarray(results.cov_params())
     width = model.exog.shape[1]
     with np.errstate(all="ignore"):
         score = np.ravel(model.score(np.array(results.params).ravel("F")))
@@ -136,7 +139,9 @@ def glm_progress(
         residuals = model.endog - mean
         row_scores = weights * residuals / (model.family.variance(mean) * link.deriv(mean))
         score = np.where(weights > 0, row_scores, 0) @ model.exog - penalty_gradient
-        distance = step_length(score, unscaled_vcov) / np.sqrt(scale) if scale else 0.0
+        distance = 0.0
+        if scale:
+            distance = step_length(score, unscaled_vcov) / np.sqrt(scale)
         # The variances serve to find separation, which the identity link cannot have.
         is_identity = isinstance(link, families.links.Identity)
         variance = 0.0 if is_identity else row_variances(matrix, unscaled_vcov)

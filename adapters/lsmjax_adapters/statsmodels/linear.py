@@ -105,6 +105,8 @@ def _residual_df(results: Any, design: Design) -> float:
 
 def _test_df(results: Any, residual_df: float) -> float:
     """Return the df of tests and intervals. They are infinite if the fit has z tests."""
+    if residual_df <= 0:
+        return 0  # `read_wald` refuses such a fit, which has no standard errors.
     if not results.use_t:
         return np.inf
     return inference_df(results, residual_df)
@@ -125,7 +127,9 @@ def _read_estimates(
         The coefficients with their covariance and df, and the residual SD.
     """
     # statsmodels divides the residual sum of squares by its own df, which count every row.
-    scale_factor = results.df_resid / residual_df if residual_df > 0 else 1.0
+    scale_factor = 1.0
+    if residual_df > 0:
+        scale_factor = results.df_resid / residual_df
     exact_fit = None
     if not has_fixed_scale(results):
         exact_fit = exact_fit_gaps(results, design, row_mask)
@@ -133,7 +137,7 @@ def _read_estimates(
     uncertainty = read_wald(
         results,
         design,
-        df=_test_df(results, residual_df) if residual_df > 0 else 0,
+        df=_test_df(results, residual_df),
         row_mask=row_mask,
         vcov=_sandwich_without_unit_leverage(results),
         # A robust covariance does not use the estimated scale.

@@ -34,7 +34,10 @@ def adapt_multinomial(fit: Any, data: TableLike | None = None, mode: str | None 
     response = np.asarray(model.data.orig_endog)
     # The fit's own labels are text, and those of its coefficients are one level behind.
     is_one_column = response.size == len(response)
-    levels = response_levels(np.unique(response) if is_one_column else model._ynames_map.values())
+    if is_one_column:
+        levels = response_levels(np.unique(response))
+    else:
+        levels = response_levels(model._ynames_map.values())
 
     column_count = len(design.terms.names)
     shape = (column_count, len(levels) - 1)

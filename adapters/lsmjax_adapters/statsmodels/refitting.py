@@ -80,7 +80,9 @@ class Refitter:
         """
         model = results.model
         positions = _locate_parameters(results, wald)
-        variances = _model_based_variances(results)[positions] if _may_separate(model) else None
+        variances = None
+        if _may_separate(model):
+            variances = _model_based_variances(results)[positions]
         nullities = _design_nullities(model, weighted_rows)
         refitter = cls(results, weighted_rows, group_codes(model), positions, nullities, variances)
         refitter._check_reproduces(wald)
@@ -138,7 +140,9 @@ class Refitter:
         if not (has_converged and np.isfinite(coef).all()):
             return Outcome.UNCONVERGED
         fit_scale = _mean_scale(self.results)
-        sigma_ratio = float(np.sqrt(_mean_scale(refit) / fit_scale)) if fit_scale > 0 else 1.0
+        sigma_ratio = 1.0
+        if fit_scale > 0:
+            sigma_ratio = float(np.sqrt(_mean_scale(refit) / fit_scale))
         return coef, sigma_ratio
 
     def _is_separated(self, refit: Any, coef: np.ndarray) -> bool:

@@ -41,12 +41,16 @@ def read_regression(results: Any, family: Any, row_mask: np.ndarray | None) -> R
         return None
     power, alpha = power_and_alpha
     clusters, obstacle = read_dependence(results)
+    if clusters is not None:
+        clusters = np.array(select_rows(clusters, row_mask))
+    if is_constrained(results):
+        obstacle = CONSTRAINED_OBSTACLE
     return Regression(
         response=np.array(select_rows(results.model.endog, row_mask), dtype=float),
         power=power,
         alpha=alpha,
-        clusters=None if clusters is None else np.array(select_rows(clusters, row_mask)),
-        obstacle=CONSTRAINED_OBSTACLE if is_constrained(results) else obstacle,
+        clusters=clusters,
+        obstacle=obstacle,
     )
 
 

@@ -80,7 +80,9 @@ def adapt_truncated(fit: Any, data: TableLike | None = None, mode: str | None = 
     """
     results = unwrap_results(fit, *_TRUNCATED_MODELS)
     model = results.model
-    mode = choose("mode", "response" if mode is None else mode, ("response", "count"))
+    if mode is None:
+        mode = "response"
+    mode = choose("mode", mode, ("response", "count"))
     exposure = getattr(model, "exposure", None)
     if exposure is not None and not np.allclose(model.model_main.exposure, exposure):
         raise LsmjaxError(
@@ -115,7 +117,9 @@ def adapt_hurdle(fit: Any, data: TableLike | None = None, mode: str | None = Non
             "zero", the probability of a zero.
     """
     results = unwrap_results(fit, HurdleCountModel)
-    mode = choose("mode", "response" if mode is None else mode, _HURDLE_NOTES_BY_MODE)
+    if mode is None:
+        mode = "response"
+    mode = choose("mode", mode, _HURDLE_NOTES_BY_MODE)
     design = read_fit_design(results.model, data, with_response=False)
 
     # The two parts are fitted apart, so a mode needs only its own to be sound.

@@ -70,14 +70,16 @@ def adapt_zero_inflated(
     """
     results = unwrap_results(fit, *_ZERO_INFLATED_MODELS)
     model = results.model
-    mode = choose("mode", "response" if mode is None else mode, _NOTES_BY_MODE)
+    if mode is None:
+        mode = "response"
+    mode = choose("mode", mode, _NOTES_BY_MODE)
     design = read_fit_design(model, data, with_response=False)
     require_full_rank(results, design.null_space)
 
     inflation_width = model.k_inflate
     width = inflation_width + len(design.terms.names)
-    has_dispersion = not isinstance(model, ZeroInflatedPoisson)
-    coef = read_parameters(results, (width + 1 if has_dispersion else width,))[:width]
+    dispersion_count = 0 if isinstance(model, ZeroInflatedPoisson) else 1
+    coef = read_parameters(results, (width + dispersion_count,))[:width]
     is_at_maximum = check_maximum(
         results,
         design,

@@ -56,7 +56,9 @@ def _describe_model(fit: object, model: Model) -> dict[str, object]:
         levels[name] = "numeric"
         if predictor.steps is not None:
             step_counts[name] = len(predictor.steps.observed)
-    head = model.predictor.head if isinstance(model.predictor, LinearPredictor) else None
+    head = None
+    if isinstance(model.predictor, LinearPredictor):
+        head = model.predictor.head
 
     return {
         "class": class_names,

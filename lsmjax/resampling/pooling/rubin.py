@@ -37,7 +37,9 @@ def pool_sigmas(models: Sequence[Model]) -> Sigma | None:
     values, df = np.array([(sigma.value, sigma.df) for sigma in sigmas]).T
     pooled_value = float(np.sqrt(np.mean(values**2)))
     within = np.mean(1 / (2 * df))
-    between = np.var(values, ddof=1) / pooled_value**2 if pooled_value else 0.0
+    between = 0.0
+    if pooled_value:
+        between = np.var(values, ddof=1) / pooled_value**2
     variance_of_log = float(within + (1 + 1 / len(sigmas)) * between)
     return Sigma(
         pooled_value,
