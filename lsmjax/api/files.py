@@ -1,4 +1,4 @@
-"""`save` and `load`."""
+"""`save` and `load`, which keep a result, a table or a model in a file that holds data only."""
 
 import os
 from typing import Any
@@ -19,7 +19,7 @@ def save(value: object, path: str | os.PathLike[str]) -> None:
             result of its cells. Lazy draws are read into the file.
         path: The file, by convention with the suffix `.lsm`.
     """
-    from lsmjax.storage import archive
+    from lsmjax.storage import archive  # Few scripts need it, so it loads on first use.
 
     archive.write(value, path)
 

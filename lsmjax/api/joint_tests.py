@@ -1,9 +1,8 @@
-"""`joint_tests`: a test of each term."""
+"""`joint_tests`, which tests each term of a model, as an analysis of variance does."""
 
 from numpy.typing import ArrayLike
 
-from lsmjax.api.reference_grid import RefGrid, grid_of
-from lsmjax.api.result import Result
+from lsmjax.api.reference_grid import grid_of, is_result_without_grid
 from lsmjax.grid.weights import Weights
 from lsmjax.inference.grid_analysis import At, CovKeep, CovReduce, GridOptions, MultLevels, Nested
 from lsmjax.inference.settings import Df, Names
@@ -36,7 +35,7 @@ def joint_tests(
     data: TableLike | None = None,
     **model_options: object,
 ) -> Summary:
-    """A type III F test of each term, the same under any coding of the factors.
+    """Give each term a type III F test, which is the same under any coding of the factors.
 
     A term's hypothesis is that all its interaction contrasts of marginal means are zero, with
     other covariates at their reference values. A covariate gets one df for each independent
@@ -60,6 +59,6 @@ def joint_tests(
         [3.77, 8.5, 4.19]
     """
     options = GridOptions.read(locals())
-    if isinstance(model, Result) and not isinstance(model, RefGrid):
+    if is_result_without_grid(model):
         return result_terms_table(model._analysis, by, weights, confounded, options)
     return model_terms_table(grid_of(model, options, weights), by, weights, confounded)

@@ -37,7 +37,7 @@ def linest(
     data: TableLike | None = None,
     **model_options: object,
 ) -> Result:
-    """Any linear functions of a model's coefficients. No offset is added.
+    """Estimate any linear functions of a model's coefficients. No offset is added.
 
     The options from `tran` on are those of `ref_grid`.
 
@@ -55,8 +55,9 @@ def linest(
         array([2.621])
     """
     options = GridOptions.read(locals())
-    if unused := [k for k in model_options if k in ("at", "cov_reduce", "offset", "regrid")]:
-        raise LsmjaxError(f"linest uses no grid, so {listing(unused)} would have no effect.")
+    grid_keywords = [k for k in model_options if k in ("at", "cov_reduce", "offset", "regrid")]
+    if grid_keywords:
+        raise LsmjaxError(f"linest uses no grid, so {listing(grid_keywords)} would have no effect.")
     return Result(explicit.of_coefficients(grid_of(model, options), L))
 
 
@@ -70,7 +71,7 @@ def from_estimates(
     *,
     tran: Transformation | None = None,
 ) -> Result:
-    """A result from summary statistics.
+    """Make a result from summary statistics.
 
     Args:
         estimates: A vector of estimates.
@@ -98,7 +99,7 @@ def concat(
     *,
     independent: bool = False,
 ) -> Result:
-    """One family from several results: of the same fit, or of fits to separate data.
+    """Join several results, of one fit or of fits to separate data, into one family.
 
     Args:
         results: The results. A label that one of them lacks shows as a dot. The keys of a dict
@@ -114,10 +115,15 @@ def concat(
         >>> len(lsm.concat([lsm.lsmeans(fit, name).pairs() for name in ("wool", "tension")]))
         4
     """
-    keys = list(results) if isinstance(results, Mapping) else None
-    given = list(results.values()) if isinstance(results, Mapping) else results
-    given = [] if isinstance(given, Result) else as_list(given)
-    if not given or not all(isinstance(result, Result) for result in given):
+    keys = None
+    if isinstance(results, Mapping):
+        keys = list(results)
+        members = list(results.values())
+    elif isinstance(results, Result):
+        members = []  # A result is iterable, but its own rows are not what was meant.
+    else:
+        members = as_list(results)
+    if not members or not all(isinstance(result, Result) for result in members):
         raise LsmjaxError("concat takes a list of results, such as those of lsmeans or pairs.")
-    analyses = [result._analysis for result in given]
+    analyses = [result._analysis for result in members]
     return Result(concatenation.concat(analyses, keys, independent)).update(adjust=adjust)

@@ -1,10 +1,11 @@
-"""`lsmeans` and `lstrends`."""
+"""`lsmeans` and `lstrends`, which average a model's predictions or slopes over its grid."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from lsmjax.api.reference_grid import RefGrid, grid_of
+from lsmjax.api.reference_grid import grid_of, is_result_without_grid
 from lsmjax.api.result import Result
 from lsmjax.engine.errors import choose
 from lsmjax.engine.options import AdjustmentName, Infer, ScaleName
@@ -26,12 +27,17 @@ from lsmjax.inference.settings import CrossAdjustment, Df, Names, Settings
 from lsmjax.model.rows import TableLike
 from lsmjax.transforms.named import Transformation
 
-# Here these keywords describe the estimand or the estimates, not the summary.
-OF_THE_GRID = ("by", "df", "sigma", "delta", "bias_adjust")
+# `summary` has keywords of these names too, but here they describe the means or the estimates.
+_NOT_SETTINGS = ("by", "df", "sigma", "delta", "bias_adjust")
 
 
 class MeansAndContrasts(NamedTuple):
-    """What specs such as `"pairwise ~ a"` give."""
+    """The pair of results that specs such as `"pairwise ~ a"` give.
+
+    Attributes:
+        means: The means of the variables after the `~`.
+        contrasts: Their contrasts, of the family that is named before it.
+    """
 
     means: Result
     contrasts: Result
@@ -75,7 +81,7 @@ def lsmeans(
     counts: bool | None = None,
     **model_options: object,
 ) -> Result | Any:
-    """Least-squares (estimated marginal) means: predictions averaged over the reference grid.
+    """Compute least-squares (marginal) means, by averaging predictions over the reference grid.
 
     The options from `at` to `data`, and `model_options`, are those of `ref_grid`. Those from
     `infer` on become the defaults of `summary`.
@@ -101,8 +107,9 @@ def lsmeans(
         >>> lsm.lsmeans(fit, "machine").predict().round(2)
         array([40.38, 41.42, 38.8 ])
     """
-    options, settings = GridOptions.read(locals()), Settings.read(locals(), OF_THE_GRID)
-    return _finished(*means_of(model, specs, by, weights, options), settings)
+    options, settings = read_arguments(locals())
+    means, parsed_specs = means_of(model, specs, by, weights, options)
+    return _as_results(means, parsed_specs, settings)
 
 
 def lstrends(
@@ -140,7 +147,7 @@ def lstrends(
     counts: bool | None = None,
     **model_options: object,
 ) -> Result | Any:
-    """Marginal means of the slope in a covariate.
+    """Compute marginal means of the slope in a covariate.
 
     Slopes are on the linear scale; `regrid="response"` gives those of the response. The
     arguments that are not listed here are those of `lsmeans`.
@@ -160,9 +167,15 @@ def lstrends(
         >>> lsm.lstrends(fit, "machine", var="diameter").predict().round(3)
         array([1.104, 0.857, 0.864])
     """
-    options, settings = GridOptions.read(locals()), Settings.read(locals(), OF_THE_GRID)
-    trends = grid_of(model, options, weights).trends(specs, by, weights, var, delta, max_degree)
-    return _finished(*trends, settings)
+    options, settings = read_arguments(locals())
+    grid = grid_of(model, options, weights)
+    trends, parsed_specs = grid.trends(specs, by, weights, var, delta, max_degree)
+    return _as_results(trends, parsed_specs, settings)
+
+
+def read_arguments(arguments: Mapping[str, object]) -> tuple[GridOptions, Settings]:
+    """Sort a call's arguments into those that shape the grid, and the defaults of `summary`."""
+    return GridOptions.read(arguments), Settings.read(arguments, _NOT_SETTINGS)
 
 
 def means_of(
@@ -172,17 +185,32 @@ def means_of(
     weights: Weights | None,
     options: GridOptions,
 ) -> tuple[Analysis, Specs]:
-    """The means of a fitted model, a grid or a result."""
-    if isinstance(model, Result) and not isinstance(model, RefGrid):
+    """Average a fitted model or a grid over its cells, or a result over its rows.
+
+    Args:
+        model: What the user passed: a fit, a `RefGrid` or another `Result`.
+        specs: The variables whose means are wanted.
+        by: The variables that define the by-groups.
+        weights: How to weight what is averaged over.
+        options: The keywords that shape the grid.
+
+    Returns:
+        The means, and `specs` split into its parts.
+    """
+    if is_result_without_grid(model):
         return averaged_again(model._analysis, specs, by, weights, options)
-    means, read = grid_of(model, options.before_means(weights)).means(specs, by, weights)
-    return options.after_means(means, weights), read
+    grid = grid_of(model, options.before_means(weights))
+    means, parsed_specs = grid.means(specs, by, weights)
+    return options.after_means(means, weights), parsed_specs
 
 
-def _finished(means: Analysis, specs: Specs, settings: Settings) -> Result | MeansAndContrasts:
+def _as_results(means: Analysis, specs: Specs, settings: Settings) -> Result | MeansAndContrasts:
+    """Wrap some means for the user, with their contrasts if the specs name a family before `~`."""
     if not specs.left:
         return Result(means.updated(settings))
-    contrasts = Result(means).contrast(choose("contrast family", specs.left, NAMES))._analysis
-    unadjusted = means.updated(settings.changed(adjust=None, cross_adjust=None))
-    uncounted = contrasts.updated(settings.changed(counts=None))
-    return MeansAndContrasts(Result(unadjusted), Result(uncounted))
+    family = choose("contrast family", specs.left, NAMES)
+    contrasts = Result(means).contrast(family)._analysis
+    # An adjustment is meant for the contrasts, and counts are meant for the means.
+    means = means.updated(settings.changed(adjust=None, cross_adjust=None))
+    contrasts = contrasts.updated(settings.changed(counts=None))
+    return MeansAndContrasts(Result(means), Result(contrasts))

@@ -1,18 +1,17 @@
-"""`lsmip`."""
+"""`lsmip`, which draws means against one variable, with a line for each level of another."""
 
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
-from lsmjax.api.means import OF_THE_GRID, means_of
-from lsmjax.api.reference_grid import RefGrid, grid_of
-from lsmjax.api.result import Result
+from lsmjax.api.means import means_of, read_arguments
+from lsmjax.api.reference_grid import grid_of, is_result_without_grid
 from lsmjax.engine.errors import UnsupportedError, choose
 from lsmjax.engine.options import AdjustmentName, ScaleName
 from lsmjax.grid.specs import read_roles
 from lsmjax.grid.weights import Weights
 from lsmjax.inference.covariates import Covariates
-from lsmjax.inference.grid_analysis import At, CovKeep, CovReduce, GridOptions, MultLevels, Nested
+from lsmjax.inference.grid_analysis import At, CovKeep, CovReduce, MultLevels, Nested
 from lsmjax.inference.settings import Df, Interval, Names, Point, Settings, Side
 from lsmjax.inference.unused import shown, shown_with_warning
 from lsmjax.model.rows import TableLike
@@ -65,7 +64,7 @@ def lsmip(
     point: Point | None = None,
     **model_options: object,
 ) -> "Panels | Summary | Any":
-    """An interaction plot of least-squares means or trends.
+    """Draw an interaction plot of least-squares means or trends.
 
     The options from `by` to `data`, and `model_options`, are those of `lsmeans` or `lstrends`.
     Those from `level` on are `summary`'s.
@@ -94,34 +93,42 @@ def lsmip(
         >>> lsm.lsmip(fit, "wool ~ tension", intervals=True).get_xlabel()
         'tension'
     """
-    options, settings = GridOptions.read(locals()), Settings.read(locals(), OF_THE_GRID)
+    options, settings = read_arguments(locals())
     if not isinstance(intervals, bool):
         choose("kind of intervals", intervals, ("bars", "bands"))
     if observed is not None and not plot:
         raise UnsupportedError("observed adds points to a figure. Drop it, or plot=False.")
     if var is None and delta is not None:
         raise UnsupportedError("delta is the step of a slope. Name the covariate with var=.")
-    if var is None and isinstance(model, Result) and not isinstance(model, RefGrid):
-        points, labels = model._analysis, model._analysis.estimand.labels
-        traces, x, panels = roles = read_roles(specs, by, labels.columns)
-        # If nothing is averaged it stays as it is, so that contrasts keep their adjustment.
-        distinct = labels.groups([*traces, *x, *panels]).max() + 1 == labels.count
-        if not distinct or weights is not None or options.any_chosen:
-            points = means_of(model, [*traces, *x], panels, weights, options)[0]
+
+    if var is None and is_result_without_grid(model):
+        points = model._analysis
+        roles = read_roles(specs, by, points.estimand.labels.columns)
+        trace_names, x_names, panel_names = roles
+        labels = points.estimand.labels
+        point_count = labels.groups([*trace_names, *x_names, *panel_names]).max() + 1
+        needs_averaging = point_count < labels.count or weights is not None or options.any_chosen
+        if needs_averaging:
+            points, _ = means_of(model, [*trace_names, *x_names], panel_names, weights, options)
         else:
+            # The rows stay as they are, so that contrasts keep their adjustment.
             points = points.updated(Settings.read({"bias_adjust": bias_adjust}))
     else:
-        early = options.before_means(weights) if var is None else options
-        grid = grid_of(model, early, weights).naming(specs, by, var)
-        traces, x, panels = roles = read_roles(specs, by, grid.predictions.grid.axes)
-        asked = [*traces, *x], panels, weights
-        points = (grid.means(*asked) if var is None else grid.trends(*asked, var, delta))[0]
+        grid_options = options.before_means(weights) if var is None else options
+        grid = grid_of(model, grid_options, weights).naming(specs, by, var)
+        roles = read_roles(specs, by, grid.predictions.grid.axes)
+        trace_names, x_names, panel_names = roles
+        if var is None:
+            points, _ = grid.means([*trace_names, *x_names], panel_names, weights)
+        else:
+            points, _ = grid.trends([*trace_names, *x_names], panel_names, weights, var, delta)
         points = options.after_means(points, weights)
-    settings = settings.changed(infer=(bool(intervals) or not plot, False))
-    table = (shown_with_warning if plot else shown)(points, settings)
+
     if not plot:
-        return summaries.summary_table(table)
+        return summaries.summary_table(shown(points, settings.changed(infer=(True, False))))
+    # Importing matplotlib is slow, so it waits until a figure is wanted.
     from lsmjax.report.plots.figures import interaction_figure
 
-    looks = {"colors": colors, "markers": markers, "linestyles": linestyles}
-    return interaction_figure(table, roles, observed, intervals=intervals, ax=ax, **looks)
+    table = shown_with_warning(points, settings.changed(infer=(bool(intervals), False)))
+    styles = {"colors": colors, "markers": markers, "linestyles": linestyles}
+    return interaction_figure(table, roles, observed, intervals=intervals, ax=ax, **styles)

@@ -1,7 +1,8 @@
-"""`ref_grid`, and the result that it returns."""
+"""`ref_grid`, which sets up the grid of values that means average over, and its `RefGrid`."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import TypeGuard
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -32,7 +33,11 @@ from lsmjax.transforms.named import Transformation
 
 
 class RefGrid(Result):
-    """A reference grid. Its rows, one for each cell, are built only when something needs them."""
+    """A model's predictions over its reference grid, as a result with one row for each cell.
+
+    Pass it to `lsmeans` and the other verbs in place of the fit, to reuse the work of reading that.
+    Its rows are built only when something needs them, so the grid may be of any size.
+    """
 
     __slots__ = ("_grid",)
 
@@ -41,6 +46,7 @@ class RefGrid(Result):
 
     @property
     def _analysis(self) -> Analysis:
+        """The predictions in every cell, which are set up on first use."""
         if not hasattr(self, "_held"):
             self._held = self._grid.cells()
         return self._held
@@ -59,15 +65,23 @@ class RefGrid(Result):
         bias_adjust: bool | None = None,
         sigma: ArrayLike | None = None,
     ) -> Result:
-        """Change scale before averaging. See `Result.regrid`."""
+        """Move the predictions to another scale, so that they are averaged on that scale.
+
+        Args:
+            to: The new scale, as for `Result.regrid`.
+            df: A rule for the df on that scale. With one, the result is of the grid's cells.
+            bias_adjust: Whether to adjust a back-transformation for its bias.
+            sigma: The SD that the bias adjustment uses, in place of the model's.
+        """
         if df is not None:
             return super().regrid(to, df, bias_adjust=bias_adjust, sigma=sigma)
-        check_sigma_is_used(self._grid.settings | (settings := Settings.read(locals())))
+        settings = Settings.read(locals())
+        check_sigma_is_used(self._grid.settings | settings)
         return RefGrid(*self._grid.updated(settings).regridded(to))
 
     @suggests_keywords
     def reorder_levels(self, name: str, order: Iterable[object]) -> Result:
-        """The grid with a variable's levels in another order. See `Result.reorder_levels`."""
+        """Return the grid with one variable's levels in the order of these labels."""
         predictions, estimates, settings = self._grid.naming(name)
         if name in predictions.grid.linked:
             return super().reorder_levels(name, order)
@@ -81,7 +95,9 @@ class RefGrid(Result):
         labels: NewLabels | None,
         names: Mapping[str, str] | None,
     ) -> Result:
-        if labels is None and names is None and settings.by is None and settings.null is None:
+        # Labels, by-groups and nulls belong to rows, so only other changes leave it a grid.
+        stays_a_grid = all(change is None for change in (labels, names, settings.by, settings.null))
+        if stays_a_grid:
             return RefGrid(*self._grid.updated(settings, tran))
         return super()._updated(settings, tran, labels, names)
 
@@ -112,7 +128,7 @@ def ref_grid(
     data: TableLike | None = None,
     **model_options: object,
 ) -> RefGrid:
-    """The reference grid: every factor level in the rows used, and each covariate at its mean.
+    """Make the reference grid, of every factor level in the rows used and each covariate's mean.
 
     Args:
         model: A fitted model, or what a constructor such as `from_draws` returns.
@@ -155,8 +171,19 @@ def ref_grid(
     return RefGrid(*GridAnalysis.of(model, GridOptions.read(locals())))
 
 
+def is_result_without_grid(model: object) -> TypeGuard[Result]:
+    """Tell whether the user passed a result, such as some means, that has only its own rows."""
+    return isinstance(model, Result) and not isinstance(model, RefGrid)
+
+
 def grid_of(model: object, options: GridOptions, weights: Weights | None = None) -> GridAnalysis:
-    """The grid of a fitted model, or a grid with further options, for averaging by `weights`."""
+    """Return the reference grid of a fit, or an existing `RefGrid` with further options applied.
+
+    Args:
+        model: What the user passed. A result that is no grid is an error.
+        options: The keywords that shape the grid.
+        weights: The weights that it will be averaged with, since `regrid=` cannot suit them all.
+    """
     if options.regrids_late(weights):
         raise LsmjaxError(
             "Counterfactual weights average on the response scale, so regrid= cannot apply here. "

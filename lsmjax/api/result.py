@@ -1,4 +1,9 @@
-"""The one type that every verb takes and returns."""
+"""`Result`, the one type that every verb takes and returns.
+
+A result wraps an `Analysis`: its rows as a function of the model's parameters, the uncertainty of
+those parameters, and the user's settings. Nothing is computed until a table or a figure is asked
+for. Each method here documents its options, reads them into `Settings`, and delegates.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -42,6 +47,7 @@ if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
 
 
+# The settings that mean nothing to an F test, and that a joint table has no need to mention.
 _BEYOND_F_TESTS = ("adjust", "delta", "side", "bias_adjust", "cross_adjust", "counts")
 
 
@@ -60,7 +66,9 @@ class Result:
     __slots__ = ("_held",)
 
     def __init__(self, state: Analysis | format0.State) -> None:
-        self._held = state.analysis() if isinstance(state, format0.State) else state
+        if isinstance(state, format0.State):  # The earliest pickles call this constructor.
+            state = state.analysis()
+        self._held = state
 
     @property
     def _analysis(self) -> Analysis:
@@ -87,7 +95,7 @@ class Result:
         cross_adjust: CrossAdjustment | None = None,
         counts: bool | None = None,
     ) -> Summary:
-        """The table of estimates, with intervals or tests.
+        """Make the table of estimates, with intervals or tests.
 
         Args:
             infer: Whether to show (intervals, tests); one value sets both. Means show intervals,
@@ -135,7 +143,7 @@ class Result:
         cross_adjust: CrossAdjustment | None = None,
         counts: bool | None = None,
     ) -> Summary:
-        """The table with intervals alone. See `summary` for the options."""
+        """Make the table of estimates with their intervals. The options are those of `summary`."""
         return summaries.summary_table(shown(self._analysis, Settings.read(locals())))
 
     @suggests_keywords
@@ -159,17 +167,17 @@ class Result:
         cross_adjust: CrossAdjustment | None = None,
         counts: bool | None = None,
     ) -> Summary:
-        """The table with tests alone, or posterior probabilities. See `summary` for the options."""
+        """Make the table of tests, or of posterior probabilities, with the options of `summary`."""
         return summaries.summary_table(shown(self._analysis, Settings.read(locals())))
 
     @suggests_keywords
     def joint_test(self, null: ArrayLike | None = None, by: Names | None = None) -> Summary:
-        """One F test for each by-group, that all its rows equal `null`: the result's own, or 0.
+        """Test by one F in each by-group that all its rows equal `null`: the result's own, or 0.
 
         Dependent rows are reduced to their rank, and only the estimable part is tested.
         """
-        given = Settings.read(locals()).changed(infer=(False, True))
-        return joint_tables.joint_table(shown(self._analysis, given, but=_BEYOND_F_TESTS))
+        settings = Settings.read(locals()).changed(infer=(False, True))
+        return joint_tables.joint_table(shown(self._analysis, settings, but=_BEYOND_F_TESTS))
 
     @suggests_keywords
     def mvcontrast(
@@ -191,7 +199,7 @@ class Result:
         weights: Weights | None = None,
         family: Method | None = None,
     ) -> Summary:
-        """Hotelling's test, as an F, that a contrast is zero at every level of `over`.
+        """Make Hotelling's test, as an F, that a contrast is zero at every level of `over`.
 
         The options from `interaction` on are those of `contrast`.
 
@@ -203,8 +211,9 @@ class Result:
             null: The null value on the linear scale: one, or one for each level of `over`.
             df: As in `summary`.
         """
-        given, asked = Settings.read(locals()), Request.read(method, locals())
-        return joint_tables.multivariate_table(self._analysis, asked, over, given)
+        settings = Settings.read(locals())
+        request = Request.read(method, locals())
+        return joint_tables.multivariate_table(self._analysis, request, over, settings)
 
     @suggests_keywords
     def cld(
@@ -230,7 +239,7 @@ class Result:
         cross_adjust: CrossAdjustment | None = None,
         counts: bool | None = None,
     ) -> Summary:
-        """The summary with compact letters in the column `group`.
+        """Make the summary, with compact letters in the column `group`.
 
         Two rows share a letter exactly when their difference is not significant. The keyword-only
         options are those of `summary`, for the table's other columns.
@@ -243,9 +252,10 @@ class Result:
             letters: The symbols to use.
             delta: A threshold. Rows then share a letter when they are shown to be equivalent.
         """
-        tests = {"adjust": adjust, "delta": delta, "cross_adjust": cross_adjust}
-        table = shown(self._analysis, Settings.read(locals(), but=list(tests)))
-        return summaries.letters_table(table, alpha, Settings.read(tests), sort, letters)
+        # These apply to the comparisons behind the letters, and not to the table's intervals.
+        test_options = {"adjust": adjust, "delta": delta, "cross_adjust": cross_adjust}
+        table = shown(self._analysis, Settings.read(locals(), but=list(test_options)))
+        return summaries.letters_table(table, alpha, Settings.read(test_options), sort, letters)
 
     def contrast(
         self,
@@ -267,7 +277,7 @@ class Result:
         family: Method | None = None,
         **options: object,
     ) -> "Result | Any":
-        """Contrasts of the rows within each by-group.
+        """Take contrasts of the rows within each by-group.
 
         Args:
             method: A family (`pairwise`, `revpairwise`, `poly`, `opoly`, `trt.vs.ctrl`,
@@ -296,11 +306,11 @@ class Result:
         """
         if not callable(method):
             check_keywords(options, keyword_names(Result.contrast))
-        asked = Request.read(method, locals(), options)
-        found = asked.taken(self._analysis, by, Settings.read({"adjust": adjust}))
-        return (
-            Result(found) if isinstance(found, Analysis) else {n: Result(found[n]) for n in found}
-        )
+        request = Request.read(method, locals(), options)
+        contrasts = request.taken(self._analysis, by, Settings.read({"adjust": adjust}))
+        if isinstance(contrasts, Analysis):
+            return Result(contrasts)
+        return {variable: Result(analysis) for variable, analysis in contrasts.items()}
 
     @suggests_keywords
     def pairs(
@@ -315,11 +325,13 @@ class Result:
         scale: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> "Result | Any":
-        """All pairwise differences in each by-group: earlier less later, unless `reverse`.
+        """Take all pairwise differences in each by-group: earlier less later, unless `reverse`.
 
         The other options are those of `contrast`.
         """
-        options = {k: v for k, v in locals().items() if k not in ("self", "reverse")}
+        options = {
+            name: value for name, value in locals().items() if name not in ("self", "reverse")
+        }
         return self.contrast("revpairwise" if reverse else "pairwise", **options)
 
     @suggests_keywords
@@ -331,7 +343,7 @@ class Result:
         sigma: ArrayLike | None = None,
         sigma_df: float | None = None,
     ) -> "Result":
-        """Pairs divided by the residual SD (Cohen's d), with that SD's own uncertainty.
+        """Divide the pairs by the residual SD (Cohen's d), with that SD's own uncertainty.
 
         Args:
             method: Other contrasts than pairs. Rows that are contrasts already stay as they are.
@@ -345,7 +357,7 @@ class Result:
     def apply(
         self, f: OfEstimates, *, by: Names | None = None, type: ScaleName | None = None
     ) -> "Result":
-        """Any JAX function of each by-group's estimates, as rows labelled by `quantity`.
+        """Apply any JAX function to each by-group's estimates, giving rows labelled by `quantity`.
 
         Args:
             f: From a vector of one group's estimates, in the table's order, to a dict of named
@@ -359,7 +371,8 @@ class Result:
             >>> means.apply(lambda m: {"percent": 100 * (m[1] / m[0] - 1)}).predict()
             array([50.])
         """
-        return Result(apply(self._analysis.updated(Settings.read({"type": type})), f, by))
+        on_scale = self._analysis.updated(Settings.read({"type": type}))
+        return Result(apply(on_scale, f, by))
 
     @suggests_keywords
     def regrid(
@@ -459,10 +472,12 @@ class Result:
         return self._reshaped(relabel.reordered, name, order)
 
     def _reshaped(self, change: Callable[..., Any], *arguments: object) -> "Result":
-        return Result(derive.reshaped(self._analysis, change(self._analysis.estimand, *arguments)))
+        """Call a function that relabels the estimand's rows, and put them in their new order."""
+        relabelled = change(self._analysis.estimand, *arguments)
+        return Result(derive.reshaped(self._analysis, relabelled))
 
     def __getitem__(self, rows: Selection) -> "Result":
-        """Some rows, by position, slice or mask. They keep the result's defaults."""
+        """Select some rows, by position, slice or mask. They keep the result's defaults."""
         return Result(derive.select(self._analysis, rows))
 
     def __len__(self) -> int:
@@ -477,16 +492,16 @@ class Result:
         return frames.linear_functions(self._analysis)
 
     def coef(self) -> pd.DataFrame:
-        """The contrast coefficients: a column for each contrast, a row for each value combined."""
+        """Return the coefficients of each contrast as a column, with a row for each value."""
         return frames.contrast_coefficients(self._analysis.estimand)
 
     def expressions(self) -> pd.Series:
-        """Each row as algebra in the coefficients' names."""
+        """Write each row as algebra in the coefficients' names."""
         return frames.expressions(self._analysis)
 
     @suggests_keywords
     def estimable(self, tol: float | None = None) -> np.ndarray:
-        """Whether the design determines each row.
+        """Tell whether the design determines each row.
 
         Args:
             tol: The largest share of a row's length that may lie in the null space, after the
@@ -514,19 +529,20 @@ class Result:
         point: Point | None = None,
         diagnostics: bool | None = None,
     ) -> np.ndarray:
-        """The estimates alone, in the result's order. See `summary` for the options."""
-        return table_columns(in_own_order(self._analysis, Settings.read(locals())))[0]["estimate"]
+        """Return the estimates alone, in the result's order. The options are those of `summary`."""
+        analysis = in_own_order(self._analysis, Settings.read(locals()))
+        return table_columns(analysis)[0]["estimate"]
 
     @suggests_keywords
     def vcov(self, type: ScaleName | None = None) -> pd.DataFrame:
-        """The covariance of the values that `predict` gives."""
+        """Return the covariance of the values that `predict` gives."""
         return frames.covariance_frame(in_own_order(self._analysis, Settings.read(locals())))
 
     @suggests_keywords
     def function(
         self, over: Names | None = None, type: ScaleName | None = None
     ) -> Callable[..., jax.Array]:
-        """The pure JAX function `f(params, **covariates)` from parameters to the rows' values.
+        """Return the rows' values as a pure JAX function, `f(params, **covariates)`.
 
         It works under `jit`, `vmap` and `grad`, and inside a NumPyro model. Leading axes
         broadcast. It follows a caller's precision when traced, and is float64 otherwise.
@@ -562,7 +578,7 @@ class Result:
         diagnostics: bool | None = None,
         cross_adjust: CrossAdjustment | None = None,
     ) -> Evaluation | PosteriorEvaluation:
-        """The table for other estimates, as a named tuple of JAX arrays of shape (*batch, rows).
+        """Compute the table for other estimates, as JAX arrays of shape (*batch, rows), by name.
 
         Leading axes broadcast, and it works under `jit`, `vmap` and `grad`. A fit that is not
         finite, or has a negative variance, gives NaN in its own rows. The other options are those
@@ -581,7 +597,7 @@ class Result:
         return evaluate(self._analysis, settings, coef, vcov, df, variance, draws, sigma)
 
     def to_frame(self, evaluation: Evaluation | PosteriorEvaluation) -> Summary:
-        """What `evaluate` returned as a labelled table, with a column for each batch axis."""
+        """Turn what `evaluate` returned into a table, with a label column for each batch axis."""
         return summaries.evaluation_table(self._analysis, evaluation)
 
     @property
@@ -593,11 +609,11 @@ class Result:
     def draws(
         self, type: ScaleName | None = None, bias_adjust: bool | None = None
     ) -> "xarray.Dataset":
-        """The rows' draws as an xarray Dataset for ArviZ: `estimate` by (chain, draw, row)."""
+        """Return the rows' draws as a Dataset for ArviZ, with `estimate` by (chain, draw, row)."""
         return frames.draws_dataset(in_own_order(self._analysis, Settings.read(locals())))
 
     def wald(self) -> "Result":
-        """The normal approximation to the draws, on which frequentist options work."""
+        """Return the normal approximation to the draws, on which frequentist options work."""
         return Result(derive.normal_approximation(self._analysis))
 
     @suggests_keywords
@@ -650,10 +666,15 @@ class Result:
         """
         from lsmjax.report.plots.figures import interval_figure
 
-        chosen = brackets._analysis if isinstance(brackets, Result) else brackets
-        verdicts = Verdicts.read(comparisons, letters, chosen, stars, alpha, adjust)
-        given = Settings.read(locals() | {"infer": (bool(intervals), False), "adjust": int_adjust})
-        return interval_figure(self._analysis, given, verdicts, observed, density, horizontal, ax)
+        bracketed = brackets._analysis if isinstance(brackets, Result) else brackets
+        verdicts = Verdicts.read(comparisons, letters, bracketed, stars, alpha, adjust)
+        # The table's adjustment is that of its intervals, and `adjust` is the comparisons'.
+        settings = Settings.read(
+            locals() | {"infer": (bool(intervals), False), "adjust": int_adjust}
+        )
+        return interval_figure(
+            self._analysis, settings, verdicts, observed, density, horizontal, ax
+        )
 
     @suggests_keywords
     def pwpm(
@@ -675,7 +696,7 @@ class Result:
         sigma: ArrayLike | None = None,
         point: Point | None = None,
     ) -> Summary:
-        """A matrix with the estimates on its diagonal, their differences below, and p-values above.
+        """Make a matrix with estimates on its diagonal, differences below, and p-values above.
 
         For a posterior, `prob_greater` takes the place of the p-value. The options are those of
         `summary`; `adjust`, `null`, `delta` and `side` apply to the tests of the pairs.
@@ -713,7 +734,7 @@ class Result:
         exclude: Chosen = None,
         include: Chosen = None,
     ) -> "Panels | Any":
-        """The pairwise p-value plot: a segment joins each two rows compared, at their p-value.
+        """Draw the pairwise p-value plot, in which a segment joins two rows at their p-value.
 
         The options from `adjust` to `sigma` are as in `pwpm`, and the rest as in `contrast`.
 
@@ -729,14 +750,14 @@ class Result:
         """
         from lsmjax.report.plots.figures import p_value_figure
 
-        given = Settings.read(locals())
-        asked = Request.read("pairwise" if isinstance(method, Result) else method, locals())
-        pairs = (
-            asked.already(method._analysis)
-            if isinstance(method, Result)
-            else asked.within(self._analysis, by)
+        settings = Settings.read(locals())
+        if isinstance(method, Result):
+            pairs = Request.read("pairwise", locals()).already(method._analysis)
+        else:
+            pairs = Request.read(method, locals()).within(self._analysis, by)
+        return p_value_figure(
+            self._analysis, pairs, settings, alpha, sort=sort, values=values, ax=ax
         )
-        return p_value_figure(self._analysis, pairs, given, alpha, sort=sort, values=values, ax=ax)
 
     def __repr__(self) -> str:
         if self._analysis.estimates.uncertainty is not None:
@@ -745,5 +766,6 @@ class Result:
         return f"Linear functions of a design, without estimates:\n{labels!r}"
 
     def _repr_html_(self) -> str | None:
-        bare = self._analysis.estimates.uncertainty is None
-        return None if bare else self.summary()._repr_html_()
+        if self._analysis.estimates.uncertainty is None:
+            return None
+        return self.summary()._repr_html_()

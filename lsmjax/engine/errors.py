@@ -107,7 +107,8 @@ def unknown(
     """
     choices = list(choices)
     hint = _suggest_nearest(given, choices)
-    return kind(f"Unknown {what} {listing([given])}.{hint} Choices: {listing(choices)}.")
+    cause = f"Unknown {what} {listing([given])}"
+    return kind(f"{cause}.{hint} Choices: {listing(choices)}.", cause=cause)
 
 
 def _suggest_nearest(name: object, choices: list[object]) -> str:

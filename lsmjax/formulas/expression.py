@@ -155,9 +155,11 @@ class Expression:
         return getattr(xp, name)(*arguments)
 
     def _unreadable_error(self, cause: str) -> LsmjaxError:
+        cause = f"Cannot read {self.code[:_MAX_QUOTED_LENGTH]!r}: {cause}"
         return LsmjaxError(
-            f"Cannot read {self.code[:_MAX_QUOTED_LENGTH]!r}: {cause}. Use column names, numbers, "
-            "arithmetic and functions such as np.log; quote an unusual name as Q('my name')."
+            f"{cause}. Use column names, numbers, arithmetic and functions such as np.log; quote "
+            "an unusual name as Q('my name').",
+            cause=cause,
         )
 
 

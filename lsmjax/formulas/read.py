@@ -28,7 +28,7 @@ from lsmjax.formulas.term_builder import (
 from lsmjax.formulas.verify import changed_data_error, check_design, check_overflow
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.origins import Origins
-from lsmjax.model.rows import Table, TableLike
+from lsmjax.model.rows import MissingValuesError, Table, TableLike
 
 # A matrix whose condition number is below this has full rank beyond doubt.
 _MAX_SAFE_CONDITION = 1e3
@@ -150,7 +150,7 @@ def _read_data(
         if matrix is None:
             raise
         # These columns once gave a matrix, so they must have changed since.
-        raise changed_data_error(error.cause) from error
+        raise changed_data_error(error.cause, isinstance(error, MissingValuesError)) from error
     matrix_names = layout.names if matrix_names is None else tuple(matrix_names)
     data = FormulaData(table, used_rows, columns, matrix, matrix_names, response or "")
     return FittedFormula(layout, piece_columns, predictors, data)

@@ -86,12 +86,17 @@ def check_overflow(
             )
 
 
-def changed_data_error(cause: str) -> LsmjaxError:
-    """Return the error for data that are not those of the fit, quoting a cause's first sentence."""
-    sentence = cause.partition(". ")[0]
-    evidence = sentence[0].lower() + sentence[1:]
+def changed_data_error(cause: str, has_missing_values: bool = False) -> LsmjaxError:
+    """Return the error for data that are not those of the fit.
+
+    Args:
+        cause: The clause or sentence that says how they differ.
+        has_missing_values: Whether they differ by having missing values, which a formula may have
+            filled in.
+    """
+    evidence = cause[0].lower() + cause[1:]
     further_advice = ""
-    if "has missing" in evidence:
+    if has_missing_values:
         further_advice = " Fill in missing values before a fit, not in its formula."
     return LsmjaxError(
         f"The data do not reproduce the fit's design: {evidence}. A predictor, or a function or "

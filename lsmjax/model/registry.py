@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, check_keywords, keyword_names
 from lsmjax.model.libraries import LIBRARIES
 from lsmjax.model.model import Model, ModelSource
-from lsmjax.uncertainty.wald import Wald
 
 ENTRY_POINT_GROUP = "lsmjax.adapters"
 AdapterFunction = TypeVar("AdapterFunction", bound=Callable[..., Model])
@@ -106,7 +105,7 @@ def adapt(
         vcov = None
     model = adapter(fit, keywords, caller_keywords)
     # A model of draws refuses any covariance, and its caller says why.
-    if isinstance(vcov, str) and isinstance(model.uncertainty, Wald):
+    if isinstance(vcov, str) and model.uncertainty is not None and not model.uncertainty.has_draws:
         raise UnsupportedError(
             f"This model has no covariance named {vcov!r}. Pass the matrix, or refit with it."
         )

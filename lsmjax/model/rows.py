@@ -199,8 +199,12 @@ def read_times(times: pd.Series) -> Covariate:
     return Covariate(in_days(times), origin_of(times))
 
 
+class MissingValuesError(LsmjaxError):
+    """A predictor that has missing or infinite values in the rows that are read."""
+
+
 def _missing_values_error(name: Hashable) -> LsmjaxError:
-    return LsmjaxError(
-        f"The predictor {name!r} has missing or infinite values. Pass only the rows that the "
-        "model was fitted to."
+    cause = f"The predictor {name!r} has missing or infinite values"
+    return MissingValuesError(
+        f"{cause}. Pass only the rows that the model was fitted to.", cause=cause
     )

@@ -111,10 +111,8 @@ class Basis(TermPiece):
         except LsmjaxError:
             raise
         except Exception as error:  # The formula engine and the user's functions raise anything.
-            raise LsmjaxError(
-                f"The term {self.label} cannot be evaluated at these values ({first_line(error)}). "
-                "Choose values inside its domain with at=."
-            ) from error
+            fault = f"cannot be evaluated at these values ({first_line(error)})"
+            raise self._domain_error(fault) from error
         self._check_finite(values, inputs, "is not defined")
         return values
 
@@ -163,10 +161,11 @@ class Basis(TermPiece):
         row = is_bad_row.argmax()
         covariates = [name for name, column in inputs.items() if column.dtype.kind == "f"]
         where = ", ".join(f"{name} = {inputs[name][row]:g}" for name in covariates)
-        raise LsmjaxError(
-            f"The term {self.label} {fault} at {where or 'these levels'}. Choose values "
-            "inside its domain with at=."
-        )
+        raise self._domain_error(f"{fault} at {where or 'these levels'}")
+
+    def _domain_error(self, fault: str) -> LsmjaxError:
+        cause = f"The term {self.label} {fault}"
+        return LsmjaxError(f"{cause}. Choose values inside its domain with at=.", cause=cause)
 
 
 @pytree

@@ -163,7 +163,6 @@ def choose_rule(
         The rule, and a note on its error if that could matter.
     """
     row_count, dimensions = shape
-    is_posterior = isinstance(uncertainty, Draws)
     thetas = _probed_parameters(uncertainty)
 
     def at_each_theta(summary: Callable[[DeviateFunction], Array]) -> np.ndarray:
@@ -200,7 +199,7 @@ def choose_rule(
         return rules[-1], ()
     method = f"{_QUASI_RANDOM_POINTS} fixed quasi-random points" if is_sampled else "quadrature"
     note = f"The integral uses {method}; its relative error is about {errors.max():.1g}"
-    if is_posterior:
+    if uncertainty.has_draws:
         note += " in a draw"
     return rules[-1], (note,)
 
