@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # Further requirements for the test environment, such as "statsmodels<0.15".
 PINS ?=
-# The commit whose signatures must still hold, and whose pickles must still open.
-RELEASED ?= 90578a1
+# The releases whose signatures must still hold, and whose pickles and files must still open.
+RELEASED ?= 90578a1 e86ab93
 
 # The tests' inputs are tiny, so their time goes on compiling. OPTIMISE=1 compiles as users do.
 OPTIMISE ?=
@@ -14,11 +14,12 @@ COMPILED = tests/conformance/test_compiled.py
 TEST_SETTINGS = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(if $(OPTIMISE),,JAX_DISABLE_MOST_OPTIMIZATIONS=1 PYTENSOR_FLAGS=$(NO_COMPILER)) \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2
+PYTEST = $(TEST_SETTINGS) $(VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder --ignore $(COMPILED)
 
 # Packages are installed without bytecode, which is quicker, so their first import must write it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest bench docs compiled-check release-check wheel-check lowest-check
+.PHONY: demo test quick lint pytest bench docs compiled-check release-check wheel-check lowest-check
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python docs/examples/demo.py
@@ -34,7 +35,10 @@ lint: $(VENV)/ready
 	$(VENV)/bin/lint-imports
 
 pytest: $(VENV)/ready
-	$(TEST_SETTINGS) $(VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder --ignore $(COMPILED)
+	$(PYTEST)
+
+quick: $(VENV)/ready
+	$(PYTEST) -m "not slow"
 
 # The conformance cases once more, compiled as for users, against their tables from NumPy.
 compiled-check: OPTIMISE = 1
@@ -48,7 +52,7 @@ docs: $(VENV)/ready
 	$(VENV)/bin/mkdocs build --strict
 
 release-check: $(VENV)/ready
-	$(VENV)/bin/python .ci/released.py . $(RELEASED)
+	for commit in $(RELEASED); do $(VENV)/bin/python .ci/released.py . $$commit || exit 1; done
 
 wheel-check:
 	$(PYTHON) .ci/check_install.py

@@ -83,3 +83,20 @@ def test_the_reference_has_every_public_name():
 def test_every_page_is_listed(listing):
     names = {page.name for page in DOCS.glob("*.md")} - {"index.md"}
     assert {name for name in names if name not in text_of(ROOT / listing)} == set()
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "storage.md"])
+def test_the_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", text_of(DOCS / page))
+    roots = [ROOT, ROOT / "lsmjax", ROOT / "adapters/lsmjax_adapters"]
+    assert paths
+    assert [path for path in paths if not any((root / path).exists() for root in roots)] == []
+
+
+def test_each_folder_describes_its_files():
+    missing = []
+    for init in [*ROOT.glob("lsmjax/*/**/__init__.py"), *ROOT.glob("adapters/*/*/__init__.py")]:
+        named = set(re.findall(r"`(\w+\.py)`", text_of(init)))
+        present = {path.name for path in init.parent.glob("*.py")} - {"__init__.py"}
+        missing += [f"{init.parent.name}/{name}" for name in named ^ present]
+    assert missing == []
