@@ -23,33 +23,26 @@ from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
 from lsmjax.fitting.gls.estimation import RepeatedFit, repeated_fit
 from lsmjax.formulas import stateful
-from lsmjax.formulas.build import design
+from lsmjax.formulas.apply_formula import design
 from lsmjax.formulas.design import Design, FormulaLike
 from lsmjax.formulas.explain.dropped import complete_rows
 from lsmjax.formulas.explain.explanation import Explanation, Input, explain
 from lsmjax.formulas.from_matrix import read_matrix
-from lsmjax.formulas.piece import Layout, Piece, Use
-from lsmjax.formulas.read import read_spec
+from lsmjax.formulas.from_spec import read_spec
+from lsmjax.formulas.layout import Layout, Piece, Use
 from lsmjax.formulas.response import response_transform
 from lsmjax.formulas.verify import check_design
-from lsmjax.likelihood.random_effects import MixedFit, RandomTerm, in_span, mixed_fit
+from lsmjax.likelihood.effects import RandomTerm
+from lsmjax.likelihood.random_effects import MixedFit, in_span, mixed_fit
+from lsmjax.model.data_frames import Table, TableLike, as_frame
+from lsmjax.model.data_frames import positions_of_labels as positions_of_labels
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.model import ModelSource as ModelSource
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.registry import find_adapter, register_adapter, unsupported
 from lsmjax.model.registry import register_refittable as register_refittable
-from lsmjax.model.rows import (
-    Columns,
-    Covariate,
-    Factor,
-    Rows,
-    Table,
-    TableLike,
-    as_frame,
-    read_predictor,
-)
-from lsmjax.model.rows import positions_of_labels as positions_of_labels
+from lsmjax.model.rows import Columns, Covariate, Factor, Rows, read_predictor
 from lsmjax.model.terms import Basis, Coding, Plain, Term, Terms
 from lsmjax.model.terms import intercept_terms as intercept_terms
 from lsmjax.resampling.modes import attach_source_fit

@@ -6,7 +6,7 @@ import os
 import jax
 import pytest
 
-from lsmjax.engine import running
+from lsmjax.engine import dispatch
 
 SLOWEST = (
     "test_docs",
@@ -29,7 +29,7 @@ SLOWEST = (
 @pytest.fixture(autouse=True)
 def nothing_spent():
     """Whether a job compiles depends on the work done before it, which no test is to inherit."""
-    running._spent.clear()
+    dispatch._work_tallies.clear()
 
 
 @pytest.fixture

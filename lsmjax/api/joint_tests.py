@@ -3,10 +3,11 @@
 from numpy.typing import ArrayLike
 
 from lsmjax.api.reference_grid import grid_of, is_result_without_grid
+from lsmjax.grid.reference import At, CovKeep, CovReduce
 from lsmjax.grid.weights import Weights
-from lsmjax.inference.grid_analysis import At, CovKeep, CovReduce, GridOptions, MultLevels, Nested
+from lsmjax.inference.grid_options import GridOptions, MultLevels, Nested
 from lsmjax.inference.settings import Df, Names
-from lsmjax.model.rows import TableLike
+from lsmjax.model.data_frames import TableLike
 from lsmjax.report.joint_tables import model_terms_table, result_terms_table
 from lsmjax.report.table import Summary
 from lsmjax.transforms.named import Transformation
@@ -58,7 +59,7 @@ def joint_tests(
         >>> lsm.joint_tests(fit).statistic.round(2).tolist()
         [3.77, 8.5, 4.19]
     """
-    options = GridOptions.read(locals())
+    options = GridOptions.from_arguments(locals())
     if is_result_without_grid(model):
         return result_terms_table(model._analysis, by, weights, confounded, options)
     return model_terms_table(grid_of(model, options, weights), by, weights, confounded)

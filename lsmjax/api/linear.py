@@ -11,15 +11,11 @@ from lsmjax.engine.errors import LsmjaxError, listing, suggests_keywords
 from lsmjax.engine.options import AdjustmentName
 from lsmjax.grid.levels import as_list
 from lsmjax.inference import concat as concatenation
-from lsmjax.inference import explicit
-from lsmjax.inference.explicit import EstimatesDf, LinearFunctions
-from lsmjax.inference.grid_analysis import (
-    GridOptions,
-    MultLevels,
-    Nested,
-)
+from lsmjax.inference import linear_combinations
+from lsmjax.inference.grid_options import GridOptions, MultLevels, Nested
+from lsmjax.inference.linear_combinations import EstimatesDf, LinearFunctions
 from lsmjax.inference.settings import Df
-from lsmjax.model.rows import TableLike
+from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
 
 
@@ -54,11 +50,11 @@ def linest(
         >>> lsm.linest(fit, {"machine[T.B]": 1, "machine[T.C]": -1}).predict().round(3)
         array([2.621])
     """
-    options = GridOptions.read(locals())
+    options = GridOptions.from_arguments(locals())
     grid_keywords = [k for k in model_options if k in ("at", "cov_reduce", "offset", "regrid")]
     if grid_keywords:
         raise LsmjaxError(f"linest uses no grid, so {listing(grid_keywords)} would have no effect.")
-    return Result(explicit.of_coefficients(grid_of(model, options), L))
+    return Result(linear_combinations.analyse_coefficients(grid_of(model, options), L))
 
 
 @suggests_keywords
@@ -89,7 +85,7 @@ def from_estimates(
         >>> means.pairs().summary().df.round(6).tolist()
         [18.0]
     """
-    return Result(explicit.of_estimates(estimates, vcov, levels, df, linfct, tran))
+    return Result(linear_combinations.analyse_statistics(estimates, vcov, levels, df, linfct, tran))
 
 
 @suggests_keywords

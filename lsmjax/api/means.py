@@ -9,22 +9,16 @@ from lsmjax.api.reference_grid import grid_of, is_result_without_grid
 from lsmjax.api.result import Result
 from lsmjax.engine.errors import choose
 from lsmjax.engine.options import AdjustmentName, Infer, ScaleName
-from lsmjax.estimand.families import NAMES
+from lsmjax.estimand.contrast_families import CONTRAST_FAMILY_NAMES
+from lsmjax.grid.reference import At, CovKeep, CovReduce
 from lsmjax.grid.specs import Specs
 from lsmjax.grid.weights import Weights
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.covariates import Covariates
-from lsmjax.inference.grid_analysis import (
-    At,
-    CovKeep,
-    CovReduce,
-    GridOptions,
-    MultLevels,
-    Nested,
-    averaged_again,
-)
+from lsmjax.inference.grid_analysis import average_result
+from lsmjax.inference.grid_options import GridOptions, MultLevels, Nested
+from lsmjax.inference.random_covariates import Covariates
 from lsmjax.inference.settings import CrossAdjustment, Df, Names, Settings
-from lsmjax.model.rows import TableLike
+from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
 
 # `summary` has keywords of these names too, but here they describe the means or the estimates.
@@ -175,7 +169,7 @@ def lstrends(
 
 def read_arguments(arguments: Mapping[str, object]) -> tuple[GridOptions, Settings]:
     """Sort a call's arguments into those that shape the grid, and the defaults of `summary`."""
-    return GridOptions.read(arguments), Settings.read(arguments, _NOT_SETTINGS)
+    return GridOptions.from_arguments(arguments), Settings.from_arguments(arguments, _NOT_SETTINGS)
 
 
 def means_of(
@@ -198,7 +192,7 @@ def means_of(
         The means, and `specs` split into its parts.
     """
     if is_result_without_grid(model):
-        return averaged_again(model._analysis, specs, by, weights, options)
+        return average_result(model._analysis, specs, by, weights, options)
     grid = grid_of(model, options.before_means(weights))
     means, parsed_specs = grid.means(specs, by, weights)
     return options.after_means(means, weights), parsed_specs
@@ -207,10 +201,10 @@ def means_of(
 def _as_results(means: Analysis, specs: Specs, settings: Settings) -> Result | MeansAndContrasts:
     """Wrap some means for the user, with their contrasts if the specs name a family before `~`."""
     if not specs.left:
-        return Result(means.updated(settings))
-    family = choose("contrast family", specs.left, NAMES)
+        return Result(means.with_settings(settings))
+    family = choose("contrast family", specs.left, CONTRAST_FAMILY_NAMES)
     contrasts = Result(means).contrast(family)._analysis
     # An adjustment is meant for the contrasts, and counts are meant for the means.
-    means = means.updated(settings.changed(adjust=None, cross_adjust=None))
-    contrasts = contrasts.updated(settings.changed(counts=None))
+    means = means.with_settings(settings.replace(adjust=None, cross_adjust=None))
+    contrasts = contrasts.with_settings(settings.replace(counts=None))
     return MeansAndContrasts(Result(means), Result(contrasts))

@@ -8,13 +8,14 @@ from lsmjax.api.means import means_of, read_arguments
 from lsmjax.api.reference_grid import grid_of, is_result_without_grid
 from lsmjax.engine.errors import UnsupportedError, choose
 from lsmjax.engine.options import AdjustmentName, ScaleName
-from lsmjax.grid.specs import read_roles
+from lsmjax.grid.reference import At, CovKeep, CovReduce
+from lsmjax.grid.specs import read_plot_roles
 from lsmjax.grid.weights import Weights
-from lsmjax.inference.covariates import Covariates
-from lsmjax.inference.grid_analysis import At, CovKeep, CovReduce, MultLevels, Nested
+from lsmjax.inference.grid_options import MultLevels, Nested
+from lsmjax.inference.random_covariates import Covariates
 from lsmjax.inference.settings import Df, Interval, Names, Point, Settings, Side
-from lsmjax.inference.unused import shown, shown_with_warning
-from lsmjax.model.rows import TableLike
+from lsmjax.inference.unused_settings import prepare_output_without_notes, prepare_table
+from lsmjax.model.data_frames import TableLike
 from lsmjax.report import summaries
 from lsmjax.report.observed import Observed
 from lsmjax.report.table import Summary
@@ -103,7 +104,7 @@ def lsmip(
 
     if var is None and is_result_without_grid(model):
         points = model._analysis
-        roles = read_roles(specs, by, points.estimand.labels.columns)
+        roles = read_plot_roles(specs, by, points.estimand.labels.columns)
         trace_names, x_names, panel_names = roles
         labels = points.estimand.labels
         point_count = labels.groups([*trace_names, *x_names, *panel_names]).max() + 1
@@ -112,11 +113,11 @@ def lsmip(
             points, _ = means_of(model, [*trace_names, *x_names], panel_names, weights, options)
         else:
             # The rows stay as they are, so that contrasts keep their adjustment.
-            points = points.updated(Settings.read({"bias_adjust": bias_adjust}))
+            points = points.with_settings(Settings.from_arguments({"bias_adjust": bias_adjust}))
     else:
         grid_options = options.before_means(weights) if var is None else options
-        grid = grid_of(model, grid_options, weights).naming(specs, by, var)
-        roles = read_roles(specs, by, grid.predictions.grid.axes)
+        grid = grid_of(model, grid_options, weights).in_terms_of(specs, by, var)
+        roles = read_plot_roles(specs, by, grid.predictions.grid.axes)
         trace_names, x_names, panel_names = roles
         if var is None:
             points, _ = grid.means([*trace_names, *x_names], panel_names, weights)
@@ -125,10 +126,10 @@ def lsmip(
         points = options.after_means(points, weights)
 
     if not plot:
-        return summaries.summary_table(shown(points, settings.changed(infer=(True, False))))
+        return summaries.summary_table(prepare_table(points, settings.replace(infer=(True, False))))
     # Importing matplotlib is slow, so it waits until a figure is wanted.
     from lsmjax.report.plots.figures import interaction_figure
 
-    table = shown_with_warning(points, settings.changed(infer=(bool(intervals), False)))
+    table = prepare_output_without_notes(points, settings.replace(infer=(bool(intervals), False)))
     styles = {"colors": colors, "markers": markers, "linestyles": linestyles}
     return interaction_figure(table, roles, observed, intervals=intervals, ax=ax, **styles)

@@ -9,25 +9,18 @@ from numpy.typing import ArrayLike
 
 from lsmjax.api.result import Result
 from lsmjax.engine.errors import LsmjaxError, suggests_keywords
-from lsmjax.estimand.marginal import Predictions
+from lsmjax.estimand.marginal_means import Predictions
 from lsmjax.estimand.relabel import NewLabels
-from lsmjax.grid.reference import in_order
+from lsmjax.grid.reference import At, CovKeep, CovReduce, reorder_axis
 from lsmjax.grid.weights import Weights
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.derive import RegridDf
 from lsmjax.inference.estimates import Estimates
-from lsmjax.inference.grid_analysis import (
-    At,
-    CovKeep,
-    CovReduce,
-    GridAnalysis,
-    GridOptions,
-    MultLevels,
-    Nested,
-)
+from lsmjax.inference.grid_analysis import GridAnalysis
+from lsmjax.inference.grid_options import GridOptions, MultLevels, Nested
 from lsmjax.inference.settings import Df, Names, Settings
-from lsmjax.inference.unused import check_sigma_is_used
-from lsmjax.model.rows import TableLike
+from lsmjax.inference.unused_settings import check_sigma_is_used
+from lsmjax.inference.verbs import RegridDf
+from lsmjax.model.data_frames import TableLike
 from lsmjax.report.grid_text import cells_frame, grid_text
 from lsmjax.transforms.named import Transformation
 
@@ -75,17 +68,17 @@ class RefGrid(Result):
         """
         if df is not None:
             return super().regrid(to, df, bias_adjust=bias_adjust, sigma=sigma)
-        settings = Settings.read(locals())
+        settings = Settings.from_arguments(locals())
         check_sigma_is_used(self._grid.settings | settings)
-        return RefGrid(*self._grid.updated(settings).regridded(to))
+        return RefGrid(*self._grid.with_settings(settings).regridded(to))
 
     @suggests_keywords
     def reorder_levels(self, name: str, order: Iterable[object]) -> Result:
         """Return the grid with one variable's levels in the order of these labels."""
-        predictions, estimates, settings = self._grid.naming(name)
+        predictions, estimates, settings = self._grid.in_terms_of(name)
         if name in predictions.grid.linked:
             return super().reorder_levels(name, order)
-        grid = in_order(predictions.grid, name, order)
+        grid = reorder_axis(predictions.grid, name, order)
         return RefGrid(dataclasses.replace(predictions, grid=grid), estimates, settings)
 
     def _updated(
@@ -98,7 +91,7 @@ class RefGrid(Result):
         # Labels, by-groups and nulls belong to rows, so only other changes leave it a grid.
         stays_a_grid = all(change is None for change in (labels, names, settings.by, settings.null))
         if stays_a_grid:
-            return RefGrid(*self._grid.updated(settings, tran))
+            return RefGrid(*self._grid.with_settings(settings, tran))
         return super()._updated(settings, tran, labels, names)
 
     def __repr__(self) -> str:
@@ -168,7 +161,7 @@ def ref_grid(
     """
     if isinstance(model, Result):
         raise LsmjaxError("ref_grid takes a fitted model. Pass this result to lsmeans instead.")
-    return RefGrid(*GridAnalysis.of(model, GridOptions.read(locals())))
+    return RefGrid(*GridAnalysis.from_fit(model, GridOptions.from_arguments(locals())))
 
 
 def is_result_without_grid(model: object) -> TypeGuard[Result]:
@@ -190,8 +183,8 @@ def grid_of(model: object, options: GridOptions, weights: Weights | None = None)
             "Leave it out or, for joint tests, give it to lsmeans and test that result."
         )
     if isinstance(model, RefGrid):
-        options.refuse()
-        return model._grid.adjusted(options)
+        options.refuse_fit_options()
+        return model._grid.with_options(options)
     if isinstance(model, Result):
         raise LsmjaxError("This needs the fitted model or its ref_grid, not a result.")
-    return GridAnalysis.of(model, options)
+    return GridAnalysis.from_fit(model, options)

@@ -16,24 +16,24 @@ from numpy.typing import ArrayLike
 from lsmjax.engine.errors import check_keywords, keyword_names, suggests_keywords
 from lsmjax.engine.options import AdjustmentName, Infer, ScaleName, check_probability
 from lsmjax.estimand import relabel
-from lsmjax.estimand.families import Method
-from lsmjax.estimand.inclusion import Chosen
-from lsmjax.estimand.quantities import OfEstimates
+from lsmjax.estimand.contrast_families import ContrastMethod
+from lsmjax.estimand.inclusion import LevelSelection
 from lsmjax.estimand.relabel import NewLabels
+from lsmjax.estimand.user_function_tracing import FunctionOfEstimates
 from lsmjax.grid.levels import as_list
 from lsmjax.grid.weights import Weights
-from lsmjax.inference import derive
+from lsmjax.inference import verbs
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.applying import apply
 from lsmjax.inference.batch_evaluation import Params, VarianceEstimate, evaluate
 from lsmjax.inference.columns import table_columns
 from lsmjax.inference.comparisons import Verdicts
-from lsmjax.inference.contrasts import Interaction, Request
-from lsmjax.inference.derive import RegridDf, Selection
+from lsmjax.inference.contrasts import ContrastRequest, Interaction
 from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation
-from lsmjax.inference.function import as_function
+from lsmjax.inference.result_function import as_function
 from lsmjax.inference.settings import CrossAdjustment, Df, Interval, Names, Point, Settings, Side
-from lsmjax.inference.unused import check_sigma_is_used, in_own_order, shown
+from lsmjax.inference.unused_settings import check_sigma_is_used, prepare_estimates, prepare_table
+from lsmjax.inference.user_functions import apply
+from lsmjax.inference.verbs import RegridDf, Selection
 from lsmjax.report import frames, joint_tables, summaries
 from lsmjax.report.matrix import Layout, matrix_table
 from lsmjax.report.observed import Observed
@@ -120,7 +120,9 @@ class Result:
                 `sidak`, or a stepwise method, which takes the corresponding rows together.
             counts: Add `n`, the number of data rows behind each mean.
         """
-        return summaries.summary_table(shown(self._analysis, Settings.read(locals())))
+        return summaries.summary_table(
+            prepare_table(self._analysis, Settings.from_arguments(locals()))
+        )
 
     @suggests_keywords
     def confint(
@@ -144,7 +146,9 @@ class Result:
         counts: bool | None = None,
     ) -> Summary:
         """Make the table of estimates with their intervals. The options are those of `summary`."""
-        return summaries.summary_table(shown(self._analysis, Settings.read(locals())))
+        return summaries.summary_table(
+            prepare_table(self._analysis, Settings.from_arguments(locals()))
+        )
 
     @suggests_keywords
     def test(
@@ -168,7 +172,9 @@ class Result:
         counts: bool | None = None,
     ) -> Summary:
         """Make the table of tests, or of posterior probabilities, with the options of `summary`."""
-        return summaries.summary_table(shown(self._analysis, Settings.read(locals())))
+        return summaries.summary_table(
+            prepare_table(self._analysis, Settings.from_arguments(locals()))
+        )
 
     @suggests_keywords
     def joint_test(self, null: ArrayLike | None = None, by: Names | None = None) -> Summary:
@@ -176,13 +182,15 @@ class Result:
 
         Dependent rows are reduced to their rank, and only the estimable part is tested.
         """
-        settings = Settings.read(locals()).changed(infer=(False, True))
-        return joint_tables.joint_table(shown(self._analysis, settings, but=_BEYOND_F_TESTS))
+        settings = Settings.from_arguments(locals()).replace(infer=(False, True))
+        return joint_tables.joint_table(
+            prepare_table(self._analysis, settings, but=_BEYOND_F_TESTS)
+        )
 
     @suggests_keywords
     def mvcontrast(
         self,
-        method: Method = "eff",
+        method: ContrastMethod = "eff",
         over: Names | None = None,
         adjust: AdjustmentName | None = None,
         *,
@@ -194,10 +202,10 @@ class Result:
         reverse: bool | None = None,
         max_degree: int | None = None,
         scores: ArrayLike | None = None,
-        exclude: Chosen = None,
-        include: Chosen = None,
+        exclude: LevelSelection = None,
+        include: LevelSelection = None,
         weights: Weights | None = None,
-        family: Method | None = None,
+        family: ContrastMethod | None = None,
     ) -> Summary:
         """Make Hotelling's test, as an F, that a contrast is zero at every level of `over`.
 
@@ -211,8 +219,8 @@ class Result:
             null: The null value on the linear scale: one, or one for each level of `over`.
             df: As in `summary`.
         """
-        settings = Settings.read(locals())
-        request = Request.read(method, locals())
+        settings = Settings.from_arguments(locals())
+        request = ContrastRequest.from_arguments(method, locals())
         return joint_tables.multivariate_table(self._analysis, request, over, settings)
 
     @suggests_keywords
@@ -254,12 +262,16 @@ class Result:
         """
         # These apply to the comparisons behind the letters, and not to the table's intervals.
         test_options = {"adjust": adjust, "delta": delta, "cross_adjust": cross_adjust}
-        table = shown(self._analysis, Settings.read(locals(), but=list(test_options)))
-        return summaries.letters_table(table, alpha, Settings.read(test_options), sort, letters)
+        table = prepare_table(
+            self._analysis, Settings.from_arguments(locals(), but=list(test_options))
+        )
+        return summaries.letters_table(
+            table, alpha, Settings.from_arguments(test_options), sort, letters
+        )
 
     def contrast(
         self,
-        method: Method = "eff",
+        method: ContrastMethod = "eff",
         *,
         interaction: Interaction | None = None,
         by: Names | None = None,
@@ -270,11 +282,11 @@ class Result:
         max_degree: int | None = None,
         scores: ArrayLike | None = None,
         simple: Names | None = None,
-        exclude: Chosen = None,
-        include: Chosen = None,
+        exclude: LevelSelection = None,
+        include: LevelSelection = None,
         weights: Weights | None = None,
         scale: ArrayLike | None = None,
-        family: Method | None = None,
+        family: ContrastMethod | None = None,
         **options: object,
     ) -> "Result | Any":
         """Take contrasts of the rows within each by-group.
@@ -306,8 +318,10 @@ class Result:
         """
         if not callable(method):
             check_keywords(options, keyword_names(Result.contrast))
-        request = Request.read(method, locals(), options)
-        contrasts = request.taken(self._analysis, by, Settings.read({"adjust": adjust}))
+        request = ContrastRequest.from_arguments(method, locals(), options)
+        contrasts = request.apply_to(
+            self._analysis, by, Settings.from_arguments({"adjust": adjust})
+        )
         if isinstance(contrasts, Analysis):
             return Result(contrasts)
         return {variable: Result(analysis) for variable, analysis in contrasts.items()}
@@ -320,8 +334,8 @@ class Result:
         adjust: AdjustmentName | None = None,
         *,
         simple: Names | None = None,
-        exclude: Chosen = None,
-        include: Chosen = None,
+        exclude: LevelSelection = None,
+        include: LevelSelection = None,
         scale: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> "Result | Any":
@@ -337,7 +351,7 @@ class Result:
     @suggests_keywords
     def effect_size(
         self,
-        method: Method | None = None,
+        method: ContrastMethod | None = None,
         *,
         by: Names | None = None,
         sigma: ArrayLike | None = None,
@@ -351,11 +365,11 @@ class Result:
             sigma: The SD to divide by, in place of the model's; known, unless `sigma_df` is given.
             sigma_df: The degrees of freedom of the SD's estimate.
         """
-        return Result(derive.effect_size(self._analysis, method, by, sigma, sigma_df))
+        return Result(verbs.effect_size(self._analysis, method, by, sigma, sigma_df))
 
     @suggests_keywords
     def apply(
-        self, f: OfEstimates, *, by: Names | None = None, type: ScaleName | None = None
+        self, f: FunctionOfEstimates, *, by: Names | None = None, type: ScaleName | None = None
     ) -> "Result":
         """Apply any JAX function to each by-group's estimates, giving rows labelled by `quantity`.
 
@@ -371,7 +385,7 @@ class Result:
             >>> means.apply(lambda m: {"percent": 100 * (m[1] / m[0] - 1)}).predict()
             array([50.])
         """
-        on_scale = self._analysis.updated(Settings.read({"type": type}))
+        on_scale = self._analysis.with_settings(Settings.from_arguments({"type": type}))
         return Result(apply(on_scale, f, by))
 
     @suggests_keywords
@@ -393,9 +407,9 @@ class Result:
                 tested. By default, as the result has it.
             sigma: The residual SD for that, in place of the model's.
         """
-        settings = Settings.read(locals(), but=["df"])
+        settings = Settings.from_arguments(locals(), but=["df"])
         check_sigma_is_used(self._analysis.settings | settings)
-        return Result(derive.regrid(self._analysis.updated(settings), to, df))
+        return Result(verbs.regrid(self._analysis.with_settings(settings), to, df))
 
     @suggests_keywords
     def update(
@@ -428,7 +442,7 @@ class Result:
             labels: A dict from a variable to a list or dict of new labels.
             names: A dict from a variable to its new name.
         """
-        return self._updated(Settings.read(locals()), tran, labels, names)
+        return self._updated(Settings.from_arguments(locals()), tran, labels, names)
 
     def _updated(
         self,
@@ -437,10 +451,10 @@ class Result:
         labels: NewLabels | None,
         names: Mapping[str, str] | None,
     ) -> "Result":
-        renamed = self._analysis.changed(
-            estimand=relabel.relabelled(self._analysis.estimand, labels, names)
+        renamed = self._analysis.replace(
+            estimand=relabel.rename_labels(self._analysis.estimand, labels, names)
         )
-        return Result(derive.with_tran(renamed, tran).updated(settings))
+        return Result(verbs.with_tran(renamed, tran).with_settings(settings))
 
     @suggests_keywords
     def add_grouping(
@@ -454,31 +468,31 @@ class Result:
             mapping: Each level's group, as a dict or in order. The groups are sorted, unless they
                 are a pandas Categorical.
         """
-        return self._reshaped(relabel.grouped, name, factor, mapping)
+        return self._reshaped(relabel.add_grouping_factor, name, factor, mapping)
 
     @suggests_keywords
     def combine_factors(self, names: Names, name: str | None = None) -> "Result":
         """Replace several variables by one, `a_b` by default, with levels such as `"A:L"`."""
-        return self._reshaped(relabel.combined, names, name)
+        return self._reshaped(relabel.combine_label_columns, names, name)
 
     @suggests_keywords
     def split_factor(self, name: str, levels: Mapping[str, Sequence[object]]) -> "Result":
         """Replace a variable by crossed factors: a dict of their levels, the first fastest."""
-        return self._reshaped(relabel.split, name, levels)
+        return self._reshaped(relabel.split_label_column, name, levels)
 
     @suggests_keywords
     def reorder_levels(self, name: str, order: Iterable[object]) -> "Result":
         """Put a variable's levels, and so the rows, in the order of these labels."""
-        return self._reshaped(relabel.reordered, name, order)
+        return self._reshaped(relabel.reorder_label_levels, name, order)
 
     def _reshaped(self, change: Callable[..., Any], *arguments: object) -> "Result":
         """Call a function that relabels the estimand's rows, and put them in their new order."""
         relabelled = change(self._analysis.estimand, *arguments)
-        return Result(derive.reshaped(self._analysis, relabelled))
+        return Result(verbs.relabel_and_sort(self._analysis, relabelled))
 
     def __getitem__(self, rows: Selection) -> "Result":
         """Select some rows, by position, slice or mask. They keep the result's defaults."""
-        return Result(derive.select(self._analysis, rows))
+        return Result(verbs.select_rows(self._analysis, rows))
 
     def __len__(self) -> int:
         return self._analysis.estimand.labels.count
@@ -530,13 +544,15 @@ class Result:
         diagnostics: bool | None = None,
     ) -> np.ndarray:
         """Return the estimates alone, in the result's order. The options are those of `summary`."""
-        analysis = in_own_order(self._analysis, Settings.read(locals()))
+        analysis = prepare_estimates(self._analysis, Settings.from_arguments(locals()))
         return table_columns(analysis)[0]["estimate"]
 
     @suggests_keywords
     def vcov(self, type: ScaleName | None = None) -> pd.DataFrame:
         """Return the covariance of the values that `predict` gives."""
-        return frames.covariance_frame(in_own_order(self._analysis, Settings.read(locals())))
+        return frames.covariance_frame(
+            prepare_estimates(self._analysis, Settings.from_arguments(locals()))
+        )
 
     @suggests_keywords
     def function(
@@ -552,7 +568,9 @@ class Result:
             type: The scale, as in `summary`.
         """
         names = [] if over is None else as_list(over)
-        return as_function(in_own_order(self._analysis, Settings.read(locals())), names)
+        return as_function(
+            prepare_estimates(self._analysis, Settings.from_arguments(locals())), names
+        )
 
     @suggests_keywords
     def evaluate(
@@ -593,7 +611,7 @@ class Result:
             sigma: For `bias_adjust` and prediction, each fit's residual SD, of shape (*batch,),
                 or each draw's, of shape (*batch, draws). Default: the result's.
         """
-        settings = Settings.read(locals(), but=["df", "sigma"])
+        settings = Settings.from_arguments(locals(), but=["df", "sigma"])
         return evaluate(self._analysis, settings, coef, vcov, df, variance, draws, sigma)
 
     def to_frame(self, evaluation: Evaluation | PosteriorEvaluation) -> Summary:
@@ -603,18 +621,20 @@ class Result:
     @property
     def variance(self) -> tuple[np.ndarray, np.ndarray]:
         """A mixed model's variance parameters and their covariance, as `evaluate` takes them."""
-        return self._analysis.estimates.variance
+        return self._analysis.estimates.variance_parameters
 
     @suggests_keywords
     def draws(
         self, type: ScaleName | None = None, bias_adjust: bool | None = None
     ) -> "xarray.Dataset":
         """Return the rows' draws as a Dataset for ArviZ, with `estimate` by (chain, draw, row)."""
-        return frames.draws_dataset(in_own_order(self._analysis, Settings.read(locals())))
+        return frames.draws_dataset(
+            prepare_estimates(self._analysis, Settings.from_arguments(locals()))
+        )
 
     def wald(self) -> "Result":
         """Return the normal approximation to the draws, on which frequentist options work."""
-        return Result(derive.normal_approximation(self._analysis))
+        return Result(verbs.normal_approximation(self._analysis))
 
     @suggests_keywords
     def plot(
@@ -669,7 +689,7 @@ class Result:
         bracketed = brackets._analysis if isinstance(brackets, Result) else brackets
         verdicts = Verdicts.read(comparisons, letters, bracketed, stars, alpha, adjust)
         # The table's adjustment is that of its intervals, and `adjust` is the comparisons'.
-        settings = Settings.read(
+        settings = Settings.from_arguments(
             locals() | {"infer": (bool(intervals), False), "adjust": int_adjust}
         )
         return interval_figure(
@@ -709,12 +729,12 @@ class Result:
             pvals: Whether to show the p-values.
         """
         layout = Layout(reverse, flip, means, diffs, pvals)
-        return matrix_table(self._analysis, Settings.read(locals()), layout)
+        return matrix_table(self._analysis, Settings.from_arguments(locals()), layout)
 
     @suggests_keywords
     def pwpp(
         self,
-        method: "Method | Result" = "pairwise",
+        method: "ContrastMethod | Result" = "pairwise",
         *,
         sort: bool = True,
         values: bool = True,
@@ -731,8 +751,8 @@ class Result:
         sigma: ArrayLike | None = None,
         ref: object = None,
         reverse: bool | None = None,
-        exclude: Chosen = None,
-        include: Chosen = None,
+        exclude: LevelSelection = None,
+        include: LevelSelection = None,
     ) -> "Panels | Any":
         """Draw the pairwise p-value plot, in which a segment joins two rows at their p-value.
 
@@ -750,11 +770,15 @@ class Result:
         """
         from lsmjax.report.plots.figures import p_value_figure
 
-        settings = Settings.read(locals())
+        settings = Settings.from_arguments(locals())
         if isinstance(method, Result):
-            pairs = Request.read("pairwise", locals()).already(method._analysis)
+            pairs = ContrastRequest.from_arguments("pairwise", locals()).accept_existing(
+                method._analysis
+            )
         else:
-            pairs = Request.read(method, locals()).within(self._analysis, by)
+            pairs = ContrastRequest.from_arguments(method, locals()).contrast_within(
+                self._analysis, by
+            )
         return p_value_figure(
             self._analysis, pairs, settings, alpha, sort=sort, values=values, ax=ax
         )

@@ -20,8 +20,8 @@ from lsmjax.distributions.roots import (
     interior_probability,
 )
 from lsmjax.engine.arrays import Array, Numbers, namespace
-from lsmjax.engine.flow import fold, frozen
-from lsmjax.engine.operations import floats
+from lsmjax.engine.control_flow import fold, stop_gradient
+from lsmjax.engine.operations import as_float_arrays
 
 # The quadrature nodes along a tail.
 _NODE_COUNT = 64
@@ -35,7 +35,7 @@ _BISECTION_COUNT = 8
 
 def f_sf(f: Numbers, df1: Numbers, df2: Numbers) -> Array:
     """Return the upper tail, P(F > f). The arguments broadcast, and invalid df give NaN."""
-    f, df1, df2 = floats(f, df1, df2)
+    f, df1, df2 = as_float_arrays(f, df1, df2)
     xp = namespace(f)
     is_at_end = (f <= 0) | (f == xp.inf)
     log_f = xp.log(xp.where(is_at_end, 1, f))
@@ -47,7 +47,7 @@ def f_sf(f: Numbers, df1: Numbers, df2: Numbers) -> Array:
 
 def f_isf(p: Numbers, df1: Numbers, df2: Numbers) -> Array:
     """Return the f at which P(F > f) = p. The arguments broadcast."""
-    p, df1, df2 = floats(p, df1, df2)
+    p, df1, df2 = as_float_arrays(p, df1, df2)
     xp = namespace(p)
     interior_p = interior_probability(p)
     a = 2 / positive_or_nan(df1)
@@ -93,7 +93,7 @@ def _log_outer_tail(log_f: Array, a: Array, b: Array) -> Array:
     longest = xp.full_like(log_density_at_f, _LOG_LENGTH_RANGE[1])
     steps = np.ptp(_LOG_LENGTH_RANGE) / (2 << np.arange(_BISECTION_COUNT))
     log_length = fold(xp, shorten_if_negligible, longest, steps.astype(longest.dtype))
-    length = xp.exp(frozen(log_length))
+    length = xp.exp(stop_gradient(log_length))
 
     def term(node: Array, weight: Array) -> Array:
         return weight * xp.exp(at_most(log_density_change(length * node), 1))

@@ -19,8 +19,8 @@ from lsmjax.distributions.elementary import correlation_rounding, count_sides, n
 from lsmjax.distributions.student import MAX_DEVIATE
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.constants import cache_constants
-from lsmjax.engine.flow import differentiated_by
-from lsmjax.engine.operations import totals
+from lsmjax.engine.control_flow import with_custom_jvp
+from lsmjax.engine.operations import sum_by_index
 
 # The bins of a histogram. Its weights lie on their edges, of which there is one more.
 BIN_COUNT = 1536
@@ -131,7 +131,7 @@ def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return _largest(values), xp.take_along_axis(value_tangents, position, 0)[0]
 
 
-@differentiated_by(_largest_jvp)
+@with_custom_jvp(_largest_jvp)
 def _largest(values: Array) -> Array:
     """Return the maximum along the first axis."""
     return values.max(0)
@@ -146,6 +146,6 @@ def _histogram(position: Array, weight: float) -> Array:
     position = xp.clip(position, 0, 1) * BIN_COUNT
     lower_edge = xp.minimum(position.astype(np.int32), BIN_COUNT - 1)
     upper_weight = (position - lower_edge) * weight
-    on_lower_edges = totals(lower_edge, weight - upper_weight, BIN_COUNT + 1)
-    on_upper_edges = totals(lower_edge + 1, upper_weight, BIN_COUNT + 1)
+    on_lower_edges = sum_by_index(lower_edge, weight - upper_weight, BIN_COUNT + 1)
+    on_upper_edges = sum_by_index(lower_edge + 1, upper_weight, BIN_COUNT + 1)
     return on_lower_edges + on_upper_edges

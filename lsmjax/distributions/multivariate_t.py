@@ -17,7 +17,7 @@ from lsmjax.distributions.elementary import at_most, correlation_rounding, count
 from lsmjax.distributions.one_factor import (
     conditional_sd,
     fit_loadings,
-    is_explained,
+    has_one_factor_form,
     one_factor_sf,
 )
 from lsmjax.distributions.sampled_maximum import sampled_sf
@@ -25,8 +25,8 @@ from lsmjax.distributions.student import t_sf
 from lsmjax.distributions.studentize import NormalMaximum, studentized_isf, studentized_log_sf
 from lsmjax.distributions.tail_table import table_points, tabulate
 from lsmjax.engine.arrays import Array, Numbers, Tree, namespace
-from lsmjax.engine.flow import cond, differentiated_by, frozen
-from lsmjax.engine.operations import floats, running_max, scatter
+from lsmjax.engine.control_flow import cond, stop_gradient, with_custom_jvp
+from lsmjax.engine.operations import as_float_arrays, running_max, scatter
 
 # The most tests in a family. Several copies of their correlation matrix are held at once.
 MAX_TESTS = 5000
@@ -52,7 +52,7 @@ def max_t_sf(
     Returns:
         The (n,) probabilities, and an estimate of their largest absolute error.
     """
-    t, corr, df = floats(t, corr, df)
+    t, corr, df = as_float_arrays(t, corr, df)
     xp = namespace(t)
     maximum, error = _tabulate_normal_maximum(corr, xp.asarray(active), two_sided)
     p = xp.exp(studentized_log_sf(t, maximum, df))
@@ -79,7 +79,7 @@ def max_t_isf(
     Returns:
         The critical values, shaped like `df`, and an estimate of the absolute error in `alpha`.
     """
-    alpha, corr, df = floats(alpha, corr, df)
+    alpha, corr, df = as_float_arrays(alpha, corr, df)
     xp = namespace(alpha)
     maximum, error = _tabulate_normal_maximum(corr, xp.asarray(active), two_sided)
     return studentized_isf(alpha, maximum, df), error
@@ -88,7 +88,7 @@ def max_t_isf(
 def _make_decreasing(p: Array, t: Array) -> Array:
     """Remove any rise of p with t that interpolation left where p is flat. Keep its derivative."""
     xp = namespace(p)
-    constant_p = frozen(p)
+    constant_p = stop_gradient(p)
     # NaN sorts last, where it affects no other entry.
     order = xp.argsort(-t)
     monotone_p = scatter(constant_p, order, running_max(constant_p[order]))
@@ -108,10 +108,10 @@ def _tabulate_normal_maximum(
     corr, active, is_valid = _drop_duplicate_rows(corr, active, two_sided)
     count = active.sum().astype(corr.dtype)
     loadings, unexplained = fit_loadings(corr)
-    is_one_factor = is_explained(unexplained)
+    is_one_factor = has_one_factor_form(unexplained)
 
     # Loadings near one give the tail a sharp bend near zero, so the table needs finer cells there.
-    smallest_sd = xp.clip(conditional_sd(frozen(loadings)).min(), 2e-4, 1)
+    smallest_sd = xp.clip(conditional_sd(stop_gradient(loadings)).min(), 2e-4, 1)
     finest_scale = xp.where(is_one_factor, 2 * smallest_sd**1.3, 1)
     points = table_points(_TABLE_CELLS, _TABLE_TERMS, finest_scale, signed=not two_sided)
     # The tail is computed only at a w that is safely short of where it underflows.
@@ -119,7 +119,9 @@ def _tabulate_normal_maximum(
 
     def by_quadrature() -> tuple[Array, Array]:
         tail = one_factor_sf(w, loadings, active, two_sided)
-        tail = tail + _zero_with_sampled_slope(two_sided, unexplained, frozen((w, corr)), active)
+        tail = tail + _zero_with_sampled_slope(
+            two_sided, unexplained, stop_gradient((w, corr)), active
+        )
         # The more normals, the sharper the step that the nodes must follow.
         error = 1e-6 * xp.maximum(count / 800, 1) ** 2
         return tail, xp.maximum(error, 100 * xp.finfo(w.dtype).eps).astype(w.dtype)
@@ -140,7 +142,7 @@ def _tabulate_normal_maximum(
     log_tail = xp.where(is_valid, log_tail, xp.nan)
     table = tabulate(points, log_tail, finest_scale, signed=not two_sided)
     median = xp.maximum(xp.where(tail < 0.5, w, xp.inf).min(), 0.5)
-    return NormalMaximum(table, frozen(median), count), xp.where(is_valid, error, xp.nan)
+    return NormalMaximum(table, stop_gradient(median), count), xp.where(is_valid, error, xp.nan)
 
 
 def _drop_duplicate_rows(corr: Array, active: Array, two_sided: bool) -> tuple[Array, Array, Array]:
@@ -178,7 +180,7 @@ def _sampled_slope_jvp(two_sided: bool, primals: Tree, tangents: Tree) -> tuple[
     return xp.zeros_like(w), tail_tangent
 
 
-@differentiated_by(_sampled_slope_jvp, nondiff_argnums=(0,))
+@with_custom_jvp(_sampled_slope_jvp, nondiff_argnums=(0,))
 def _zero_with_sampled_slope(
     two_sided: bool, unexplained: Array, w_and_corr: tuple[Array, Array], active: Array
 ) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from lsmjax.distributions.elementary import correlation_rounding, count_sides, normal_sf
 from lsmjax.distributions.quadrature import legendre_rule
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.flow import concrete_count, fold_where, frozen
+from lsmjax.engine.control_flow import concrete_count, fold_where, stop_gradient
 
 # The nodes of a panel that runs from a step towards the centre.
 _INNER_NODE_COUNT = 36
@@ -77,7 +77,7 @@ def fit_loadings(corr: Array) -> tuple[Array, Array]:
     return loadings, unexplained
 
 
-def is_explained(unexplained: Array) -> Array:
+def has_one_factor_form(unexplained: Array) -> Array:
     """Tell whether correlations have one-factor form, from what `fit_loadings` left unexplained."""
     xp = namespace(unexplained)
     return xp.abs(unexplained).max() < _one_factor_tolerance(unexplained)
@@ -105,7 +105,7 @@ def one_factor_sf(w: Array, loadings: Array, active: Array, two_sided: bool) -> 
     """
     xp = namespace(w, loadings)
     # The nodes only move the quadrature's error, so no derivative passes through them.
-    constant_w, constant_loadings = frozen((w, loadings))
+    constant_w, constant_loadings = stop_gradient((w, loadings))
     panels = _place_panels(constant_w, constant_loadings, two_sided)
     smallest_sd = conditional_sd(constant_loadings).min()
     part_count = 1 + xp.sum(smallest_sd < xp.array(_SHARP_SDS, w.dtype))

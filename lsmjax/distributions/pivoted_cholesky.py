@@ -6,7 +6,7 @@ are skipped, so a large matrix of low rank is cheap even when compiled.
 
 from lsmjax.distributions.elementary import correlation_rounding
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.flow import concrete_count, cond, scan
+from lsmjax.engine.control_flow import concrete_count, cond, scan
 
 
 def pivoted_cholesky(corr: Array, active: Array, panel_width: int) -> tuple[Array, Array]:

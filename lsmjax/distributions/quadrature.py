@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.flow import CACHED, fold
+from lsmjax.engine.control_flow import CPU_CACHE_NUMBERS, fold
 
 
 @functools.cache
@@ -55,7 +55,7 @@ def sum_over_rule(rule: np.ndarray, term: Callable[..., Array], like: Array) -> 
 
     # NumPy takes as many nodes at once as fit in the CPU's cache.
     columns = columns.reshape(columns.shape + (1,) * like.ndim)
-    chunk_length = CACHED // like.size + 1
+    chunk_length = CPU_CACHE_NUMBERS // like.size + 1
     starts = range(0, len(rule), chunk_length)
     chunks = (columns[:, start : start + chunk_length] for start in starts)
     return xp.asarray(sum(term(*chunk).sum(axis=0) for chunk in chunks))

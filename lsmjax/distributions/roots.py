@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from lsmjax.engine.arrays import Array, Tree, namespace
-from lsmjax.engine.flow import differentiated_by, frozen, while_loop
+from lsmjax.engine.control_flow import stop_gradient, while_loop, with_custom_jvp
 
 # Takes x and a pytree of parameters. Each entry of its result depends on that entry of x alone.
 Residual = Callable[[Array, Tree], Array]
@@ -62,7 +62,7 @@ def find_root(residual: Residual, parameters: Tree, search: RootSearch) -> Array
 
     The root can be differentiated in the parameters, so the residual must not close over tracers.
     """
-    return _secant_root(residual, parameters, frozen(search))
+    return _secant_root(residual, parameters, stop_gradient(search))
 
 
 def _secant_root_jvp(residual: Residual, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def _secant_root_jvp(residual: Residual, primals: Tree, tangents: Tree) -> tuple
     return root, -change / slope
 
 
-@differentiated_by(_secant_root_jvp, nondiff_argnums=(0,))
+@with_custom_jvp(_secant_root_jvp, nondiff_argnums=(0,))
 def _secant_root(residual: Residual, parameters: Tree, search: RootSearch) -> Array:
     """Find the roots by secant steps, and by bisection where a step would leave the bounds.
 

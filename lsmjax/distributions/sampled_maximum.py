@@ -20,10 +20,10 @@ from lsmjax.distributions import maximum_estimators as estimators
 from lsmjax.distributions.lattice import LARGE_LATTICE, SMALL_LATTICE, Lattice, normal_points
 from lsmjax.distributions.pivoted_cholesky import pivoted_cholesky
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.flow import bounded_loop, fold_where, frozen
+from lsmjax.engine.control_flow import bounded_loop, fold_where, stop_gradient
 
 # Above this many normals, the small lattice is used, and the work is held to a budget.
-MANY = 256
+MANY_NORMALS = 256
 
 # Shifts are added until the error of every probability is below this.
 _TARGET_ERROR = 8e-4
@@ -81,7 +81,7 @@ class _ShiftAverage(NamedTuple):
     @property
     def variance(self) -> Array:
         """Return the variance of the mean, through which no derivative passes."""
-        count, _, sum_of_squares = frozen(self)
+        count, _, sum_of_squares = stop_gradient(self)
         return sum_of_squares / namespace(self).maximum(count * (count - 1), 1)
 
 
@@ -98,7 +98,7 @@ def sampled_sf(w: Array, corr: Array, active: Array, two_sided: bool) -> tuple[A
         The probabilities, shaped like `w`, and their largest likely absolute error.
     """
     xp = namespace(w, corr)
-    if len(corr) > MANY:
+    if len(corr) > MANY_NORMALS:
         estimate = _estimate_for_many
         panel_width = _PANEL_WIDTH
     else:
@@ -268,7 +268,7 @@ def _relative_variance(average: _ShiftAverage) -> Array:
     It is kept above zero, so that it can be a weight.
     """
     xp = namespace(average)
-    mean = frozen(average.mean)
+    mean = stop_gradient(average.mean)
     is_reached = mean > math.sqrt(xp.finfo(mean.dtype).tiny) * 1e4
     return xp.where(is_reached, average.variance / xp.where(is_reached, mean, 1) ** 2, 1) + 1e-12
 
@@ -288,7 +288,7 @@ def _sample_normals(family: _NormalFamily, lattice: Lattice, shift: Array) -> tu
     row_count, column_count = root.shape
     is_within_rank = xp.arange(column_count) < family.rank
     points = xp.where(is_within_rank[:, None], normal_points(lattice, column_count, shift), 0)
-    if xp is np or column_count <= MANY:
+    if xp is np or column_count <= MANY_NORMALS:
         return root @ points, points
 
     # Compiled, L has a column for each normal, and most may be zero. Those panels are skipped.

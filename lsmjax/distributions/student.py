@@ -29,7 +29,7 @@ from lsmjax.distributions.roots import (
 )
 from lsmjax.engine.arrays import Array, Numbers, namespace
 from lsmjax.engine.constants import cache_constants
-from lsmjax.engine.operations import floats
+from lsmjax.engine.operations import as_float_arrays
 
 # No float holds the tail beyond this deviate.
 MAX_DEVIATE = 40.0
@@ -44,7 +44,7 @@ _GAMMA_RATIO_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 /
 
 def t_sf(t: Numbers, df: Numbers) -> Array:
     """Return the upper tail, P(T > t). The arguments broadcast, and invalid df give NaN."""
-    t, df = floats(t, df)
+    t, df = as_float_arrays(t, df)
     xp = namespace(t)
     inverse_df = 1 / positive_or_nan(df)
     is_negative = t < 0
@@ -56,7 +56,7 @@ def t_sf(t: Numbers, df: Numbers) -> Array:
 @cache_constants
 def t_isf(p: Numbers, df: Numbers) -> Array:
     """Return the t at which P(T > t) = p. The arguments broadcast."""
-    p, df = floats(p, df)
+    p, df = as_float_arrays(p, df)
     xp = namespace(p)
     inverse_df = 1 / positive_or_nan(df)
     interior_p = interior_probability(p)

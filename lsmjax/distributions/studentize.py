@@ -33,7 +33,7 @@ from lsmjax.distributions.roots import (
 from lsmjax.distributions.student import from_deviate, split_huge
 from lsmjax.distributions.tail_table import TailTable
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree
-from lsmjax.engine.flow import frozen
+from lsmjax.engine.control_flow import stop_gradient
 
 # The quadrature nodes of the left panel, where small values of S make a long tail.
 _LEFT_NODE_COUNT = 48
@@ -70,9 +70,9 @@ def studentized_log_sf(t: Array, maximum: NormalMaximum, df: Array) -> Array:
     lowest_t = -1e30 if maximum.table.signed else 0
     capped_t = at_least(capped_t, lowest_t)
 
-    panels = _place_panels(*frozen((capped_t, maximum.median, df)))
+    panels = _place_panels(*stop_gradient((capped_t, maximum.median, df)))
     # With few df the left panel is long and flat, so its nodes crowd more towards the split.
-    left_crowding = frozen(_HALF_CROWDING_DF / (_HALF_CROWDING_DF + df))
+    left_crowding = stop_gradient(_HALF_CROWDING_DF / (_HALF_CROWDING_DF + df))
 
     def term(node: Array, weight: Array) -> Array:
         split, left_length, right_length, log_peak = panels

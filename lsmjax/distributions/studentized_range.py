@@ -19,11 +19,11 @@ from lsmjax.distributions.student import from_deviate, to_deviate
 from lsmjax.distributions.studentize import NormalMaximum, studentized_isf, studentized_log_sf
 from lsmjax.distributions.tail_table import TailTable, UniformTailTable, table_points, tabulate
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree
+from lsmjax.engine.chunks import apply_in_chunks
+from lsmjax.engine.control_flow import cond, stop_gradient
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import cond, frozen
-from lsmjax.engine.operations import floats, kept_whole
-from lsmjax.engine.precision import cast
-from lsmjax.engine.runs import in_runs
+from lsmjax.engine.operations import as_float_arrays, prevent_fusion
+from lsmjax.engine.precision import cast_floats
 
 # The polynomial pieces in a table.
 _TABLE_CELLS = 128
@@ -32,7 +32,7 @@ _TABLE_TERMS = 8
 # The scale of the tail's finest feature near zero, which sets how narrow the first pieces are.
 _FINEST_SCALE = 2.0
 # This many values with one df, which is twice the points of a table, are read from a table.
-SHARE_FROM = 2 * _TABLE_CELLS * _TABLE_TERMS
+MIN_VALUES_TO_TABULATE = 2 * _TABLE_CELLS * _TABLE_TERMS
 # Below this, a table may be over t itself and not its deviate, which saves a logarithm.
 _MAX_MODERATE_T = 20.0
 
@@ -45,11 +45,12 @@ class RangeTable:
 
     Attributes:
         maximum: The distribution of the range of k normals, over sqrt(2).
-        known: The log tail at moderate values of Q / sqrt(2), if the df is known before any trace.
+        fixed_df_table: The log tail at moderate values of Q / sqrt(2), if the df is known before
+            any trace.
     """
 
     maximum: NormalMaximum
-    known: UniformTailTable | None = None
+    fixed_df_table: UniformTailTable | None = None
 
 
 @functools.lru_cache(maxsize=256)
@@ -75,23 +76,23 @@ def range_table(k: int, df: float | None = None) -> RangeTable:
 
 def range_sf(q: Numbers, table: RangeTable, df: Numbers) -> Array:
     """Return the upper tail P(Q > q), for the table of k means. `q` and `df` broadcast."""
-    q, df = floats(q, df)
+    q, df = as_float_arrays(q, df)
     t = q / math.sqrt(2)
     result_shape = t.shape
     if df.ndim:
         result_shape = np.broadcast_shapes(t.shape, df.shape)
-    many_share_df = df.size == 1 and t.size >= SHARE_FROM
+    many_share_df = df.size == 1 and t.size >= MIN_VALUES_TO_TABULATE
     if many_share_df:
         # XLA vectorises only along the last axis, which may be short.
-        t = kept_whole(t).ravel()
+        t = prevent_fusion(t).ravel()
 
     def by_integration() -> Array:
-        maximum = cast(table.maximum, t.dtype)
+        maximum = cast_floats(table.maximum, t.dtype)
         if many_share_df:
             return _tail_from_new_table(t, maximum, df.reshape(()))
         return _tail_from_log(studentized_log_sf(t, maximum, df), t)
 
-    table_for_df = table.known
+    table_for_df = table.fixed_df_table
     # In float32 that table's offset of t^2 / 2 would cost too many digits.
     if table_for_df is None or t.dtype != np.float64:
         return by_integration().reshape(result_shape)
@@ -104,8 +105,8 @@ def range_sf(q: Numbers, table: RangeTable, df: Numbers) -> Array:
 
 def range_isf(p: Numbers, table: RangeTable, df: Numbers) -> Array:
     """Return the q at which P(Q > q) = p, for the table of k means. `p` and `df` broadcast."""
-    p, df = floats(p, df)
-    return math.sqrt(2) * studentized_isf(p, cast(table.maximum, p.dtype), df)
+    p, df = as_float_arrays(p, df)
+    return math.sqrt(2) * studentized_isf(p, cast_floats(table.maximum, p.dtype), df)
 
 
 def _tail_from_log(log_tail: Array, t: Array) -> Array:
@@ -115,7 +116,7 @@ def _tail_from_log(log_tail: Array, t: Array) -> Array:
     """
     xp = namespace(log_tail)
     must_be_one = (t <= 0) | (log_tail > 0)
-    return xp.exp(log_tail - frozen(xp.where(must_be_one, log_tail, 0)))
+    return xp.exp(log_tail - stop_gradient(xp.where(must_be_one, log_tail, 0)))
 
 
 def _read_tail(
@@ -131,7 +132,7 @@ def _read_tail(
 
     if t.ndim == 0:
         return read_chunk(t)
-    return in_runs(namespace(table, t, inverse_df), read_chunk, t)
+    return apply_in_chunks(namespace(table, t, inverse_df), read_chunk, t)
 
 
 def _tail_from_new_table(t: Array, maximum: NormalMaximum, df: Array) -> Array:
@@ -144,7 +145,7 @@ def _tail_from_new_table(t: Array, maximum: NormalMaximum, df: Array) -> Array:
     # With few df the last deviates stand for a t that overflows. Their tail falls like the normal.
     max_log_t_squared = 2 * math.log(xp.finfo(df.dtype).max) - 10
     max_safe_deviate = xp.sqrt(at_most(positive_or_nan(df), 1e4) * max_log_t_squared)
-    safe_deviates = at_most(deviates, frozen(max_safe_deviate))
+    safe_deviates = at_most(deviates, stop_gradient(max_safe_deviate))
     log_tails = studentized_log_sf(from_deviate(safe_deviates, inverse_df), maximum, df)
     log_tails = log_tails + (safe_deviates**2 - deviates**2) / 2
     return _read_tail(tabulate(deviates, log_tails, finest_scale), t, inverse_df)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lsmjax.distributions.elementary import at_most, polynomial
 from lsmjax.distributions.student import MAX_DEVIATE
-from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static
+from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static_field
 from lsmjax.engine.operations import look_up
 
 # Cells widen in proportion to w between a table's finest scale and this, and faster beyond it.
@@ -36,7 +36,7 @@ class TailTable:
 
     coefficients: Array
     finest_scale: Array
-    signed: bool = static(default=False)
+    signed: bool = static_field(default=False)
 
     def log_tail(self, w: Array) -> Array:
         """Return log P(W > w), shaped like `w`. A table that is not signed needs w >= 0."""
@@ -74,7 +74,7 @@ class UniformTailTable:
     """
 
     coefficients: Array
-    max_w: float = static()
+    max_w: float = static_field()
 
     def log_tail(self, w: Array) -> Array:
         """Return log P(W > w), shaped like `w`, for w from 0 to `max_w`."""

@@ -2,21 +2,21 @@
 
 Functions of arrays come in, and their results go out. Nothing here knows any statistics. Each
 formula in lsmjax is written once, against a namespace `xp` that is `numpy` or `jax.numpy`, and the
-engine decides how it runs. Read `arrays.py` first, and then `running.py`.
+engine decides how it runs. Read `arrays.py` first, and then `dispatch.py`.
 
 Writing one function for both NumPy and JAX:
     arrays.py: Array types, frozen dataclasses that are pytrees, and the choice of namespace.
-    flow.py: Loops, branches and custom derivatives.
+    control_flow.py: Loops, branches and custom derivatives.
     operations.py: Array operations that the two libraries spell differently.
     lapack.py: Factoring and solving many matrices at once.
     eigen.py: Eigenvalues that do not depend on the parameters' units.
     derivatives.py: Jacobians and slopes.
 
 Deciding how it runs:
-    running.py: Whether a job is compiled.
+    dispatch.py: Whether a job is compiled.
     interpreter.py: Evaluating a JAX function's trace in NumPy, without compiling it.
     primitives.py: The NumPy form of each JAX primitive, for the interpreter.
-    buckets.py: Padding arrays to a few shapes, so that compilations are shared.
+    padding.py: Padding arrays to a few shapes, so that compilations are shared.
     constants.py: A bounded cache of quadrature points and other constants.
     precision.py: Float64 and float32 scopes.
     devices.py: Sharding arrays over devices.
@@ -24,7 +24,7 @@ Deciding how it runs:
 
 Dividing long work:
     blocks.py: Blocks that fit the memory budget.
-    runs.py: Smaller chunks that fit the CPU's cache.
+    chunks.py: Smaller chunks that fit the CPU's cache.
     batches.py: One function over a batch of fits, a block at a time.
     threads.py: Sharing NumPy's work among threads.
     progress.py: The progress bar.
@@ -32,5 +32,5 @@ Dividing long work:
 Used by every folder:
     options.py: `lsm.options`, and the size limits.
     errors.py: The errors, the warning, and the wording of common messages.
-    records.py: Cheap modified copies of frozen dataclasses.
+    replaceable.py: Cheap modified copies of frozen dataclasses.
 """

@@ -30,7 +30,7 @@ Tree: TypeAlias = Any
 _HOST_TYPES = frozenset({np.ndarray, np.float64, np.bool_, float, int})
 
 
-def static(**field_options: Any) -> Any:
+def static_field(**field_options: Any) -> Any:
     """Declare a field of a `pytree` class to be hashable structure, and not an array.
 
     Each new value of the field compiles a new kernel. The keywords go to `dataclasses.field`.
@@ -38,7 +38,7 @@ def static(**field_options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **field_options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static_field,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass, and register it with JAX as a pytree.
 
@@ -74,7 +74,7 @@ def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
     return namespace(array).broadcast_to(array, shape)
 
 
-def by_row(vector: Array, like: Array) -> Array:
+def align_with_rows(vector: Array, like: Array) -> Array:
     """Reshape a (rows,) vector to (rows, 1, ..., 1), to broadcast against `like`, (rows, ...)."""
     trailing_axes = [1] * (like.ndim - 1)
     return vector.reshape(-1, *trailing_axes)

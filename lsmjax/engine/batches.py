@@ -17,15 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from lsmjax.engine.arrays import Array, Tree, is_traced, namespace, pytree, static
-from lsmjax.engine.blocks import block_length, keep_freed_memory, spans
-from lsmjax.engine.buckets import pad_edge, stacked
-from lsmjax.engine.devices import chosen_devices, mesh_of, over_devices, spread
-from lsmjax.engine.flow import at_once, scan
-from lsmjax.engine.inputs import Inputs, batch_shape, leading_shape
-from lsmjax.engine.progress import progress
-from lsmjax.engine.running import CALL, COMPILATION, compiled, compiles, to_host
-from lsmjax.engine.runs import in_turn
+from lsmjax.engine.arrays import Array, Tree, is_traced, namespace, pytree, static_field
+from lsmjax.engine.blocks import block_length, block_slices, keep_freed_memory
+from lsmjax.engine.chunks import apply_block_by_block
+from lsmjax.engine.control_flow import map_vectorized, scan
+from lsmjax.engine.devices import apply_on_each_device, mesh_of, requested_devices, shard_first_axis
+from lsmjax.engine.dispatch import (
+    CALL_WORK,
+    COMPILATION_WORK,
+    jit_full_precision,
+    should_compile,
+    to_host,
+)
+from lsmjax.engine.inputs import BatchInputs, batch_shape, leading_shape
+from lsmjax.engine.padding import pad_edge, stack_padded
+from lsmjax.engine.progress import progress_bar
 
 # Takes the plan, and the inputs by name. Each input's first axis is the block, or has length 1 if
 # the items share that input. Each output's first axis is the block.
@@ -55,7 +61,7 @@ class _BatchJob:
     plan: Tree
     shared_inputs: dict[str, Array]
     indexed_inputs: dict[str, Array]
-    function: BlockFunction = static()
+    function: BlockFunction = static_field()
 
     def __call__(self, block: dict[str, Array]) -> Tree:
         """Return the function's outputs for one block of items."""
@@ -66,10 +72,10 @@ class _BatchJob:
 def run_batch(
     function: BlockFunction,
     plan: Tree,
-    inputs: Inputs,
+    inputs: BatchInputs,
     numbers_each: int,
     description: str = "Fits",
-    compilation: float = COMPILATION,
+    compilation: float = COMPILATION_WORK,
 ) -> Tree:
     """Apply a function to every item of a batch, a block at a time, compiling it if that pays.
 
@@ -89,13 +95,15 @@ def run_batch(
     count = math.prod(shape)
     arrays = {name: array for name, (array, _) in inputs.items()}
     on_host = namespace(plan, arrays) is np
-    if chosen_devices():
+    if requested_devices():
         return _run_on_devices(function, plan, inputs, numbers_each, description)
 
     # The kernels that a single item calls decide for themselves, and serve other shapes too.
     is_single_host_item = count == 1 and on_host
-    work = count * (_CALLS_PER_ITEM * CALL + 4 * numbers_each)
-    use_jit = not is_single_host_item and compiles(function, (plan, arrays), work, compilation)
+    work = count * (_CALLS_PER_ITEM * CALL_WORK + 4 * numbers_each)
+    use_jit = not is_single_host_item and should_compile(
+        function, (plan, arrays), work, compilation
+    )
     if use_jit and (not on_host or jax.default_backend() != "cpu"):
         return _run_on_devices(function, plan, inputs, numbers_each, description)
 
@@ -115,7 +123,7 @@ def run_batch(
     return _restore_batch_axes(outputs, shape)
 
 
-def map_block(function: Callable[[dict[str, Array]], Tree], block: dict[str, Array]) -> Tree:
+def map_over_block(function: Callable[[dict[str, Array]], Tree], block: dict[str, Array]) -> Tree:
     """Apply a function of one item's inputs to each item of a block, and stack the outputs.
 
     An input whose first axis has length 1 is shared by the items. It is not mapped over, so that
@@ -125,10 +133,10 @@ def map_block(function: Callable[[dict[str, Array]], Tree], block: dict[str, Arr
     varying = {name: array for name, array in block.items() if len(array) > 1}
     if not varying:
         return jax.tree.map(lambda output: output[None], function(shared))
-    return at_once(namespace(block), lambda item: function(shared | item), varying)
+    return map_vectorized(namespace(block), lambda item: function(shared | item), varying)
 
 
-def scan_alike(
+def scan_blocks(
     step: Callable[[Tree, Tree], tuple[Tree, Tree]],
     carry: Tree,
     blocks: Sequence[Tree],
@@ -154,7 +162,7 @@ def scan_alike(
     for _, neighbours in itertools.groupby(blocks, jax.tree.structure):
         similar_blocks = list(neighbours)
         if is_traced(operands) and len(similar_blocks) > 1:
-            carry, outputs = scan(xp, step, carry, stacked(similar_blocks))
+            carry, outputs = scan(xp, step, carry, stack_padded(similar_blocks))
             stacked_outputs.append(outputs)
             continue
         if xp is not np and len(similar_blocks) > 1:
@@ -165,7 +173,7 @@ def scan_alike(
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *stacked_outputs)
 
 
-def in_blocks(function: Partial, items: Tree, length: int) -> Tree:
+def apply_in_device_blocks(function: Partial, items: Tree, length: int) -> Tree:
     """Inside a kernel, have each device work through its share of the items, a block at a time.
 
     Args:
@@ -173,17 +181,17 @@ def in_blocks(function: Partial, items: Tree, length: int) -> Tree:
         items: A pytree whose arrays have the items along their first axis.
         length: The number of items in a block.
     """
-    block_by_block = Partial(functools.partial(in_turn, length), function)
-    return over_devices(block_by_block, items)
+    block_by_block = Partial(functools.partial(apply_block_by_block, length), function)
+    return apply_on_each_device(block_by_block, items)
 
 
 def _pad_to_one_shape(blocks: list[Tree]) -> list[Tree]:
-    stack = stacked(blocks)
+    stack = stack_padded(blocks)
     return [jax.tree.map(operator.itemgetter(index), stack) for index in range(len(blocks))]
 
 
 def _flatten_batch(
-    function: BlockFunction, plan: Tree, inputs: Inputs, shape: tuple[int, ...]
+    function: BlockFunction, plan: Tree, inputs: BatchInputs, shape: tuple[int, ...]
 ) -> tuple[_BatchJob, dict[str, Array]]:
     """Separate what the items share from what varies among them.
 
@@ -220,7 +228,7 @@ def _restore_batch_axes(outputs: Tree, shape: tuple[int, ...]) -> Tree:
     return jax.tree.map(lambda output: output[:count].reshape(shape + output.shape[1:]), outputs)
 
 
-@functools.partial(compiled, static_argnums=(2, 3))
+@functools.partial(jit_full_precision, static_argnums=(2, 3))
 def _run_compiled(
     job: _BatchJob, items: dict[str, Array], length: int, shape: tuple[int, ...]
 ) -> Tree:
@@ -234,7 +242,7 @@ def _run_compiled(
     """
     if not items:
         return _restore_batch_axes(job({}), shape)
-    outputs = in_blocks(Partial(_BatchJob.__call__, job), items, length)
+    outputs = apply_in_device_blocks(Partial(_BatchJob.__call__, job), items, length)
     return _restore_batch_axes(outputs, shape)
 
 
@@ -273,8 +281,8 @@ def _collect_blocks(
         return _empty_aligned((count, *output.shape[1:]), output.dtype)
 
     outputs: Tree = None
-    with progress(count, description) as advance:
-        for span in spans(count, length):
+    with progress_bar(count, description) as advance:
+        for span in block_slices(count, length):
             block_outputs = run_block(span)
             if outputs is None:
                 outputs = jax.tree.map(allocate, block_outputs)
@@ -295,7 +303,7 @@ def _empty_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _run_on_devices(
-    function: BlockFunction, plan: Tree, inputs: Inputs, numbers_each: int, description: str
+    function: BlockFunction, plan: Tree, inputs: BatchInputs, numbers_each: int, description: str
 ) -> Tree:
     """Run a batch compiled, and leave its outputs on the devices.
 
@@ -313,9 +321,9 @@ def _run_on_devices(
     mesh = mesh_of(plan, inputs)
     job, items = _flatten_batch(function, plan, inputs, shape)
 
-    needs_sharding = mesh is None and bool(items) and bool(chosen_devices())
+    needs_sharding = mesh is None and bool(items) and bool(requested_devices())
     if needs_sharding:
-        device_count = len(chosen_devices())
+        device_count = len(requested_devices())
     elif mesh_of(inputs) is None:
         device_count = 1
     else:
@@ -325,7 +333,7 @@ def _run_on_devices(
 
     def place(block: dict[str, Array]) -> dict[str, Array]:
         if needs_sharding:
-            return jax.tree.map(spread, block)
+            return jax.tree.map(shard_first_axis, block)
         return block
 
     if length == items_per_device or mesh is not None or is_traced(inputs):
@@ -333,7 +341,7 @@ def _run_on_devices(
 
     job = jax.device_put(job)
     blocks = []
-    with progress(count, description) as advance:
+    with progress_bar(count, description) as advance:
         for start in range(0, items_per_device, length):
             index = _device_block_index(slice(start, start + length), device_count, count)
             block = place(_select_items(items, index))
@@ -356,7 +364,7 @@ def _device_block_index(span: slice, device_count: int, count: int) -> slice | n
     return positions.ravel().clip(0, count - 1)
 
 
-@functools.partial(compiled, static_argnums=(1, 2))
+@functools.partial(jit_full_precision, static_argnums=(1, 2))
 def _join_device_blocks(blocks: list[Tree], items_per_device: int, shape: tuple[int, ...]) -> Tree:
     """Join the blocks' (devices, length, ...) outputs into outputs with the batch's axes."""
 

@@ -8,10 +8,7 @@ import math
 
 import numpy as np
 
-from lsmjax.engine.options import current
-from lsmjax.engine.progress import progress as progress
-from lsmjax.engine.threads import in_threads as in_threads
-from lsmjax.engine.threads import thread_count as thread_count
+from lsmjax.engine.options import current_options
 
 _BYTES_PER_FLOAT = 8
 
@@ -24,14 +21,14 @@ def block_length(total: int, numbers_each: int, memory: float = math.inf) -> int
         numbers_each: How many floats the work on one item holds.
         memory: A further limit on a block's bytes.
     """
-    budget_bytes = int(min(current().memory, memory))
+    budget_bytes = int(min(current_options().memory, memory))
     item_bytes = _BYTES_PER_FLOAT * max(1, numbers_each)
     max_length = max(1, budget_bytes // item_bytes)
     block_count = max(1, -(-total // max_length))
     return max(1, -(-total // block_count))
 
 
-def spans(total: int, length: int) -> list[slice]:
+def block_slices(total: int, length: int) -> list[slice]:
     """Return consecutive slices of `length` items that cover `total`. The last may be shorter."""
     return [slice(start, min(start + length, total)) for start in range(0, total, length)]
 

@@ -14,7 +14,7 @@ from lsmjax.engine.interpreter import jax_function
 
 
 @jax_function
-def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """Evaluate a function and its Jacobian at `x`.
 
     Returns:
@@ -31,7 +31,7 @@ def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, 
 
 
 @jax_function
-def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """Evaluate an elementwise function and its derivative at each entry of `x`.
 
     Returns:

@@ -18,18 +18,18 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace
-from lsmjax.engine.buckets import pad_edge
+from lsmjax.engine.control_flow import map_sequentially
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import each
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
+from lsmjax.engine.padding import pad_edge
 
 
-def chosen_devices() -> list[jax.Device]:
+def requested_devices() -> list[jax.Device]:
     """Return the devices that `lsm.options(devices=...)` asks for, or [] to use JAX's default."""
-    request = current().devices
+    request = current_options().devices
     if request is None:
         return []
-    if current().compile == "never":
+    if current_options().compile == "never":
         raise LsmjaxError("Only compiled code runs on devices=. Drop it, or compile='never'.")
 
     available = jax.devices()
@@ -60,13 +60,13 @@ def outside_traces() -> Iterator[None]:
         yield
 
 
-def spread(array: Array) -> Array:
+def shard_first_axis(array: Array) -> Array:
     """Shard an array's first axis over the devices of the option `devices`, if it is set.
 
     The last entry is repeated until the devices get equal shares. A first axis of length 1 stands
     for every item, so each device gets that array whole.
     """
-    devices = chosen_devices()
+    devices = requested_devices()
     if not devices:
         return array
     if len(array) == 1:
@@ -90,7 +90,7 @@ def pad_to_multiple(array: Array, divisor: int) -> Array:
     return pad_edge(array, len(array) + padding)
 
 
-def gathered(array: Array) -> np.ndarray:
+def gather_to_numpy(array: Array) -> np.ndarray:
     """Bring an array into NumPy. If other processes hold parts of it, they must all call this."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         replicated = NamedSharding(mesh_of(array), PartitionSpec())
@@ -126,7 +126,7 @@ def sharding_of(array: Any) -> Any:
     return array.sharding
 
 
-def over_devices(function: Partial, items: Tree) -> Tree:
+def apply_on_each_device(function: Partial, items: Tree) -> Tree:
     """Have each device apply a function to its own share of the items, and join the outputs.
 
     The devices are those that the arrays lie on.
@@ -155,14 +155,14 @@ def map_over_devices(function: Partial, items: Tree) -> Tree:
 
     Each device that the arrays lie on takes its share of the items, one at a time.
     """
-    return over_devices(Partial(_map_on_one_device, function), items)
+    return apply_on_each_device(Partial(_map_on_one_device, function), items)
 
 
 def _map_on_one_device(function: Partial, items: Tree) -> Tree:
-    return each(namespace(function, items), function, items)
+    return map_sequentially(namespace(function, items), function, items)
 
 
-def split_last(array: Array) -> Array:
+def shard_last_axis(array: Array) -> Array:
     """Inside compiled code, shard an array's last axis over the devices that it lies on."""
     mesh = mesh_of(array)
     if mesh is None or array.shape[-1] < mesh.size:

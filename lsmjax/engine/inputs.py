@@ -20,7 +20,7 @@ from lsmjax.engine.options import options
 from lsmjax.engine.precision import working_precision
 
 # Each array by name, with the number of its trailing axes that belong to one item.
-Inputs = Mapping[str, tuple[Array, int]]
+BatchInputs = Mapping[str, tuple[Array, int]]
 
 
 def leading_shape(array: Array, item_ndim: int) -> tuple[int, ...]:
@@ -28,7 +28,7 @@ def leading_shape(array: Array, item_ndim: int) -> tuple[int, ...]:
     return array.shape[: array.ndim - item_ndim]
 
 
-def batch_shape(inputs: Inputs) -> tuple[int, ...]:
+def batch_shape(inputs: BatchInputs) -> tuple[int, ...]:
     """Return the broadcast of the inputs' batch axes. Refuse an empty or mismatched batch."""
     leading_shapes = {
         name: leading_shape(array, item_ndim) for name, (array, item_ndim) in inputs.items()
@@ -53,7 +53,7 @@ def batch_shape(inputs: Inputs) -> tuple[int, ...]:
 
 
 @contextlib.contextmanager
-def following(*arrays: Tree) -> Iterator[np.dtype]:
+def caller_precision(*arrays: Tree) -> Iterator[np.dtype]:
     """Enter the precision and the tracing scope that suit a caller's arrays, and yield the dtype.
 
     Traced arrays keep their trace and their dtype. Concrete arrays give a concrete answer even
@@ -67,7 +67,9 @@ def following(*arrays: Tree) -> Iterator[np.dtype]:
         yield scopes.enter_context(working_precision(arrays))
 
 
-def sharded_alike(function: Callable[[Inputs], Tree], inputs: Inputs, dtype: np.dtype) -> Tree:
+def shard_like_inputs(
+    function: Callable[[BatchInputs], Tree], inputs: BatchInputs, dtype: np.dtype
+) -> Tree:
     """Call a function of a batch, and return JAX arrays whose batch axes are sharded as its inputs.
 
     Within the call the mesh's axes are automatic, so that no compiled function has to spell out
@@ -118,7 +120,7 @@ def _mesh_axes(array: Array) -> tuple[Tree, ...]:
     return spec + (None,) * (array.ndim - len(spec))
 
 
-def _batch_partition(inputs: Inputs) -> PartitionSpec:
+def _batch_partition(inputs: BatchInputs) -> PartitionSpec:
     """Return how the batch axes are split over the mesh, from the first input that splits any."""
     batch_ndim = len(batch_shape(inputs))
     for array, item_ndim in inputs.values():

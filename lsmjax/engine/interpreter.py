@@ -20,12 +20,18 @@ import numpy as np
 from jax.extend.core import Literal
 
 from lsmjax.engine.arrays import Tree, is_traced, namespace
+from lsmjax.engine.control_flow import scan
 from lsmjax.engine.devices import outside_traces
+from lsmjax.engine.dispatch import (
+    CALL_WORK,
+    jit_full_precision,
+    shape_signature,
+    should_compile,
+    to_host,
+)
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import scan
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
 from lsmjax.engine.primitives import RULES, Rule
-from lsmjax.engine.running import CALL, compiled, compiles, shape_signature, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -54,7 +60,7 @@ def jax_function(function: Callable[P, T]) -> Callable[P, T]:
     function once for each set of shapes. NumPy evaluates that trace, until so much work has been
     done that compiling pays.
     """
-    jitted: Callable[..., T] = compiled(function)
+    jitted: Callable[..., T] = jit_full_precision(function)
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -63,12 +69,12 @@ def jax_function(function: Callable[P, T]) -> Callable[P, T]:
         if kwargs:
             raise TypeError(f"Give {function.__name__} its arguments by position.")
         arrays = jax.tree.map(np.asarray, args)
-        if current().compile != "always":
+        if current_options().compile != "always":
             translation = _translate(function, shape_signature(arrays), jax.enable_x64.value)
             program = translation.program
-            if program is not None and not compiles(function, arrays, program.work):
+            if program is not None and not should_compile(function, arrays, program.work):
                 return translation.output_structure.unflatten(_evaluate(program, arrays))
-            if current().compile == "never":
+            if current_options().compile == "never":
                 raise LsmjaxError(
                     f"This model's JAX function uses {translation.obstacle}, which only runs "
                     "compiled. Use lsm.options(compile='auto')."
@@ -84,7 +90,7 @@ def is_tracing_for_numpy() -> bool:
     return _tracing_for_numpy.get()
 
 
-def own_trace(function: Callable[..., Tree], *arguments: Tree) -> tuple[Any, Tree]:
+def trace_copying_constants(function: Callable[..., Tree], *arguments: Tree) -> tuple[Any, Tree]:
     """Trace a function into a jaxpr that is safe to keep, because it has copies of its constants.
 
     While any trace holds its view of a NumPy array, JAX reuses that view at every precision. A
@@ -198,7 +204,7 @@ def _translate(
     context = contextvars.copy_context()
     context.run(_tracing_for_numpy.set, True)
     with outside_traces():
-        jaxpr, output_shapes = context.run(own_trace, function, *arguments)
+        jaxpr, output_shapes = context.run(trace_copying_constants, function, *arguments)
     try:
         return _NumpyTranslation(_NumpyProgram(jaxpr), jax.tree.structure(output_shapes))
     except _NoRuleError as error:
@@ -254,7 +260,7 @@ def _translate_equation(equation: Any) -> tuple[Rule, float]:
 
     work_per_number = 10 if name in _SLOW_PRIMITIVES else 2
     largest_size = max(math.prod(aval.shape) for aval in avals)
-    work = 2 * CALL + work_per_number * largest_size
+    work = 2 * CALL_WORK + work_per_number * largest_size
     return functools.partial(RULES[name], **parameters), work
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Tree, namespace
-from lsmjax.engine.buckets import pad
+from lsmjax.engine.padding import pad
 
 # The hang was seen in JAX 0.10.2, and not in 0.12.1.
 _JAX_CAN_DEADLOCK = jax.__version_info__ < (0, 12, 1)
@@ -25,7 +25,7 @@ _MAX_VECTORIZED_ORDER = 24
 _QR_SLAB_ROWS = 256
 
 
-def of_matrices(function: Callable[[Array], Tree], matrices: Array) -> Tree:
+def call_lapack(function: Callable[[Array], Tree], matrices: Array) -> Tree:
     """Return `function(matrices)`, in batches too short to hang. It must not be differentiated.
 
     Args:
@@ -57,7 +57,7 @@ def of_matrices(function: Callable[[Array], Tree], matrices: Array) -> Tree:
     return in_short_batches(matrices)
 
 
-def solve_each(matrices: Array, right_sides: Array) -> Array:
+def solve_batch(matrices: Array, right_sides: Array) -> Array:
     """Return A^-1 B for each of a batch of matrices A and right-hand sides B.
 
     A matrix that is singular or not finite gives a huge or NaN solution, and spoils no other.
@@ -83,7 +83,7 @@ def solve_each(matrices: Array, right_sides: Array) -> Array:
     def solve(systems: Array) -> Array:
         return xp.linalg.solve(systems[..., :order], systems[..., order:])
 
-    return of_matrices(solve, augmented)
+    return call_lapack(solve, augmented)
 
 
 def _solve_by_vectorized_cholesky(matrices: Array, ridge: Array, right_sides: Array) -> Array:

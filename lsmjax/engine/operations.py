@@ -9,17 +9,16 @@ import numpy as np
 import scipy.special
 
 from lsmjax.engine.arrays import Array, Namespace, Numbers, Tree, namespace
-from lsmjax.engine.runs import product as product
 
 
-def floats(*values: Numbers) -> list[Array]:
+def as_float_arrays(*values: Numbers) -> list[Array]:
     """Convert values to arrays of one library, in their common floating-point dtype."""
     xp = namespace(values)
     dtype = xp.result_type(1.0, *values)
     return [xp.asarray(value, dtype) for value in values]
 
 
-def special(xp: Namespace) -> Namespace:
+def special_functions(xp: Namespace) -> Namespace:
     """Return `scipy.special` for NumPy, and `jax.scipy.special` for JAX."""
     if xp is np:
         return scipy.special
@@ -84,7 +83,7 @@ def scatter(target: Array, index: Array, values: Array) -> Array:
     return result
 
 
-def totals(index: Array, weights: Array | None, count: int) -> Array:
+def sum_by_index(index: Array, weights: Array | None, count: int) -> Array:
     """Return the total weight at each position from 0 to `count` - 1, as `np.bincount` does.
 
     Args:
@@ -129,7 +128,7 @@ def group_max(values: Array, group: Array, count: int) -> Array:
     return maxima[:count]
 
 
-def kept_whole(arrays: Tree) -> Tree:
+def prevent_fusion(arrays: Tree) -> Tree:
     """Return floating-point arrays unchanged, but stop XLA from recomputing them in each use."""
     if namespace(arrays) is np:
         return arrays

@@ -80,7 +80,7 @@ _DEFAULTS = Options()
 _options_in_force = contextvars.ContextVar("lsmjax_options", default=_DEFAULTS)
 
 
-def current() -> Options:
+def current_options() -> Options:
     """Return the options in force in this thread or task."""
     return _options_in_force.get()
 
@@ -102,10 +102,11 @@ def check_rows(count: int, what: str = "The result") -> None:
         count: The number of rows that the table would have.
         what: The table's description, which starts the message.
     """
-    if count > current().max_rows:
+    if count > current_options().max_rows:
         raise LsmjaxError(
-            f"{what} would have {count:,} rows, above the limit of {current().max_rows:,}. Ask "
-            "for fewer variables or levels, or raise the limit with lsm.options(max_rows=...)."
+            f"{what} would have {count:,} rows, above the limit of "
+            f"{current_options().max_rows:,}. Ask for fewer variables or levels, or "
+            "raise the limit with lsm.options(max_rows=...)."
         )
 
 
@@ -117,10 +118,10 @@ def check_entries(count: int, what: str, advice: str = "Ask for fewer rows") -> 
         what: The array's description, which starts the message.
         advice: How the user can make it smaller, as the start of a sentence.
     """
-    if count > current().max_entries:
+    if count > current_options().max_entries:
         raise LsmjaxError(
             f"{what} would hold {count:,} numbers, above the limit of "
-            f"{current().max_entries:,}. {advice}, or raise the limit with "
+            f"{current_options().max_entries:,}. {advice}, or raise the limit with "
             "lsm.options(max_entries=...)."
         )
 
@@ -216,9 +217,9 @@ class options:
         """Apply the changes, and return all the options now in force."""
         self._is_unused = False
         stack = self._outer_options.get(())
-        self._outer_options.set((*stack, current()))
-        _options_in_force.set(dataclasses.replace(current(), **self._changes))
-        return current()
+        self._outer_options.set((*stack, current_options()))
+        _options_in_force.set(dataclasses.replace(current_options(), **self._changes))
+        return current_options()
 
     def __exit__(self, *exception: object) -> None:
         """Restore the options that were in force before the block."""
@@ -232,4 +233,4 @@ class options:
             warn("lsm.options(...) changed nothing: use it as `with lsm.options(...):`.")
 
     def __repr__(self) -> str:
-        return repr(dataclasses.replace(current(), **self._changes))
+        return repr(dataclasses.replace(current_options(), **self._changes))

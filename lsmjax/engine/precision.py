@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lsmjax.engine.arrays import Array, Tree, is_traced
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
 
 T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def usual_promotion() -> Iterator[None]:
+def standard_promotion() -> Iterator[None]:
     """Let JAX mix dtypes and broadcast ranks as usual, even if the user has made it strict."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
@@ -28,7 +28,7 @@ def usual_promotion() -> Iterator[None]:
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Make JAX compute in float64 inside a `with` block. The global setting is left alone."""
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), standard_promotion():
         yield
 
 
@@ -41,15 +41,15 @@ def working_precision(*inputs: Tree) -> Iterator[np.dtype]:
     """
     if is_traced(inputs):
         tracers = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
-        with usual_promotion():
+        with standard_promotion():
             yield np.dtype(jnp.result_type(float, *tracers))
     else:
-        dtype = np.dtype(current().dtype)
-        with jax.enable_x64(dtype == np.float64), usual_promotion():
+        dtype = np.dtype(current_options().dtype)
+        with jax.enable_x64(dtype == np.float64), standard_promotion():
             yield dtype
 
 
-def cast(tree: T, dtype: DTypeLike) -> T:
+def cast_floats(tree: T, dtype: DTypeLike) -> T:
     """Make every leaf of a pytree an array, and give all the floating-point ones one dtype."""
     dtype = np.dtype(dtype)
 
@@ -63,8 +63,8 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(cast_leaf, tree)
 
 
-def narrowed(tree: T, dtype: np.dtype) -> T:
+def cast_from_float64(tree: T, dtype: np.dtype) -> T:
     """Cast the floats of a pytree that is known to be in float64. For float64 this is free."""
     if dtype == np.float64:
         return tree
-    return cast(tree, dtype)
+    return cast_floats(tree, dtype)

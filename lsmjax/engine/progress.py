@@ -6,17 +6,17 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
 
 # Work that ends within this many seconds shows no bar.
 _DELAY_SECONDS = 3.0
 
 
 @contextlib.contextmanager
-def progress(total: int, description: str) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int, description: str) -> Iterator[Callable[[int], None]]:
     """Yield a function to call, from any thread, with the count of items that it just finished.
 
-    The bar appears after a few seconds, unless the option `progress` is off.
+    The bar appears after a few seconds, unless the option `progress_bar` is off.
 
     Args:
         total: The number of items in all.
@@ -35,7 +35,7 @@ def progress(total: int, description: str) -> Iterator[Callable[[int], None]]:
                 bar.update(count)
                 return
             is_slow = time.monotonic() - start_time > _DELAY_SECONDS
-            if is_slow and finished_count < total and current().progress:
+            if is_slow and finished_count < total and current_options().progress:
                 from tqdm import tqdm
 
                 bar = tqdm(

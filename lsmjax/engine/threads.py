@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import jax
 
-from lsmjax.engine.precision import usual_promotion
+from lsmjax.engine.precision import standard_promotion
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -29,7 +29,7 @@ def thread_count() -> int:
     return min(os.cpu_count() or 1, _MAX_THREADS)
 
 
-def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
+def map_in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """Return `function(item)` for each item, in order, computed by several threads.
 
     Each thread has the calling thread's `lsm.options` and JAX precision.
@@ -46,7 +46,7 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     # Threads take items from the queue themselves. Handing each item over would wake the calling
     # thread, which stalls them.
     def work_through_queue() -> None:
-        with jax.enable_x64(x64_enabled), usual_promotion():
+        with jax.enable_x64(x64_enabled), standard_promotion():
             try:
                 for index, item in _drain(queue):
                     results[index] = function(item)

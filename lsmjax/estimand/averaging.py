@@ -27,11 +27,11 @@ from lsmjax.estimand.chain import Linear
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.mixture import Mixture
-from lsmjax.grid.weights import OFFSET
+from lsmjax.grid.weights import OFFSET_VARIABLE
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.rows import Columns
 from lsmjax.model.terms import Coding, Term, Terms
-from lsmjax.transforms.bias import Functions
+from lsmjax.transforms.bias import FunctionSequence
 
 _FEWER_CELLS_HINT = "Fix some variables with at=, or average on the linear scale"
 # The step, in standard deviations of a covariate, over which the data must inform a slope.
@@ -39,7 +39,7 @@ _SLOPE_STEP_SDS = 1e-3
 
 
 def build_base_map(
-    model: Model, mixture: Mixture, functions: Functions, trend: Trend | None
+    model: Model, mixture: Mixture, functions: FunctionSequence, trend: Trend | None
 ) -> Linear | CellAverage:
     """Return the map from the model's parameters to the means.
 
@@ -87,7 +87,7 @@ def _average_term_by_term(
         shift = shift + _average_over_outcomes(
             model, mixture, predictor.constants, times_offset=False
         )
-    if OFFSET in mixture.home:
+    if OFFSET_VARIABLE in mixture.margin_of_variable:
         shift = shift + _average_over_outcomes(
             model, mixture, predictor.offset_weights, times_offset=True
         )
@@ -117,7 +117,7 @@ def _independent_piece_sets(term: Term, mixture: Mixture) -> list[list[int]]:
     # Each cluster holds the numbers of some margins, and the positions of the pieces on them.
     clusters: list[tuple[set[int], list[int]]] = []
     for position, piece in enumerate(term.parts):
-        merged_margins = {mixture.home[name] for name in piece.variables}
+        merged_margins = {mixture.margin_of_variable[name] for name in piece.variables}
         merged_pieces: list[int] = []
         separate_clusters = []
         for margins, pieces in clusters:
@@ -166,8 +166,8 @@ def _average_over_outcomes(
         times_offset: Whether to multiply the number by each cell's offset.
     """
     if times_offset:
-        margin = mixture.joint([*model.outcomes, OFFSET])
-        values = margin.points[OFFSET]
+        margin = mixture.joint([*model.outcomes, OFFSET_VARIABLE])
+        values = margin.points[OFFSET_VARIABLE]
     else:
         margin = mixture.joint(model.outcomes)
         values = np.ones(len(margin.weights))
@@ -179,7 +179,7 @@ def _average_over_outcomes(
 
 
 def _average_cell_by_cell(
-    model: Model, mixture: Mixture, functions: Functions, trend: Trend | None
+    model: Model, mixture: Mixture, functions: FunctionSequence, trend: Trend | None
 ) -> CellAverage:
     """Return nonlinear means as a list of every mean's cells, and a way to predict in them.
 
@@ -190,12 +190,12 @@ def _average_cell_by_cell(
         trend: The trend, if the means are of slopes.
     """
     _check_cell_count(model, mixture)
-    margin = mixture.joint(mixture.home)
-    point_of_cell, weights = margin.rectangle(mixture.count)
+    margin = mixture.joint(mixture.margin_of_variable)
+    point_of_cell, weights = margin.points_by_mean(mixture.count)
     shape = point_of_cell.shape
     points = {name: values[point_of_cell] for name, values in margin.points.items()}
     columns = {name: points[name] for name in model.rows.predictors}
-    offset = points.get(OFFSET)
+    offset = points.get(OFFSET_VARIABLE)
     outcome = _outcome_numbers(model, points) if model.outcomes else None
     if trend is not None and trend.delta is not None:
         # A difference quotient is all in the mixture's points and weights.
@@ -205,7 +205,7 @@ def _average_cell_by_cell(
     derivatives: list[Array | Columns] = []
     if isinstance(predictor, FunctionPredictor):
         # The function learns the number of rows from its columns, so it needs at least one.
-        inputs = columns or {OFFSET: np.zeros(shape)}
+        inputs = columns or {OFFSET_VARIABLE: np.zeros(shape)}
         if trend is not None:
             covariate_derivatives = trend.covariate_derivatives(columns[trend.variable])
             derivatives = [{trend.variable: derivative} for derivative in covariate_derivatives]
@@ -224,7 +224,7 @@ def _average_cell_by_cell(
 
 def _check_cell_count(model: Model, mixture: Mixture) -> None:
     """Refuse means whose cells, with their design rows, would be too many to hold."""
-    entries_per_cell = len(mixture.home)
+    entries_per_cell = len(mixture.margin_of_variable)
     if isinstance(model.predictor, LinearPredictor):
         entries_per_cell += len(model.predictor.terms.names)
     cells_per_mean = math.prod(int(margin.sizes.max()) for margin in mixture.margins)

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsmjax.engine.arrays import Array, Tree, pytree, static
-from lsmjax.engine.buckets import bucket, pad, pad_edge
+from lsmjax.engine.arrays import Array, Tree, pytree, static_field
 from lsmjax.engine.interpreter import jax_function
+from lsmjax.engine.padding import bucket_length, pad, pad_edge
 from lsmjax.estimand.chain import BaseMap
 from lsmjax.model.rows import Columns
-from lsmjax.transforms.bias import Functions, applied
+from lsmjax.transforms.bias import FunctionSequence, apply_functions
 
 # The most cells evaluated at once. Mapped over a block of draws, a tile should stay in the cache.
 _CELLS_PER_TILE = 1024
@@ -41,7 +41,7 @@ class DesignPrediction:
     loadings: Array | None
     constants: Array
     offset_weights: Array
-    head: Callable[[Array], Array] | None = static()
+    head: Callable[[Array], Array] | None = static_field()
 
     def __call__(self, theta: Array, design: Array, offset: Array | None) -> Array:
         """Return the predictions, of shape (cells, outcomes).
@@ -72,8 +72,8 @@ class FunctionPrediction:
         width: How many of the leading parameters it takes.
     """
 
-    function: Callable[[Array, Columns], Array] = static()
-    width: int = static()
+    function: Callable[[Array, Columns], Array] = static_field()
+    width: int = static_field()
 
     def __call__(self, theta: Array, columns: Columns, offset: Array | None) -> Array:
         """Return the predictions, of shape (cells, outcomes).
@@ -142,7 +142,7 @@ class CellAverage(BaseMap):
 
     cells: CellTable
     prediction: DesignPrediction | FunctionPrediction
-    functions: Functions = static()
+    functions: FunctionSequence = static_field()
 
     @property
     def size(self) -> int:
@@ -214,7 +214,7 @@ class CellAverage(BaseMap):
                 values = predictions[:, 0]
             else:
                 values = jnp.take_along_axis(predictions, cells.outcome[:, None], axis=1)[:, 0]
-            return applied(self.functions, values, theta)
+            return apply_functions(self.functions, values, theta)
 
         if cells.tangent is None:
             return predict(cells.inputs)
@@ -240,10 +240,10 @@ class CellAverage(BaseMap):
     def padded(self, width: int) -> "CellAverage":
         """Pad the cells to a standard shape, to share compiled code. Spare ones have no weight."""
         mean_count, cells_per_mean = self.cells.weights.shape
-        cells_per_mean = bucket(cells_per_mean, 8) if cells_per_mean > 1 else 1
+        cells_per_mean = bucket_length(cells_per_mean, 8) if cells_per_mean > 1 else 1
         # A small table is padded no further than to fill one tile.
         fewest_means = max(1, min(32, _CELLS_PER_TILE // cells_per_mean))
-        mean_count = bucket(mean_count, fewest_means)
+        mean_count = bucket_length(mean_count, fewest_means)
 
         def repeat_edges(array: Array) -> Array:
             return pad_edge(pad_edge(array, mean_count), cells_per_mean, axis=1)

@@ -13,11 +13,11 @@ from typing import Self
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, by_row, namespace, pytree, static
-from lsmjax.engine.buckets import bucket, pad, pad_edge
-from lsmjax.engine.derivatives import with_jacobian
-from lsmjax.engine.operations import product
-from lsmjax.estimand.maps import (
+from lsmjax.engine.arrays import Array, align_with_rows, namespace, pytree, static_field
+from lsmjax.engine.chunks import wide_matmul
+from lsmjax.engine.derivatives import value_and_jacobian
+from lsmjax.engine.padding import bucket_length, pad, pad_edge
+from lsmjax.estimand.stages import (
     ROW_BUCKET,
     Differences,
     Elementwise,
@@ -25,8 +25,8 @@ from lsmjax.estimand.maps import (
     Stage,
     row_variance,
 )
-from lsmjax.transforms.bias import read_parameters
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.transforms.bias import needs_sigma_draws
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 
 
 class BaseMap(abc.ABC):
@@ -56,7 +56,7 @@ class BaseMap(abc.ABC):
 
     def expansion(self, theta: Array) -> tuple[Array, Array]:
         """Return the values at `theta` and their Jacobian, of shape (size, parameters)."""
-        return with_jacobian(self, theta)
+        return value_and_jacobian(self, theta)
 
     @abc.abstractmethod
     def restrict(self, rows: np.ndarray) -> Self:
@@ -87,11 +87,11 @@ class Linear(BaseMap):
 
     def __call__(self, theta: Array) -> Array:
         """Return `matrix @ theta + shift`."""
-        values = product(self.matrix, theta[: self.matrix.shape[1]])
+        values = wide_matmul(self.matrix, theta[: self.matrix.shape[1]])
         # Over many draws, adding zeros would be a tenth of a summary's time.
         if isinstance(self.shift, np.ndarray) and not self.shift.any():
             return values
-        return values + by_row(self.shift, values)
+        return values + align_with_rows(self.shift, values)
 
     def expansion(self, theta: Array) -> tuple[Array, Array]:
         """Return the values and the matrix, with columns of 0 for the parameters it ignores."""
@@ -107,7 +107,7 @@ class Linear(BaseMap):
 
     def padded(self, width: int) -> "Linear":
         """Return the map padded with zeros, to a bucketed number of rows and `width` columns."""
-        length = bucket(self.size)
+        length = bucket_length(self.size)
         return Linear(pad(self.matrix, length, width), pad(self.shift, length))
 
 
@@ -141,7 +141,7 @@ class Chain:
         """Return about how many floats one evaluation holds at once."""
         return self.base.work + sum(stage.size for stage in self.stages)
 
-    def linearizing(self, width: int) -> int:
+    def linearize_work(self, width: int) -> int:
         """Return about how many floats `linearize` makes, for `width` parameters."""
         last = self._last_stage
         if not isinstance(last, Differences) or not last.uses_group_covariances(width):
@@ -183,13 +183,13 @@ class Chain:
         if isinstance(last, LinearMap):
             inputs, jacobian = self.without_last_stage().expansion(theta)
             return last(inputs, theta), last.combine_jacobian(jacobian)
-        if isinstance(last, Elementwise) and not read_parameters(last.functions):
+        if isinstance(last, Elementwise) and not needs_sigma_draws(last.functions):
             inputs, jacobian = self.without_last_stage().expansion(theta)
             values, slope = last.with_slope(inputs)
             return values, slope[:, None] * jacobian
-        return with_jacobian(self, theta)
+        return value_and_jacobian(self, theta)
 
-    def linearize(self, theta: Array) -> tuple[Array, Variance]:
+    def linearize(self, theta: Array) -> tuple[Array, VarianceMap]:
         """Apply the delta method at `theta`.
 
         A final linear map is left to find its variances in its own way, as the Jacobian of many
@@ -202,7 +202,7 @@ class Chain:
         if isinstance(last, LinearMap):
             inputs, jacobian = self.without_last_stage().expansion(theta)
             return last(inputs, theta), last.variance(jacobian)
-        if isinstance(last, Elementwise) and not read_parameters(last.functions):
+        if isinstance(last, Elementwise) and not needs_sigma_draws(last.functions):
             inputs, input_variance = self.without_last_stage().linearize(theta)
             values, slope = last.with_slope(inputs)
             return values, lambda vcov: slope**2 * input_variance(vcov)
@@ -245,7 +245,7 @@ class Stack(BaseMap):
     chains: tuple[Chain, ...]
     source: Array
     row: Array
-    starts: tuple[int, ...] = static(default=())
+    starts: tuple[int, ...] = static_field(default=())
 
     @property
     def is_linear(self) -> bool:  # type: ignore[override]
@@ -306,6 +306,6 @@ class Stack(BaseMap):
 
     def padded(self, width: int) -> "Stack":
         """Return the stack with each chain padded. The spare values repeat the last one."""
-        length = bucket(self.size, ROW_BUCKET)
+        length = bucket_length(self.size, ROW_BUCKET)
         chains = tuple(chain.padded(width - start) for chain, start in self._chains_with_starts)
         return Stack(chains, pad_edge(self.source, length), pad_edge(self.row, length), self.starts)

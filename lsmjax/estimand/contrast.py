@@ -15,13 +15,13 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.engine.options import check_entries, check_rows
 from lsmjax.estimand.contrast_coefficients import ContrastSet, GroupLevels
+from lsmjax.estimand.contrast_families import ContrastFamily
 from lsmjax.estimand.estimand import ContrastOrigin, Estimand
-from lsmjax.estimand.families import ContrastFamily
 from lsmjax.estimand.labels import Column, Labels
-from lsmjax.estimand.maps import Combinations, Differences, LinearMap
 from lsmjax.estimand.remarks import covariate_hint
-from lsmjax.grid.keys import expand, firsts, group, members
+from lsmjax.estimand.stages import Combinations, Differences, LinearMap
 from lsmjax.grid.reference import unused_name
+from lsmjax.grid.row_groups import expand_runs, first_rows_of_groups, number_groups, rows_of_groups
 
 # A level that holds one of these is put in parentheses inside a contrast's name.
 _ARITHMETIC_OPERATOR = re.compile(r"[-+*/]")
@@ -58,7 +58,7 @@ class _ContrastRows(NamedTuple):
     place_in_sets: np.ndarray
 
 
-def contrasted(
+def take_contrasts(
     estimand: Estimand,
     family: ContrastFamily,
     by: tuple[str, ...],
@@ -118,7 +118,7 @@ def contrasted(
     )
 
 
-def interacted(
+def take_interaction_contrasts(
     estimand: Estimand,
     families: Mapping[str, ContrastFamily],
     by: tuple[str, ...],
@@ -145,19 +145,19 @@ def interacted(
         held_columns = tuple(column for column in result.labels.columns if column != name)
         column = f"{name}_{family.name}"
         if name == names[-1]:
-            result = contrasted(result, family, held_columns, offset, column, scale, kept)
+            result = take_contrasts(result, family, held_columns, offset, column, scale, kept)
         else:
-            result = contrasted(result, family, held_columns, column=column, kept=kept)
+            result = take_contrasts(result, family, held_columns, column=column, kept=kept)
         # The mask is of the original rows, which the first contrasts have replaced.
         kept = None
         assert result.contrasted is not None
         maps += result.contrasted.maps
     origin = ContrastOrigin(estimand.labels, tuple(maps), np.arange(result.labels.count))
-    result, _ = result.changed(contrasted=origin).grouped_by(by)
+    result, _ = result.replace(contrasted=origin).grouped_by(by)
     return result
 
 
-def varying(labels: Labels, names: list[str]) -> list[str]:
+def varying_columns(labels: Labels, names: list[str]) -> list[str]:
     """Return those of the named columns that have several values, or all of them if none has.
 
     A column with one value throughout would only lengthen the contrasts' names.
@@ -180,7 +180,7 @@ def _build_group_contrasts(
     """
     labels = estimand.labels
     # In this rectangle of shape (groups, largest group), a short group repeats its last row.
-    all_members, full_sizes = members(labels.groups(by))
+    all_members, full_sizes = rows_of_groups(labels.groups(by))
     group_members = all_members
     group_sizes = full_sizes
     member_is_included = None
@@ -194,7 +194,7 @@ def _build_group_contrasts(
         # Too many pairs are refused before their names are made.
         check_rows(int((group_sizes * (group_sizes - 1) // 2).sum()))
 
-    compared_columns = varying(labels, [name for name in labels.columns if name not in by])
+    compared_columns = varying_columns(labels, [name for name in labels.columns if name not in by])
     level_of_row = labels.groups(compared_columns)
     member_traits = [level_of_row[all_members]]
     if member_is_included is not None:
@@ -208,7 +208,7 @@ def _build_group_contrasts(
     contrast_scale = estimand.scale.contrasted(sums_to_zero=True)
     may_be_ratios = contrast_scale.gives_ratios("response") or contrast_scale.gives_ratios("unlink")
     sets = []
-    for group_number in firsts(set_of_group):
+    for group_number in first_rows_of_groups(set_of_group):
         rows = group_members[group_number, : group_sizes[group_number]]
         if len(rows) < family.smallest_group:
             sets.append(ContrastSet([]))
@@ -232,7 +232,7 @@ def _number_distinct_groups(sizes: np.ndarray, member_traits: list[np.ndarray]) 
     """
     if sizes.min() < sizes.max() or any((trait != trait[0]).any() for trait in member_traits):
         trait_columns = [column for trait in member_traits for column in trait.T]
-        return group([sizes, *trait_columns], len(sizes))
+        return number_groups([sizes, *trait_columns], len(sizes))
     return np.zeros(len(sizes), dtype=int)
 
 
@@ -293,7 +293,7 @@ def _lay_out_rows(set_of_group: np.ndarray, set_sizes: np.ndarray) -> _ContrastR
     """List the contrasts group by group, given each group's set and each set's size."""
     group_sizes = set_sizes[set_of_group]
     check_rows(int(group_sizes.sum()))
-    group_of_row, place_in_group = expand(group_sizes)
+    group_of_row, place_in_group = expand_runs(group_sizes)
     set_starts = np.cumsum(set_sizes) - set_sizes
     place_in_sets = set_starts[set_of_group[group_of_row]] + place_in_group
     return _ContrastRows(group_of_row, place_in_group, place_in_sets)
@@ -370,7 +370,7 @@ def _name_column(sets: Sequence[ContrastSet], place_in_sets: np.ndarray) -> Colu
     # Several sets have a contrast of the same name, and a column holds each label once.
     distinct = Column.of(names)
     if ratio_names:
-        ratio_names = [ratio_names[position] for position in firsts(distinct.codes)]
+        ratio_names = [ratio_names[position] for position in first_rows_of_groups(distinct.codes)]
     return Column(distinct.values, distinct.codes[place_in_sets], ratio_names=ratio_names)
 
 

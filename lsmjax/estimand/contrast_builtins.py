@@ -17,7 +17,7 @@ from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import check_entries
 from lsmjax.estimand.contrast_coefficients import ContrastSet, GroupLevels, read_number_per_level
 from lsmjax.grid.levels import as_list, find_levels
-from lsmjax.model.untidy import check_order
+from lsmjax.model.untidy import warn_of_alphabetical_order
 
 DEGREE_NAMES = ("linear", "quadratic", "cubic", "quartic", "quintic")
 # A polynomial contrast beyond this degree is called "degree 5" and so on.
@@ -79,7 +79,7 @@ def revpairwise(levels: GroupLevels) -> ContrastSet:
 
 def consec(levels: GroupLevels, reverse: bool = False) -> ContrastSet:
     """Subtract from each level the one before it."""
-    check_order(levels.variable, levels.values)
+    warn_of_alphabetical_order(levels.variable, levels.values)
     return _differences(levels, np.arange(1, len(levels)), np.arange(len(levels) - 1), reverse)
 
 
@@ -168,7 +168,7 @@ def identity(levels: GroupLevels) -> ContrastSet:
 
 def mean_chg(levels: GroupLevels, reverse: bool = False) -> ContrastSet:
     """At each cut between levels, subtract the earlier levels' mean from the later levels'."""
-    check_order(levels.variable, levels.values)
+    warn_of_alphabetical_order(levels.variable, levels.values)
     is_before = np.cumsum(_identity_matrix(levels), axis=0)[:-1]
     is_after = 1 - is_before
     coefs = is_after / is_after.sum(axis=1)[:, None] - is_before / is_before.sum(axis=1)[:, None]
@@ -180,7 +180,7 @@ def mean_chg(levels: GroupLevels, reverse: bool = False) -> ContrastSet:
 
 def helmert(levels: GroupLevels) -> ContrastSet:
     """Compare each level with those before it, in whole numbers: (-1, 1, 0), (-1, -1, 2)."""
-    check_order(levels.variable, levels.values)
+    warn_of_alphabetical_order(levels.variable, levels.values)
     indicators = _identity_matrix(levels)
     earlier_counts = np.arange(1, len(levels))[:, None]
     coefs = indicators[1:] * earlier_counts - np.cumsum(indicators, axis=0)[:-1]
@@ -197,7 +197,7 @@ def poly(levels: GroupLevels, max_degree: int = 6, scores: Any = None) -> Contra
             are equally spaced, with a gap for each that is excluded, and the coefficients are
             whole numbers.
     """
-    check_degree(max_degree)
+    read_max_degree(max_degree)
     if scores is not None:
         points = read_number_per_level(scores, levels, "scores", ignore_other_levels=True)
     elif levels.is_included is not None:
@@ -206,7 +206,7 @@ def poly(levels: GroupLevels, max_degree: int = 6, scores: Any = None) -> Contra
         points = np.arange(len(levels))
     follows_level_order = (np.diff(points) > 0).all()
     if follows_level_order:
-        check_order(levels.variable, levels.values)
+        warn_of_alphabetical_order(levels.variable, levels.values)
     if len(np.unique(points)) < len(points):
         raise LsmjaxError("scores must all differ. Give one position for each level.")
 
@@ -234,7 +234,7 @@ def scale_to_unit_length(contrasts: ContrastSet) -> ContrastSet:
     return dataclasses.replace(contrasts, coefs=contrasts.coefs / np.where(lengths, lengths, 1))
 
 
-def check_degree(degree: object) -> int:
+def read_max_degree(degree: object) -> int:
     """Return the option `max_degree=` as an int, or refuse it unless it is a positive integer."""
     if isinstance(degree, bool) or not isinstance(degree, numbers.Integral) or int(degree) < 1:
         raise LsmjaxError(f"max_degree must be a whole number of at least 1, not {degree!r}.")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.grid.levels import find_levels, is_by_name, read_row
+from lsmjax.grid.levels import find_levels, is_by_name, read_coefficient_row
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def read_number_per_level(
     """
     may_name_any_level = ignore_other_levels and is_by_name(user_numbers)
     valid_levels = levels.all_values if may_name_any_level else levels.values
-    numbers = read_row(
+    numbers = read_coefficient_row(
         user_numbers,
         len(valid_levels),
         lambda labels: find_levels(levels.variable, labels, valid_levels),

@@ -12,8 +12,8 @@ import dataclasses
 
 import numpy as np
 
-from lsmjax.engine.options import current
-from lsmjax.estimand.maps import LinearMap
+from lsmjax.engine.options import current_options
+from lsmjax.estimand.stages import LinearMap
 from lsmjax.model.nullspace import NullSpace
 
 # A larger null space, and any unknown values, are followed in this many fixed random directions, to
@@ -30,26 +30,27 @@ class Estimability:
     """The part of each row that the data do not determine, which later contrasts may cancel.
 
     Attributes:
-        void: A mask of the rows whose values are unknown: those without cells, nonlinear functions
-            of a row that is not estimable, and combinations in which such rows do not cancel.
+        is_unknown: A mask of the rows whose values are unknown: those without cells, nonlinear
+            functions of a row that is not estimable, and combinations in which such rows do not
+            cancel.
         null_coordinates: Each row's coordinates N'l in the null space, of shape (rows, directions).
             None at full rank.
         lengths: The length ||l|| against which each row's coordinates are judged. For a combination
             it is the sum of its terms' lengths. None at full rank.
         space: The null space of the design, if one is known.
-        blanks: Each row's multiples of the unknown values, of shape (rows, directions + 1). The
-            last column is the size against which the others are judged. None while each row in
-            `void` is an unknown of its own.
+        unknown_parts: Each row's multiples of the unknown values, of shape (rows, directions + 1).
+            The last column is the size against which the others are judged. None while each row in
+            `is_unknown` is an unknown of its own.
         strata: For a stratified model, of shape (rows, 1 + stand-ins): the sum of each row's
             coefficients, and then its combination of a few arbitrary stand-ins for the strata's
             unknown levels. None for other models.
     """
 
-    void: np.ndarray
+    is_unknown: np.ndarray
     null_coordinates: np.ndarray | None = None
     lengths: np.ndarray | None = None
     space: NullSpace | None = None
-    blanks: np.ndarray | None = None
+    unknown_parts: np.ndarray | None = None
     strata: np.ndarray | None = None
 
     @classmethod
@@ -74,12 +75,12 @@ class Estimability:
 
     def estimable(self, tolerance: float | None = None) -> np.ndarray:
         """Return a mask of the estimable rows. The default tolerance is `estimability_tol`."""
-        is_unknown = self.void
+        is_unknown = self.is_unknown
         if self.strata is not None:
             is_unknown = is_unknown | self.across_strata
         if self.null_coordinates is None or self.lengths is None or self.space is None:
             return ~is_unknown
-        tolerance = self.space.tolerance(tolerance or current().estimability_tol)
+        tolerance = self.space.tolerance(tolerance or current_options().estimability_tol)
         is_in_row_space = np.linalg.norm(self.null_coordinates, axis=1) <= tolerance * self.lengths
         return ~is_unknown & is_in_row_space
 
@@ -90,15 +91,15 @@ class Estimability:
         A mean is never among them: it is reported relative to those levels.
         """
         if self.strata is None:
-            return np.zeros_like(self.void)
+            return np.zeros_like(self.is_unknown)
         is_contrast = self.strata[:, 0] == 0
         return is_contrast & self.strata.any(axis=1)
 
-    def mapped(self, stage: LinearMap) -> "Estimability":
+    def after_linear_map(self, stage: LinearMap) -> "Estimability":
         """Return the estimability of the linear combinations that `stage` makes of these rows."""
         is_unknown = np.zeros(stage.size, dtype=bool)
         unknown_parts = None
-        if self.void.any():
+        if self.is_unknown.any():
             old_parts = self._unknown_parts()
             multiples = stage.apply(old_parts[:, :-1])
             magnitude = stage.apply(old_parts[:, -1:], absolute=True)
@@ -120,16 +121,16 @@ class Estimability:
         return Estimability(is_unknown, coordinates, lengths, self.space, unknown_parts, strata)
 
     def _unknown_parts(self) -> np.ndarray:
-        """Return `blanks`. If it is None, give each unknown row random multiples of its own."""
-        if self.blanks is not None:
-            return self.blanks
-        parts = np.zeros((len(self.void), _DIRECTION_COUNT + 1))
-        parts[self.void] = 1
-        shape = (self.void.sum(), _DIRECTION_COUNT)
-        parts[self.void, :-1] = np.random.default_rng(0).normal(size=shape)
+        """Return `unknown_parts`. If it is None, give each unknown row random multiples."""
+        if self.unknown_parts is not None:
+            return self.unknown_parts
+        parts = np.zeros((len(self.is_unknown), _DIRECTION_COUNT + 1))
+        parts[self.is_unknown] = 1
+        shape = (self.is_unknown.sum(), _DIRECTION_COUNT)
+        parts[self.is_unknown, :-1] = np.random.default_rng(0).normal(size=shape)
         return parts
 
-    def settled(self) -> "Estimability":
+    def after_nonlinear_map(self) -> "Estimability":
         """Return the estimability after a nonlinear function of each row.
 
         Parts in the null space can then no longer cancel, so each row that is not estimable
@@ -141,16 +142,18 @@ class Estimability:
         """Return the estimability with the rows of a mask marked as unknown too."""
         if not is_unknown.any():
             return self
-        return dataclasses.replace(self, void=self.void | is_unknown, blanks=None)
+        return dataclasses.replace(
+            self, is_unknown=self.is_unknown | is_unknown, unknown_parts=None
+        )
 
     def take(self, rows: np.ndarray) -> "Estimability":
         """Return the estimability of the rows at some positions."""
         return Estimability(
-            self.void[rows],
+            self.is_unknown[rows],
             _take_rows(self.null_coordinates, rows),
             _take_rows(self.lengths, rows),
             self.space,
-            _take_rows(self.blanks, rows),
+            _take_rows(self.unknown_parts, rows),
             _take_rows(self.strata, rows),
         )
 

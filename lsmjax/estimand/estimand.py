@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.records import Record
+from lsmjax.engine.replaceable import Replaceable
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.labels import Labels
-from lsmjax.estimand.maps import (
+from lsmjax.estimand.scale import Scale
+from lsmjax.estimand.stages import (
     Combinations,
     Differences,
     DivisionByParameter,
@@ -23,10 +24,9 @@ from lsmjax.estimand.maps import (
     LinearMap,
     Stage,
 )
-from lsmjax.estimand.scale import Scale
 
 # Rebuilds a chain with some covariates at other values, which are given by name and may be tracers.
-Recipe = Callable[[Mapping[str, Array]], Chain]
+ChainBuilder = Callable[[Mapping[str, Array]], Chain]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class ContrastOrigin:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimand(Record):
+class Estimand(Replaceable):
     """The quantities that a table estimates, whether from a fit or from posterior draws.
 
     Attributes:
@@ -80,7 +80,7 @@ class Estimand(Record):
     remarks: tuple[str, ...] = ()
     nesting: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     interactions: tuple[frozenset[str], ...] = ()
-    recipe: Recipe | None = None
+    recipe: ChainBuilder | None = None
     contrasted: ContrastOrigin | None = None
     frozen_df: np.ndarray | None = None
     counts: np.ndarray | Callable[[], np.ndarray] | None = None
@@ -109,7 +109,7 @@ class Estimand(Record):
         return not np.isnan(self.row_counts[0]).all()
 
     @property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def compared_pairs(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the two values that each row compares, as positions among those contrasted.
 
         Returns:
@@ -139,7 +139,7 @@ class Estimand(Record):
         if isinstance(stage, LinearMap):
             if self.frozen_df is not None:
                 changes.setdefault("frozen_df", stage.smallest_input(self.frozen_df))
-            changes.setdefault("estimability", self.estimability.mapped(stage))
+            changes.setdefault("estimability", self.estimability.after_linear_map(stage))
         if not isinstance(stage, Elementwise | DivisionByParameter):
             changes.setdefault("counts", None)
         return self._edit_chain(lambda chain: chain.then(stage), **changes)
@@ -167,7 +167,7 @@ class Estimand(Record):
         old_recipe = self.recipe
         if old_recipe is not None:
             changes["recipe"] = lambda covariates: edit(old_recipe(covariates))
-        return self.changed(chain=edit(self.chain), **changes)
+        return self.replace(chain=edit(self.chain), **changes)
 
     def grouped_by(self, by: tuple[str, ...]) -> tuple["Estimand", np.ndarray]:
         """Set the by-variables, and bring the rows of each by-group together.
@@ -178,9 +178,9 @@ class Estimand(Record):
         group = self.labels.groups(by)
         is_in_order = (group[1:] >= group[:-1]).all()
         if is_in_order:
-            return self.changed(by=by), np.arange(len(group))
+            return self.replace(by=by), np.arange(len(group))
         order = np.argsort(group, kind="stable")
-        return self.take(order).changed(by=by), order
+        return self.take(order).replace(by=by), order
 
 
 def _only_rescales_rows(linear_map: LinearMap) -> bool:

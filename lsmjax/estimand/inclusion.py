@@ -10,11 +10,11 @@ from lsmjax.estimand.labels import Column, Labels
 from lsmjax.grid.levels import as_list, find_levels
 
 # What `exclude=` and `include=` take: one label or several, or a dict of them by variable.
-Chosen: TypeAlias = object
+LevelSelection: TypeAlias = object
 
 
-def kept_rows(
-    labels: Labels, by: Collection[str], exclude: Chosen, include: Chosen
+def select_rows_to_compare(
+    labels: Labels, by: Collection[str], exclude: LevelSelection, include: LevelSelection
 ) -> np.ndarray | None:
     """Return a mask of the rows that take part in contrasts, or None if neither option is given.
 
@@ -39,7 +39,9 @@ def kept_rows(
     return np.asarray(np.all(masks, axis=0))
 
 
-def _masks_by_variable(labels: Labels, by: Collection[str], selection: Chosen) -> list[np.ndarray]:
+def _masks_by_variable(
+    labels: Labels, by: Collection[str], selection: LevelSelection
+) -> list[np.ndarray]:
     """Return, for each variable that the selection mentions, a mask of the rows at its levels."""
     if isinstance(selection, Mapping):
         return [

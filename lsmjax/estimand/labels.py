@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, unknown
-from lsmjax.engine.records import Record
-from lsmjax.grid.keys import firsts, group
-from lsmjax.grid.levels import as_list, texts
+from lsmjax.engine.replaceable import Replaceable
+from lsmjax.grid.levels import as_list, levels_as_text
+from lsmjax.grid.row_groups import first_rows_of_groups, number_groups
 
 # What a stacked result shows in a column that one of its sources lacks.
 _ABSENT_LABEL = "."
@@ -29,7 +29,7 @@ _cached_categorical_dtype = functools.lru_cache(maxsize=64)(_categorical_dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Column(Record):
+class Column(Replaceable):
     """One label column, held like a pandas categorical.
 
     Attributes:
@@ -77,11 +77,11 @@ class Column(Record):
 
     def texts(self, ratios: bool = False) -> np.ndarray:
         """Return each row's label as text. With `ratios`, contrasts are named as ratios."""
-        return np.array(texts(self.shown_values(ratios)), dtype=object)[self.codes]
+        return np.array(levels_as_text(self.shown_values(ratios)), dtype=object)[self.codes]
 
     def take(self, rows: np.ndarray) -> "Column":
         """Return the column for the rows at some positions. It keeps all of `values`."""
-        return self.changed(codes=self.codes[rows])
+        return self.replace(codes=self.codes[rows])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Labels:
 
     def groups(self, names: Iterable[str]) -> np.ndarray:
         """Return each row's group under some columns, numbered in order of first appearance."""
-        return group((self.columns[name].codes for name in names), self.count)
+        return number_groups((self.columns[name].codes for name in names), self.count)
 
     def are_distinct_under(self, names: Iterable[str]) -> bool:
         """Say whether no two rows agree in all of these columns."""
@@ -120,7 +120,7 @@ class Labels:
 
     def of_groups(self, names: Sequence[str]) -> "Labels":
         """Return the named columns, with one row for each combination of them that occurs."""
-        return self.take(firsts(self.groups(names)), names)
+        return self.take(first_rows_of_groups(self.groups(names)), names)
 
     def control_row(self) -> int:
         """Return the position of the row that is the default control of `trt.vs.ctrl`.
@@ -160,7 +160,7 @@ class Labels:
         return pd.Index(np.asarray(arrays[name]), name=name)
 
 
-def crossed(levels: Mapping[str, Any], count: int, what: str) -> Labels:
+def cross_levels(levels: Mapping[str, Any], count: int, what: str) -> Labels:
     """Return labels for every combination of some factors' levels, the first varying fastest.
 
     Args:
@@ -189,7 +189,7 @@ def _has_repeats(values: Sequence[Any]) -> bool:
     return len(set(values)) < len(values)
 
 
-def stacked(sources: Sequence[Labels]) -> Labels:
+def stack_labels(sources: Sequence[Labels]) -> Labels:
     """Lay several sets of labels end to end, under the union of their columns."""
     names = dict.fromkeys(name for source in sources for name in source.columns)
     columns = {

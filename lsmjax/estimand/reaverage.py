@@ -13,15 +13,15 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
-from lsmjax.estimand.maps import Combinations
 from lsmjax.estimand.remarks import averaged_over, held_remarks, interaction_remarks, weight_remarks
-from lsmjax.grid.crossing import Crossing, cross
+from lsmjax.estimand.stages import Combinations
+from lsmjax.grid.crossing import Crossing, cross_variables
 from lsmjax.grid.grid import Grid
-from lsmjax.grid.keys import firsts, group, join
 from lsmjax.grid.mixture import Mixture
 from lsmjax.grid.nesting import declared_nesting, nested_in_data, with_ancestors
-from lsmjax.grid.reference import default_grid, fixed_at
-from lsmjax.grid.weights import Weights, frequencies, scheme_name, weigh
+from lsmjax.grid.reference import apply_at, default_grid
+from lsmjax.grid.row_groups import first_rows_of_groups, join_rows, number_groups
+from lsmjax.grid.weights import Weights, scheme_name, total_prior_weights, weigh_cells
 from lsmjax.model.rows import Factor, Rows
 
 
@@ -45,7 +45,7 @@ def label_grid(estimand: Estimand, at: Any = None, nesting: Any = None) -> Grid:
         parents = _detect_nesting(estimand, rows)
     else:
         parents = declared_nesting(nesting, rows)
-    return fixed_at(default_grid(rows, {}, parents), at)
+    return apply_at(default_grid(rows, {}, parents), at)
 
 
 def _detect_nesting(estimand: Estimand, rows: Rows) -> dict[str, tuple[str, ...]]:
@@ -63,7 +63,7 @@ def _detect_nesting(estimand: Estimand, rows: Rows) -> dict[str, tuple[str, ...]
     return with_ancestors(parents, columns)
 
 
-def reaveraged(
+def average_result_rows(
     estimand: Estimand, grid: Grid, specs: Sequence[str], by: Sequence[str], weights: Weights
 ) -> Estimand:
     """Average an estimand's rows over the label columns that are not in `specs` or `by`.
@@ -81,8 +81,8 @@ def reaveraged(
             "Counterfactual weights need the rows of the data. Pass the model or its ref_grid, "
             "not a result."
         )
-    crossing = cross(grid, specs, by)
-    mixture = weigh(grid, crossing, weights)
+    crossing = cross_variables(grid, specs, by)
+    mixture = weigh_cells(grid, crossing, weights)
     stage = _averaging_stage(estimand.labels, grid, mixture)
 
     averaged = averaged_over(grid, crossing, scheme)
@@ -101,14 +101,14 @@ def reaveraged(
         stage,
         labels=_label_means(estimand.labels, grid, crossing),
         by=crossing.by,
-        weights=frequencies(grid, crossing),
+        weights=total_prior_weights(grid, crossing),
         averaged=tuple(dict.fromkeys((*estimand.averaged, *averaged))),
         remarks=tuple(dict.fromkeys(remarks)),
         nesting=nesting,
         contrasted=None,
         counts=None if estimand.counts is None else lambda: _count_data(estimand, grid, crossing),
     )
-    return means.changed(estimability=means.estimability.with_unknown_rows(mixture.empty))
+    return means.replace(estimability=means.estimability.with_unknown_rows(mixture.is_empty))
 
 
 def _averaging_stage(labels: Labels, grid: Grid, mixture: Mixture) -> Combinations:
@@ -119,7 +119,7 @@ def _averaging_stage(labels: Labels, grid: Grid, mixture: Mixture) -> Combinatio
         row_of_cell = np.full(len(cells.weights), -1)
         cell_codes = [cells.points[name] for name in labels.columns]
         row_codes = [grid.rows.columns[name] for name in labels.columns]
-        matched_cells, matched_rows = join(cell_codes, row_codes)
+        matched_cells, matched_rows = join_rows(cell_codes, row_codes)
         row_of_cell[matched_cells] = matched_rows
     else:
         row_of_cell = np.zeros(len(cells.weights), dtype=int)
@@ -128,7 +128,7 @@ def _averaging_stage(labels: Labels, grid: Grid, mixture: Mixture) -> Combinatio
             "The rows do not hold every combination of their labels, so their means would not be "
             "comparable. Use weights='flat' to average those that exist, or declare nesting=."
         )
-    cells_by_mean, weights = cells.rectangle(mixture.count)
+    cells_by_mean, weights = cells.points_by_mean(mixture.count)
     # A cell without a row has no weight, so any row can stand in for it.
     rows_by_mean = np.maximum(row_of_cell, 0)[cells_by_mean].astype(np.int32)
     return Combinations.one_per_group(rows_by_mean, weights, np.zeros(mixture.count))
@@ -143,7 +143,9 @@ def _count_data(source: Estimand, grid: Grid, crossing: Crossing) -> np.ndarray:
     """
     data_counts, data_keys = source.row_counts
     mean, row = _match_means_with_rows(grid, crossing)
-    first_with_data = firsts(group([mean, np.nan_to_num(data_keys[row])], len(row)))
+    first_with_data = first_rows_of_groups(
+        number_groups([mean, np.nan_to_num(data_keys[row])], len(row))
+    )
     mean = mean[first_with_data]
     row = row[first_with_data]
 
@@ -154,7 +156,7 @@ def _count_data(source: Estimand, grid: Grid, crossing: Crossing) -> np.ndarray:
     # Where a key is unknown, rows may share data, so their total is unknown too.
     row_counts = np.where(np.isnan(data_keys[row]), np.nan, data_counts[row])
     totals = np.bincount(mean, row_counts, crossing.count)
-    return np.array([totals, group([mark_sums], crossing.count)], dtype=float)
+    return np.array([totals, number_groups([mark_sums], crossing.count)], dtype=float)
 
 
 def _match_means_with_rows(grid: Grid, crossing: Crossing) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +168,7 @@ def _match_means_with_rows(grid: Grid, crossing: Crossing) -> tuple[np.ndarray, 
     for name, positions in crossing.positions.items():
         mean_codes.append(grid.axes[name].values[positions])
         row_codes.append(columns[name])
-    mean, row = join(mean_codes, row_codes)
+    mean, row = join_rows(mean_codes, row_codes)
 
     is_on_grid = np.ones(grid.rows.count, dtype=bool)
     for name in grid.fixed:

@@ -1,7 +1,7 @@
 """The same rows under other labels: renamed, grouped, combined, split or reordered.
 
-No value changes and no row moves here. `usual_order` gives the order in which to show the rows
-afterwards.
+No value changes and no row moves here. `standard_row_order` gives the order in which to show the
+rows afterwards.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -12,8 +12,8 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.labels import Column, Labels, crossed
-from lsmjax.grid.levels import as_list, find_levels, is_by_name, permutation
+from lsmjax.estimand.labels import Column, Labels, cross_levels
+from lsmjax.grid.levels import as_list, find_levels, is_by_name, read_level_order
 from lsmjax.grid.nesting import with_ancestors
 from lsmjax.grid.specs import read_names
 
@@ -21,12 +21,12 @@ from lsmjax.grid.specs import read_names
 NewLabels: TypeAlias = Mapping[str, Sequence[object] | Mapping[object, object]]
 
 
-def relabelled(
+def rename_labels(
     estimand: Estimand, labels: NewLabels | None, names: Mapping[str, str] | None
 ) -> Estimand:
     """Give some variables' levels new `labels`, and then give some variables new `names`."""
     if labels is not None:
-        estimand = estimand.changed(labels=_rename_levels(estimand.labels, labels))
+        estimand = estimand.replace(labels=_rename_levels(estimand.labels, labels))
     if names is not None:
         estimand = _rename_variables(estimand, names)
     return estimand
@@ -92,7 +92,7 @@ def _replace_columns(
 
     # A column that combines a by-variable with a compared variable is compared.
     compared = translate(name for name in estimand.labels.columns if name not in estimand.by)
-    return estimand.changed(
+    return estimand.replace(
         labels=Labels(columns, estimand.labels.count),
         by=tuple(name for name in translate(estimand.by) if name not in compared),
         nesting={child: parents for child, parents in nesting.items() if parents},
@@ -100,7 +100,7 @@ def _replace_columns(
     )
 
 
-def usual_order(estimand: Estimand) -> np.ndarray:
+def standard_row_order(estimand: Estimand) -> np.ndarray:
     """Return the positions of the rows in the order in which a table of means has them.
 
     The first variable varies fastest, a parent more slowly than a factor that is nested in it, and
@@ -122,7 +122,7 @@ def usual_order(estimand: Estimand) -> np.ndarray:
     return np.lexsort([columns[name].codes for name in fastest_first])
 
 
-def grouped(estimand: Estimand, name: str, factor: str, mapping: Any) -> Estimand:
+def add_grouping_factor(estimand: Estimand, name: str, factor: str, mapping: Any) -> Estimand:
     """Add a new factor that groups the levels of another, which is then nested in it.
 
     Args:
@@ -143,7 +143,7 @@ def grouped(estimand: Estimand, name: str, factor: str, mapping: Any) -> Estiman
         by = (*by, name)
     columns = _with_by_columns_last({**labels.columns, name: parent}, by)
     nesting = {**estimand.nesting, factor: (*estimand.nesting.get(factor, ()), name)}
-    return estimand.changed(
+    return estimand.replace(
         labels=Labels(columns, labels.count), by=by, nesting=with_ancestors(nesting, columns)
     )
 
@@ -174,7 +174,7 @@ def _read_groups(
     return pd.Categorical(groups, categories=declared_categories).remove_unused_categories()
 
 
-def combined(estimand: Estimand, factors: object, name: str | None) -> Estimand:
+def combine_label_columns(estimand: Estimand, factors: object, name: str | None) -> Estimand:
     """Replace several factors with one, whose levels are the combinations that occur.
 
     The new factor is called `name` or, if that is None, by their names joined with "_".
@@ -191,7 +191,7 @@ def combined(estimand: Estimand, factors: object, name: str | None) -> Estimand:
     _check_new_names([name], columns)
     columns[name] = _combination_column(labels, names)
     result = _replace_columns(estimand, columns, {old_name: [name] for old_name in names})
-    return result.changed(labels=Labels(_with_by_columns_last(columns, result.by), labels.count))
+    return result.replace(labels=Labels(_with_by_columns_last(columns, result.by), labels.count))
 
 
 def _combination_column(labels: Labels, names: Sequence[str]) -> Column:
@@ -212,7 +212,9 @@ def _combination_column(labels: Labels, names: Sequence[str]) -> Column:
     )
 
 
-def split(estimand: Estimand, name: str, levels: Mapping[str, Sequence[object]]) -> Estimand:
+def split_label_column(
+    estimand: Estimand, name: str, levels: Mapping[str, Sequence[object]]
+) -> Estimand:
     """Replace the factor `name` with crossed factors, the first of which varies fastest.
 
     `levels` gives each new factor's levels. They must cross to as many as the old factor has.
@@ -223,7 +225,7 @@ def split(estimand: Estimand, name: str, levels: Mapping[str, Sequence[object]])
     if not isinstance(levels, Mapping) or not levels:
         raise LsmjaxError("levels must be a dict from each new factor to its levels.")
     _check_new_names(levels, labels.columns.keys() - {name})
-    combinations = crossed(levels, len(old_column.values), f"level of {name!r}")
+    combinations = cross_levels(levels, len(old_column.values), f"level of {name!r}")
     new_columns = combinations.take(old_column.codes).columns
 
     columns: dict[str, Column] = {}
@@ -235,13 +237,13 @@ def split(estimand: Estimand, name: str, levels: Mapping[str, Sequence[object]])
     return _replace_columns(estimand, columns, {name: list(new_columns)})
 
 
-def reordered(estimand: Estimand, name: str, order: Iterable[object]) -> Estimand:
+def reorder_label_levels(estimand: Estimand, name: str, order: Iterable[object]) -> Estimand:
     """Put the levels of the variable `name` in the `order` given."""
     labels = estimand.labels
     labels.check([name])
     column = _drop_unused_levels(labels.columns[name])
-    column = _select_levels(column, permutation(name, order, column.values))
-    return estimand.changed(labels=Labels({**labels.columns, name: column}, labels.count))
+    column = _select_levels(column, read_level_order(name, order, column.values))
+    return estimand.replace(labels=Labels({**labels.columns, name: column}, labels.count))
 
 
 def _drop_unused_levels(column: Column) -> Column:

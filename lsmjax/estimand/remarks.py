@@ -11,7 +11,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.crossing import Crossing
 from lsmjax.grid.grid import Grid
-from lsmjax.grid.levels import texts
+from lsmjax.grid.levels import levels_as_text
 from lsmjax.model.model import Model
 from lsmjax.model.rows import Covariate
 
@@ -120,13 +120,13 @@ def _covariates_away_from_mean(grid: Grid, crossing: Crossing) -> list[str]:
 
 def _covariates_shown_at_default(grid: Grid, crossing: Crossing, trend: Trend | None) -> list[str]:
     """Return the covariates that the table shows at one value which the user did not choose."""
-    set_by_user = grid.fixed | grid.chosen
+    set_by_user = grid.fixed | grid.named_in_cov_reduce
     if trend is not None:
         set_by_user = set_by_user | {trend.variable}
     return [
         name
         for name in crossing.positions
-        if len(grid.axes[name].values) == 1 and not grid.is_counted(name)
+        if len(grid.axes[name].values) == 1 and not grid.has_frequencies(name)
         if name in grid.rows.predictors and name not in set_by_user
     ]
 
@@ -134,7 +134,7 @@ def _covariates_shown_at_default(grid: Grid, crossing: Crossing, trend: Trend | 
 def held_remarks(grid: Grid, hidden: list[str]) -> tuple[str, ...]:
     """Give the value of each of the `hidden` variables that has just one on the grid."""
     settings = [
-        f"{name} = {texts(grid.axes[name].labels)[0]}"
+        f"{name} = {levels_as_text(grid.axes[name].labels)[0]}"
         for name in hidden
         if len(grid.axes[name].values) == 1
     ]

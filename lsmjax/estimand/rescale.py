@@ -11,13 +11,13 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError, unknown
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Labels
-from lsmjax.estimand.maps import DivisionByParameter, Elementwise
 from lsmjax.estimand.scale import Scale
-from lsmjax.transforms.bias import BiasAdjusted, Functions, bias_remarks
-from lsmjax.transforms.named import FIXED, Transformation, as_transform
+from lsmjax.estimand.stages import DivisionByParameter, Elementwise
+from lsmjax.transforms.bias import BiasAdjusted, FunctionSequence, bias_remarks
+from lsmjax.transforms.named import STEPS_BY_NAME, Transformation, as_transform
 
 # The targets of `regrid` that apply no new transformation, and at most undo the model's.
-UNDOING = ("response", "unlink", "link")
+BACK_TRANSFORM_TARGETS = ("response", "unlink", "link")
 
 
 class ScaleChange(NamedTuple):
@@ -28,22 +28,24 @@ class ScaleChange(NamedTuple):
         scale: The scale that they reach.
     """
 
-    functions: Functions
+    functions: FunctionSequence
     scale: Scale
 
 
-def route(scale: Scale, to: Transformation, bias: BiasAdjusted | None = None) -> ScaleChange:
+def plan_scale_change(
+    scale: Scale, to: Transformation, bias: BiasAdjusted | None = None
+) -> ScaleChange:
     """Work out the functions that take values from one scale to another.
 
     Args:
         scale: The scale that the values are on.
-        to: One of `UNDOING`, or a transformation. The values reach a transformation by way of the
-            response scale.
+        to: One of `BACK_TRANSFORM_TARGETS`, or a transformation. The values reach a transformation
+            by way of the response scale.
         bias: A bias adjustment, as yet without its inverses, for means that are back-transformed.
     """
-    if isinstance(to, str) and to not in (*UNDOING, *FIXED):
-        raise unknown("scale", to, (*UNDOING, *FIXED))
-    if isinstance(to, str) and to in UNDOING:
+    if isinstance(to, str) and to not in (*BACK_TRANSFORM_TARGETS, *STEPS_BY_NAME):
+        raise unknown("scale", to, (*BACK_TRANSFORM_TARGETS, *STEPS_BY_NAME))
+    if isinstance(to, str) and to in BACK_TRANSFORM_TARGETS:
         return _back_transformation(scale, to, bias)
 
     target = as_transform(to)
@@ -57,15 +59,15 @@ def route(scale: Scale, to: Transformation, bias: BiasAdjusted | None = None) ->
 
 
 def _back_transformation(scale: Scale, type: str, bias: BiasAdjusted | None) -> ScaleChange:
-    """Return the way from `scale` back to `type`, which is one of `UNDOING`."""
-    transforms = scale.undone(type)
-    if scale.asked(type) and not transforms:
+    """Return the way from `scale` back to `type`, which is one of `BACK_TRANSFORM_TARGETS`."""
+    transforms = scale.transforms_to_invert(type)
+    if scale.transforms_between(type) and not transforms:
         raise LsmjaxError(
             f"These {scale.kind} are on the {scale.name} scale, and cannot be back-transformed. "
             "Change scale first: pass regrid='response' to lsmeans or lstrends, or call regrid() "
             "on the means."
         )
-    functions: Functions = tuple(transform.inverse for transform in transforms)
+    functions: FunctionSequence = tuple(transform.inverse for transform in transforms)
     if bias is not None and transforms and scale.kind == "means":
         functions = (dataclasses.replace(bias, inverses=functions),)
     # Once back-transformed, ratios too are values that can be averaged and compared like means.
@@ -77,31 +79,33 @@ def _back_transformation(scale: Scale, type: str, bias: BiasAdjusted | None) -> 
     return ScaleChange(functions, Scale(None, None, kind))
 
 
-def has_bias(scale: Scale, to: Transformation) -> bool:
+def can_adjust_for_bias(scale: Scale, to: Transformation) -> bool:
     """Say whether the way to `to` back-transforms means, and so could be adjusted for bias."""
     trial_adjustment = BiasAdjusted((), 1.0)
-    return bool(bias_remarks(route(scale, to, trial_adjustment).functions))
+    return bool(bias_remarks(plan_scale_change(scale, to, trial_adjustment).functions))
 
 
-def regridded(estimand: Estimand, to: Transformation, bias: BiasAdjusted | None = None) -> Estimand:
+def change_scale(
+    estimand: Estimand, to: Transformation, bias: BiasAdjusted | None = None
+) -> Estimand:
     """Return the estimand with each row taken to another scale.
 
     Args:
         estimand: The rows to transform.
-        to: One of `UNDOING`, or a transformation.
+        to: One of `BACK_TRANSFORM_TARGETS`, or a transformation.
         bias: A bias adjustment, as yet without its inverses, for means that are back-transformed.
     """
-    functions, scale = route(estimand.scale, to, bias)
+    functions, scale = plan_scale_change(estimand.scale, to, bias)
     if not functions:
-        return estimand.changed(scale=scale)
+        return estimand.replace(scale=scale)
     labels = estimand.labels
     if estimand.scale.kind == "differences":
         labels = _named_as_ratios(labels)
-    estimability = estimand.estimability.settled()
-    undone_transforms = estimand.scale.undone("response")
+    estimability = estimand.estimability.after_nonlinear_map()
+    undone_transforms = estimand.scale.transforms_to_invert("response")
     caveats = [transform.caveat for transform in undone_transforms if transform.caveat]
     return estimand.then(
-        Elementwise(~estimability.void, functions),
+        Elementwise(~estimability.is_unknown, functions),
         estimability=estimability,
         labels=labels,
         scale=scale,
@@ -112,13 +116,13 @@ def regridded(estimand: Estimand, to: Transformation, bias: BiasAdjusted | None 
 def _named_as_ratios(labels: Labels) -> Labels:
     """Rename contrasts such as "A - B" to "A / B", for good."""
     columns = {
-        name: column.changed(values=column.shown_values(ratios=True), ratio_names=None)
+        name: column.replace(values=column.shown_values(ratios=True), ratio_names=None)
         for name, column in labels.columns.items()
     }
     return Labels(columns, labels.count)
 
 
-def standardized(estimand: Estimand, position: int) -> Estimand:
+def divide_by_sigma(estimand: Estimand, position: int) -> Estimand:
     """Divide every row by the parameter at `position`, which is sigma, to make effect sizes.
 
     Estimability is left as it is: the divisor is common to all the rows, so a contrast of rows that

@@ -11,7 +11,7 @@ _SCALE_NAMES: tuple[ScaleName, ...] = get_args(ScaleName)
 _SYNONYMS: dict[str, ScaleName] = {"linear": "link", "lp": "link", "mu": "unlink"}
 
 
-def scale_name(name: object) -> ScaleName:
+def read_scale_name(name: object) -> ScaleName:
     """Check the option `type=`, and return it as "link", "unlink" or "response"."""
     valid_name = choose("type", name, _SCALE_NAMES)
     return _SYNONYMS.get(valid_name, valid_name)
@@ -45,7 +45,7 @@ class Scale:
         """Return the scale's name for notes, such as "log of sqrt"; empty for the response."""
         return " of ".join(transform.name for transform in self.transforms)
 
-    def asked(self, type: str) -> tuple[Transform, ...]:
+    def transforms_between(self, type: str) -> tuple[Transform, ...]:
         """Return the transformations that lie between the values and the scale `type`."""
         if type == "response":
             return self.transforms
@@ -53,13 +53,13 @@ class Scale:
             return (self.link,)
         return ()
 
-    def undone(self, type: str) -> tuple[Transform, ...]:
+    def transforms_to_invert(self, type: str) -> tuple[Transform, ...]:
         """Return the transformations whose inverses take the values to the scale `type`.
 
         It is empty if the values cannot get there. Differences can only if a single transformation
         lies between, and it turns them into ratios, as log and logit do.
         """
-        transforms = self.asked(type)
+        transforms = self.transforms_between(type)
         if self.kind == "means":
             return transforms
         if self.kind == "differences" and len(transforms) == 1 and transforms[0].ratio is not None:
@@ -68,7 +68,7 @@ class Scale:
 
     def gives_ratios(self, type: str) -> bool:
         """Say whether the values are differences that turn into ratios on the scale `type`."""
-        return self.kind == "differences" and bool(self.undone(type))
+        return self.kind == "differences" and bool(self.transforms_to_invert(type))
 
     def contrasted(self, sums_to_zero: bool) -> "Scale":
         """Return the scale of linear combinations of these values.

@@ -10,20 +10,20 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.buckets import pad
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.engine.options import check_rows
+from lsmjax.engine.padding import pad
 from lsmjax.estimand.chain import Chain, Linear, Stack
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.labels import Column, Labels, stacked
+from lsmjax.estimand.labels import Column, Labels, stack_labels
 from lsmjax.estimand.scale import Scale
-from lsmjax.grid.keys import expand
+from lsmjax.grid.row_groups import expand_runs
 from lsmjax.model.nullspace import NullSpace
 from lsmjax.uncertainty.independent import block_diagonal
 
 
-def from_matrix(
+def estimand_from_matrix(
     labels: Labels, matrix: np.ndarray, space: NullSpace | None, scale: Scale
 ) -> Estimand:
     """Return the estimand `matrix @ parameters`.
@@ -39,7 +39,9 @@ def from_matrix(
     return Estimand(labels, chain, Estimability.of(matrix, space, is_unknown), scale)
 
 
-def tagged(sources: Sequence[Estimand], name: str, keys: Sequence[Hashable]) -> list[Estimand]:
+def tag_estimands(
+    sources: Sequence[Estimand], name: str, keys: Sequence[Hashable]
+) -> list[Estimand]:
     """Mark each estimand with its key, so that they can be told apart once they are stacked.
 
     The key goes in a new label column called `name`, and after each remark that not all share.
@@ -54,11 +56,13 @@ def tagged(sources: Sequence[Estimand], name: str, keys: Sequence[Hashable]) -> 
             if remark not in shared_remarks:
                 remark = f"{remark} ({name} {key})"
             remarks.append(remark)
-        tagged_sources.append(source.changed(labels=labels, remarks=tuple(remarks)))
+        tagged_sources.append(source.replace(labels=labels, remarks=tuple(remarks)))
     return tagged_sources
 
 
-def concatenated(sources: Sequence[Estimand], widths: Sequence[int] | None = None) -> Estimand:
+def concatenate_estimands(
+    sources: Sequence[Estimand], widths: Sequence[int] | None = None
+) -> Estimand:
     """Return one estimand with the rows of all the sources, and no by-groups.
 
     Args:
@@ -70,7 +74,7 @@ def concatenated(sources: Sequence[Estimand], widths: Sequence[int] | None = Non
         parameter_starts = tuple(itertools.accumulate(widths[:-1], initial=0))
     sizes = np.array([source.labels.count for source in sources])
     check_rows(int(sizes.sum()))
-    source_of_row, row_in_source = (positions.astype(np.int32) for positions in expand(sizes))
+    source_of_row, row_in_source = (positions.astype(np.int32) for positions in expand_runs(sizes))
 
     def stack_chains(chains: Sequence[Chain]) -> Chain:
         return Chain(Stack(tuple(chains), source_of_row, row_in_source, parameter_starts))
@@ -83,7 +87,7 @@ def concatenated(sources: Sequence[Estimand], widths: Sequence[int] | None = Non
     frozen_df = _stack_frozen_df(sources)
     averaged, remarks = _merge_descriptions(sources)
     return Estimand(
-        stacked([source.labels for source in sources]),
+        stack_labels([source.labels for source in sources]),
         stack_chains([source.chain for source in sources]),
         _stack_estimability([source.estimability for source in sources], widths),
         _common_scale([source.scale for source in sources]),
@@ -156,7 +160,7 @@ def _stack_estimability(
     else:
         space = _stack_null_spaces(spaces, widths)
     stack_rows = np.vstack if widths is None else block_diagonal
-    row_counts = [len(source.void) for source in sources]
+    row_counts = [len(source.is_unknown) for source in sources]
 
     strata = None
     if any(source.strata is not None for source in sources):
@@ -173,7 +177,7 @@ def _stack_estimability(
             _zeros_for_missing([source.lengths for source in sources], row_counts)
         )
 
-    is_unknown = np.concatenate([source.void for source in sources])
+    is_unknown = np.concatenate([source.is_unknown for source in sources])
     return Estimability(is_unknown, null_coordinates, lengths, space, strata=strata)
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
-from lsmjax.grid.text import split_outside, unquoted
+from lsmjax.grid.text import split_outside_brackets, unquoted
 from lsmjax.model.rows import Factor, Rows
 from lsmjax.model.terms import Coding, TermPiece, Terms
 
@@ -179,7 +179,7 @@ def formula_effects(formula: str, terms: Terms, rows: Rows) -> list[ModelEffect]
         if _normalize_code(text) in function_variables:
             return _normalize_code(text)
         # The name may be wrapped, as in C(a, Sum).
-        name = unquoted(split_outside(unquoted(text), ",")[0])
+        name = unquoted(split_outside_brackets(unquoted(text), ",")[0])
         if name not in rows.predictors:
             raise unknown("term in submodel", text, _operand_choices(formula, effects, rows))
         return name
@@ -256,9 +256,9 @@ def _normalize_code(code: str) -> str:
 
 def _parse_summands(formula: str) -> Iterator[_Summand]:
     """Yield the terms on the right side of a formula, from left to right."""
-    right_side = split_outside(formula, "~")[-1]
-    for addend in split_outside(right_side, "+"):
-        for place, text in enumerate(split_outside(addend, "-")):
+    right_side = split_outside_brackets(formula, "~")[-1]
+    for addend in split_outside_brackets(right_side, "+"):
+        for place, text in enumerate(split_outside_brackets(addend, "-")):
             is_added = place == 0
             is_before_leading_minus = is_added and not text and bool(addend)
             if text == ".":

@@ -111,11 +111,11 @@ class Trend:
         """
         margin = mixture.joint([self.variable])
         if self.delta is not None:
-            return mixture.replaced(self._divided_difference_margin(margin, self.delta))
+            return mixture.with_margin(self._divided_difference_margin(margin, self.delta))
         measure_slope = self.measure.slope(margin.points, self.variable)[:, 0]
         self._check_measure_changes(measure_slope, margin.points[self.variable])
         divisor = measure_slope if self.degree == 1 else math.factorial(self.degree)
-        return mixture.replaced(dataclasses.replace(margin, weights=margin.weights / divisor))
+        return mixture.with_margin(dataclasses.replace(margin, weights=margin.weights / divisor))
 
     def _divided_difference_margin(self, margin: Margin, delta: float) -> Margin:
         """Return the margin whose weighted sum of f is the mean of f's divided difference.
@@ -134,7 +134,7 @@ class Trend:
         denominators = gaps.prod(axis=2).reshape(-1)
         self._check_measure_changes(denominators, x[old_point])
         weights = margin.weights[old_point] / denominators
-        return Margin(points, weights, node_count * margin.sizes, margin.key)
+        return Margin(points, weights, node_count * margin.sizes, margin.set_of_mean)
 
     def _check_measure_changes(self, changes: Array, x: Array) -> None:
         """Refuse a point `x` where the measure's change is 0. JAX arrays are not checked."""

@@ -12,7 +12,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lsmjax.formulas.piece import Piece, Use
+from lsmjax.formulas.layout import Piece, Use
 
 
 @dataclasses.dataclass(eq=False)

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, warn
-from lsmjax.families.separation import Bounds, describe_separation
+from lsmjax.families.separation import SeparationConditions, describe_separation
 from lsmjax.formulas.design import Design
 
 # How many standard errors the estimates may lie from the maximum, for the fit to have converged.
-NEAR = 0.02
+MAX_CONVERGED_DISTANCE = 0.02
 # In a fit that passes for converged, a separated row's linear predictor has more variance than
 # this. So rows with less need no search for separation.
 _MIN_SEPARATED_VARIANCE = 10.0
 
 
-class Progress(NamedTuple):
+class FitProgress(NamedTuple):
     """How close a fit came to the maximum of its likelihood.
 
     Attributes:
@@ -37,12 +37,12 @@ class Progress(NamedTuple):
     usable: bool = True
 
 
-def matrix_of(design: Design) -> np.ndarray:
+def design_matrix_of(design: Design) -> np.ndarray:
     """Return the design matrix of the fitted rows, as a plain array."""
     return np.asarray(design.terms.matrix(design.rows.columns, design.rows.count))
 
 
-def step_length(score: np.ndarray, vcov: np.ndarray) -> float:
+def newton_step_length(score: np.ndarray, vcov: np.ndarray) -> float:
     """Return the length of a Newton step in standard errors, which is sqrt(score' vcov score).
 
     Args:
@@ -65,8 +65,8 @@ def row_variances(matrix: np.ndarray, vcov: np.ndarray) -> np.ndarray:
 def check_progress(
     name: str,
     design: Design,
-    progress: Progress,
-    bounds: Callable[[], Bounds] | None,
+    progress: FitProgress,
+    bounds: Callable[[], SeparationConditions] | None,
     refit: str = "Refit with more iterations.",
 ) -> bool:
     """Warn of separation, or else of an early stop, and return whether all is well.
@@ -83,7 +83,7 @@ def check_progress(
         refit: The advice on how to get further.
     """
     # The comparisons are negated so that NaN counts against the fit.
-    stopped_short = not progress.distance <= NEAR
+    stopped_short = not progress.distance <= MAX_CONVERGED_DISTANCE
     variances = np.broadcast_to(progress.variance, design.rows.count)
     is_suspect = ~(variances <= _MIN_SEPARATED_VARIANCE) | stopped_short
     separation = ""

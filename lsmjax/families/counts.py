@@ -51,7 +51,7 @@ class ZeroInflatedMean:
 
 
 @dataclasses.dataclass(frozen=True)
-class Counts:
+class CountDistribution:
     """A Poisson distribution, or a negative binomial one of variance mu + alpha mu^power.
 
     Attributes:
@@ -101,7 +101,7 @@ class TruncatedMean:
         truncation: The largest count that cannot be seen.
     """
 
-    counts: Counts
+    counts: CountDistribution
     truncation: int = 0
 
     def __call__(self, linear_predictors: Array) -> Array:
@@ -121,7 +121,7 @@ class HurdleMean:
         positive: The mean of the positive counts, or None to predict the probability of a zero.
     """
 
-    hurdle: Counts
+    hurdle: CountDistribution
     positive: TruncatedMean | None
 
     def __call__(self, linear_predictors: Array) -> Array:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsmjax.families.convergence import matrix_of
+from lsmjax.families.convergence import design_matrix_of
 from lsmjax.formulas.design import Design
 
 
-class Survival(NamedTuple):
+class SurvivalOutcomes(NamedTuple):
     """The outcomes of a Cox model, by row. A row is at risk at time t when `entry < t <= time`.
 
     Attributes:
@@ -36,7 +36,7 @@ class Survival(NamedTuple):
     weights: np.ndarray
     efron: bool = True
 
-    def take(self, rows: np.ndarray) -> "Survival":
+    def take(self, rows: np.ndarray) -> "SurvivalOutcomes":
         """Return the outcomes of the rows at some positions."""
         return self._replace(
             time=self.time[rows],
@@ -86,7 +86,7 @@ class _Ties:
 
 
 def partial_likelihood(
-    design: Design, outcomes: Survival, coef: np.ndarray, offset: np.ndarray | None = None
+    design: Design, outcomes: SurvivalOutcomes, coef: np.ndarray, offset: np.ndarray | None = None
 ) -> tuple[float, np.ndarray]:
     """Evaluate a Cox model's partial likelihood at some coefficients.
 
@@ -100,7 +100,7 @@ def partial_likelihood(
         The log partial likelihood, and each row's weighted share of its gradient, of shape
         (rows, coefficients).
     """
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     linear_predictor = matrix @ coef
     if offset is not None:
         linear_predictor = linear_predictor + offset
@@ -121,7 +121,7 @@ def partial_likelihood(
 
 
 def _stratum_likelihood(
-    matrix: np.ndarray, linear_predictor: np.ndarray, outcomes: Survival
+    matrix: np.ndarray, linear_predictor: np.ndarray, outcomes: SurvivalOutcomes
 ) -> tuple[float, np.ndarray]:
     """Return the log partial likelihood and the rows' scores for one stratum, sorted by time.
 
@@ -160,7 +160,7 @@ def _stratum_likelihood(
 
 
 def _sum_while_at_risk(
-    event_values: np.ndarray, event_times: np.ndarray, outcomes: Survival
+    event_values: np.ndarray, event_times: np.ndarray, outcomes: SurvivalOutcomes
 ) -> np.ndarray:
     """For each row, total the values of the events that occur while it is at risk.
 

@@ -10,16 +10,15 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.families.convergence import (
-    Progress,
+    FitProgress,
     check_progress,
+    design_matrix_of,
     is_covariance,
-    matrix_of,
+    newton_step_length,
     row_variances,
-    step_length,
 )
-from lsmjax.families.cox_likelihood import Survival as Survival
-from lsmjax.families.cox_likelihood import partial_likelihood as partial_likelihood
-from lsmjax.families.separation import Bounds
+from lsmjax.families.cox_likelihood import SurvivalOutcomes
+from lsmjax.families.separation import SeparationConditions
 from lsmjax.formulas.design import Design
 from lsmjax.model.model import Model
 from lsmjax.model.nullspace import null_space
@@ -46,7 +45,7 @@ def check_hazard_design(design: Design, strata: np.ndarray | None) -> None:
     """
     if strata is None:
         strata = np.zeros(design.rows.count, dtype=int)
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     # Unlike a mean, a stratum's first row leaves exact zeros in a column that is constant there.
     if null_space(matrix - matrix[_first_row_in_stratum(strata)]).nullity:
         raise LsmjaxError(
@@ -56,7 +55,7 @@ def check_hazard_design(design: Design, strata: np.ndarray | None) -> None:
         )
 
 
-def hazard_model(
+def build_hazard_model(
     design: Design,
     uncertainty: Wald,
     strata: np.ndarray | None,
@@ -96,7 +95,7 @@ def _first_row_in_stratum(strata: np.ndarray) -> np.ndarray:
 
 
 def check_hazard_fit(
-    name: str, design: Design, outcomes: Survival, score: np.ndarray, vcov: np.ndarray
+    name: str, design: Design, outcomes: SurvivalOutcomes, score: np.ndarray, vcov: np.ndarray
 ) -> None:
     """Warn of a partial likelihood without a maximum, or of a fit that stopped short of it.
 
@@ -107,14 +106,16 @@ def check_hazard_fit(
         score: The gradient of the log partial likelihood at the estimate.
         vcov: The model-based covariance.
     """
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     # Only differences between rows matter, so one vague row makes all of them suspect.
     largest_variance = row_variances(matrix - matrix.mean(axis=0), vcov).max()
-    progress = Progress(step_length(score, vcov), largest_variance, usable=is_covariance(vcov))
+    progress = FitProgress(
+        newton_step_length(score, vcov), largest_variance, usable=is_covariance(vcov)
+    )
     check_progress(name, design, progress, lambda: _ranking_conditions(matrix, outcomes))
 
 
-def _ranking_conditions(matrix: np.ndarray, outcomes: Survival) -> Bounds:
+def _ranking_conditions(matrix: np.ndarray, outcomes: SurvivalOutcomes) -> SeparationConditions:
     """Return the conditions under which a change of coefficients never lowers the likelihood.
 
     Each event's linear predictor must gain at least as much as those of all the rows that outlast
@@ -133,7 +134,9 @@ def _ranking_conditions(matrix: np.ndarray, outcomes: Survival) -> Bounds:
     is_tied = event[later_rows] & (time[later_rows] == time[event_rows])
     differences = matrix[order[event_rows]] - matrix[order[later_rows]]
     signs = np.where(is_tied, 0.0, 1.0)
-    return Bounds(differences, signs, order[later_rows], "no event occurs while others are at risk")
+    return SeparationConditions(
+        differences, signs, order[later_rows], "no event occurs while others are at risk"
+    )
 
 
 def hazard_sandwich(
@@ -157,5 +160,5 @@ def hazard_sandwich(
         np.add.at(cluster_totals, clusters, scores)
         scores = cluster_totals
     influence = scores @ model_based
-    gaps = sandwich_gaps(matrix_of(design), clusters, model_based, baseline=True)
+    gaps = sandwich_gaps(design_matrix_of(design), clusters, model_based, baseline=True)
     return Wald(coef, influence.T @ influence, gaps=gaps)

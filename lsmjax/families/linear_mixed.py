@@ -12,12 +12,14 @@ from lsmjax.engine.errors import warn
 from lsmjax.likelihood.random_effects import MixedFit
 from lsmjax.uncertainty.wald import Wald
 
-SINGULAR = "The fit is singular: a variance is estimated as 0, or a correlation as 1 or -1."
+SINGULAR_FIT_NOTE = (
+    "The fit is singular: a variance is estimated as 0, or a correlation as 1 or -1."
+)
 # How many standard errors the library's coefficients may lie from the GLS estimate.
 _MAX_DISTANCE_FROM_GLS = 1e-3
 
 
-def constrained(fit: MixedFit, constraint: str) -> MixedFit:
+def mark_as_constrained(fit: MixedFit, constraint: str) -> MixedFit:
     """Mark a fit's variances as constrained, so that df methods that need them free are refused.
 
     Args:

@@ -29,25 +29,28 @@ _MAX_FACTOR_SETS = 200
 _SCREENING_SIZE = 1000
 
 
-class Bounds(NamedTuple):
+class SeparationConditions(NamedTuple):
     """The conditions under which a likelihood never falls as the coefficients move along d.
 
     They are that each entry of `side * (matrix @ d)` is at least 0.
 
     Attributes:
         matrix: Linear functions of the coefficients, of shape (conditions, coefficients).
-        side: For each function, 1 if it may rise, -1 if it may fall, or 0 if it must stay as it is.
-        owner: The data row that each condition belongs to, or None if each row has just one.
-        what: What the responses of a separated cell have in common, as a clause for the message.
+        signs: For each function, 1 if it may rise, -1 if it may fall, or 0 if it must stay as it
+            is.
+        data_rows: The data row that each condition belongs to, or None if each row has just one.
+        symptom: What the responses of a separated cell have in common, as a clause for the message.
     """
 
     matrix: np.ndarray
-    side: np.ndarray
-    owner: np.ndarray | None = None
-    what: str = "the responses are all at one extreme"
+    signs: np.ndarray
+    data_rows: np.ndarray | None = None
+    symptom: str = "the responses are all at one extreme"
 
 
-def describe_separation(design: Design, conditions: Bounds, is_suspect: np.ndarray) -> str:
+def describe_separation(
+    design: Design, conditions: SeparationConditions, is_suspect: np.ndarray
+) -> str:
     """Return a clause that says which rows are separated, or "" if none is.
 
     Args:
@@ -56,8 +59,12 @@ def describe_separation(design: Design, conditions: Bounds, is_suspect: np.ndarr
         is_suspect: A mask of the rows that may be separated. The fit of the others must not move.
     """
     row_count = design.rows.count
-    row_of_condition = np.arange(row_count) if conditions.owner is None else conditions.owner
-    is_strict = _strict(conditions.matrix, conditions.side * is_suspect[row_of_condition])
+    row_of_condition = (
+        np.arange(row_count) if conditions.data_rows is None else conditions.data_rows
+    )
+    is_strict = find_strict_conditions(
+        conditions.matrix, conditions.signs * is_suspect[row_of_condition]
+    )
     if not is_strict.any():
         return ""
     is_separated = np.bincount(row_of_condition, weights=is_strict, minlength=row_count) > 0
@@ -70,7 +77,7 @@ def describe_separation(design: Design, conditions: Bounds, is_suspect: np.ndarr
     cells_explain_it = separated_count < has_condition.sum() or len(factors) == len(predictors)
     if not (rows_in_cells and cells_explain_it):
         return _describe_rows(design, is_separated)
-    description = f"{conditions.what} where {' or '.join(cells[:_MAX_NAMED])}"
+    description = f"{conditions.symptom} where {' or '.join(cells[:_MAX_NAMED])}"
     if len(cells) > _MAX_NAMED:
         description += f" and {len(cells) - _MAX_NAMED} more cells"
     if rows_in_cells < separated_count:
@@ -125,7 +132,7 @@ def _label_cell(factors: Mapping[str, Factor], cell: int) -> str:
     return ", ".join(f"{name} = {factor.levels[code]}" for (name, factor), code in settings)
 
 
-def _strict(matrix: np.ndarray, signs: np.ndarray) -> np.ndarray:
+def find_strict_conditions(matrix: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """Mark the conditions `signs * (matrix @ d) >= 0` that some d meets strictly, meeting them all.
 
     Args:
@@ -138,7 +145,7 @@ def _strict(matrix: np.ndarray, signs: np.ndarray) -> np.ndarray:
         # What cannot be strict among a few cannot among all, and that usually settles the rest.
         rng = np.random.default_rng(0)
         sample = rng.choice(np.flatnonzero(is_candidate), _SCREENING_SIZE, replace=False)
-        is_candidate[sample] = _strict(matrix[sample], signs[sample])
+        is_candidate[sample] = find_strict_conditions(matrix[sample], signs[sample])
     if not is_candidate.any():
         return is_strict
     inequalities = matrix[is_candidate] * signs[is_candidate, None]

@@ -4,17 +4,17 @@ A formula's text, a fitted spec of patsy's or formulaic's, or a matrix comes in,
 `Design` goes out. An *engine* is the library that applied the formula, and is imported only when it
 is first needed. A *piece* is one of the expressions that a term multiplies, such as `np.log(x)`.
 
-Read `read.py` first: its `read_spec` runs the steps below in order.
+Read `from_spec.py` first: its `read_spec` runs the steps below in order.
 
 The ways in, and the result:
 
-- `build.py` has the public `design`, which passes a formula's text to `from_text.py`.
+- `apply_formula.py` has the public `design`, which passes a formula's text to `from_text.py`.
 - `from_matrix.py` serves a fit that had no formula.
 - `design.py` has the result, which becomes a `Model` once it is given estimates.
 
 The steps of `read_spec`:
 
-1. `from_patsy.py` and `from_formulaic.py` describe the spec as a `Layout`, from `piece.py`.
+1. `from_patsy.py` and `from_formulaic.py` describe the spec as a `Layout`, from `layout.py`.
    `frame_prefixes.py` rewrites `d.x` as `x`.
 2. `predictors.py` copies the columns that the pieces name, as factors and covariates.
 3. `term_builder.py` makes the terms. It gets each piece as a function of the predictors from

@@ -46,7 +46,7 @@ class _WithComputedColumns(Generic[T]):
         return self.function(*leading_arguments, all_columns)
 
 
-def in_terms_of(model: Model, names: Collection[str], settled: Collection[str]) -> Model:
+def express_in_columns(model: Model, names: Collection[str], settled: Collection[str]) -> Model:
     """Return a model with the named columns as its variables, in place of any that say the same.
 
     Args:
@@ -82,10 +82,10 @@ def _switch_to_alias(model: Model, name: str, fixed_names: Collection[str]) -> M
     assert model.origins is not None
     alias = model.origins.aliases[name]
     old_predictors = model.rows.predictors
-    recipes = alias.gives
+    recipes = alias.replaced_predictors
     clashes = [old for old in recipes if old in fixed_names or old not in old_predictors]
     if clashes:
-        if not alias.is_read:
+        if not alias.is_read_by_model:
             raise _same_variable_error(name, clashes[0])
         recipes = {}  # The model reads this column itself, so it can stand beside the others.
 

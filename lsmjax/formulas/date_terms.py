@@ -16,7 +16,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.evaluators import Evaluator, NumericColumns
 from lsmjax.formulas.inferred_pieces import infer_piece_from_frame
-from lsmjax.formulas.piece import Layout, Piece
+from lsmjax.formulas.layout import Layout, Piece
 from lsmjax.formulas.piece_functions import FormulaData, PieceFunction, function_as_written
 from lsmjax.formulas.predictors import is_time
 from lsmjax.formulas.step_terms import MAX_STEPS, factor_from_pieces

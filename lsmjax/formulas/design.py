@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
+from lsmjax.model.data_frames import positions_of_labels
 from lsmjax.model.model import LinearPredictor, Model, Uncertainty
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.origins import Origins
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.registry import register_adapter
-from lsmjax.model.rows import Rows, positions_of_labels
+from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Terms
 from lsmjax.transforms.named import Transformation, as_transform
 from lsmjax.transforms.transform import Transform

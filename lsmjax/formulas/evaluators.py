@@ -21,9 +21,9 @@ import pandas as pd
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.expression import Expression
-from lsmjax.formulas.piece import Piece
+from lsmjax.formulas.layout import Piece
 from lsmjax.formulas.predictors import is_time
-from lsmjax.model.days import column_like
+from lsmjax.model.days import days_to_column
 from lsmjax.model.rows import Columns, Factor, Predictor
 
 Evaluator = Callable[[Columns], Array]
@@ -169,7 +169,7 @@ class EngineEvaluator:
         if name in self.factor_levels:
             return self.factor_levels[name].take(values).reset_index(drop=True)
         if name in self.time_samples:
-            return column_like(self.time_samples[name], values)
+            return days_to_column(self.time_samples[name], values)
         if name in self.integer_names and (values == np.rint(values)).all():
             return pd.Series(values.astype(np.int64), name=name)
         return pd.Series(values.astype(float), name=name)

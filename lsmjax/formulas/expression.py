@@ -14,7 +14,7 @@ import numpy as np
 from lsmjax.engine.arrays import Array, Namespace, namespace
 from lsmjax.engine.errors import LsmjaxError, first_line, unknown
 from lsmjax.formulas.syntax import bare_name
-from lsmjax.transforms.arithmetic import CONSTANTS, OPERATORS
+from lsmjax.transforms.arithmetic import BINARY_OPERATORS, NUMPY_CONSTANTS
 
 # Longer text is refused unparsed, since deep nesting can exhaust Python's parser.
 _MAX_CODE_LENGTH = 1000
@@ -25,7 +25,7 @@ _MAX_INTEGER_EXPONENT = 64
 # A function or constant may be written with any of these prefixes, as in `np.log` and `math.pi`.
 _MATH_MODULES = ("np", "numpy", "jnp", "math")
 _OPERATOR_FUNCTIONS: dict[type, Callable[..., Any]] = {
-    **OPERATORS,
+    **BINARY_OPERATORS,
     ast.Mod: operator.mod,
     ast.FloorDiv: operator.floordiv,
     ast.BitAnd: operator.and_,
@@ -122,8 +122,10 @@ class Expression:
                 return value
             case ast.Constant(value=int() | float() as number):
                 return float(number)
-            case ast.Attribute(attr=constant) if _is_in_math_module(node) and constant in CONSTANTS:
-                return CONSTANTS[constant]
+            case ast.Attribute(attr=constant) if (
+                _is_in_math_module(node) and constant in NUMPY_CONSTANTS
+            ):
+                return NUMPY_CONSTANTS[constant]
             case ast.UnaryOp(op, operand) if type(op) in _OPERATOR_FUNCTIONS:
                 return _OPERATOR_FUNCTIONS[type(op)](evaluate(operand))
             case ast.BinOp(base, ast.Pow(), exponent):

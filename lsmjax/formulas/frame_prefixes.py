@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
-from lsmjax.formulas.piece import Layout, Piece, Use
+from lsmjax.formulas.layout import Layout, Piece, Use
 from lsmjax.formulas.syntax import bare_name, identifiers
 
 

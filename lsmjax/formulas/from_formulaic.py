@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import UnsupportedError
-from lsmjax.formulas.piece import Layout, Piece, Use
+from lsmjax.formulas.layout import Layout, Piece, Use
 from lsmjax.formulas.stateful import Orthogonal, Powers, Spline, Standardized
 from lsmjax.formulas.syntax import identifiers, look_up_in_callers, parse_expression
 

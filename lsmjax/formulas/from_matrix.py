@@ -16,9 +16,10 @@ from lsmjax.formulas.design import Design
 from lsmjax.formulas.explain.dropped import complete_rows
 from lsmjax.formulas.explain.explanation import Explanation, Input, explain
 from lsmjax.formulas.inferred_pieces import RecipeEvaluator, UndeterminedRows
+from lsmjax.model.data_frames import Table, TableLike, positions_of_labels
 from lsmjax.model.nullspace import null_space
 from lsmjax.model.recipes import Recipe, Sum
-from lsmjax.model.rows import Factor, Table, TableLike, positions_of_labels
+from lsmjax.model.rows import Factor
 from lsmjax.model.terms import Basis, Coding, Term, Terms
 
 _ADVICE = "Or refit with a formula."

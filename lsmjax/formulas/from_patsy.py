@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import UnsupportedError
-from lsmjax.formulas.piece import Layout, Piece, PieceProduct, Use
+from lsmjax.formulas.layout import Layout, Piece, PieceProduct, Use
 from lsmjax.formulas.stateful import Spline, Standardized
 from lsmjax.formulas.syntax import identifiers, parse_expression
 

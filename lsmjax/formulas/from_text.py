@@ -18,9 +18,9 @@ from formulaic.transforms import TRANSFORMS
 from lsmjax.engine.errors import LsmjaxError, first_line, unknown
 from lsmjax.formulas.design import Design
 from lsmjax.formulas.from_formulaic import evaluate_with_formulaic, factor_tree
-from lsmjax.formulas.read import read_spec
+from lsmjax.formulas.from_spec import read_spec
 from lsmjax.formulas.syntax import bare_name, identifiers, look_up_in_callers, value_names
-from lsmjax.model.rows import Table
+from lsmjax.model.data_frames import Table
 
 
 def design_from_text(text: object, table: Table) -> Design:

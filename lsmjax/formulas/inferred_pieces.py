@@ -19,10 +19,10 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.explain.candidates import CandidateColumns
 from lsmjax.formulas.explain.explanation import GENERAL_CAUSE, Input, UnexplainedError, explain
 from lsmjax.formulas.explain.variables import GridRows
-from lsmjax.formulas.piece import Piece
+from lsmjax.formulas.layout import Piece
 from lsmjax.formulas.piece_functions import FormulaData, PieceFunction, level_positions
 from lsmjax.formulas.syntax import possible_column_names
-from lsmjax.model.recipes import Curve, Lookup, Recipe, Steps, Sum, take
+from lsmjax.model.recipes import Curve, Lookup, Recipe, StepFunction, Sum, index_table
 from lsmjax.model.rows import Columns, Covariate, Factor, Predictor
 
 
@@ -62,7 +62,9 @@ class RecipeEvaluator:
 
     def grid_rows(self, columns: Columns) -> GridRows:
         """Wrap the predictors' columns in the object that recipes read."""
-        recoded = {name: take(codes, columns[name]) for name, codes in self.recodings.items()}
+        recoded = {
+            name: index_table(codes, columns[name]) for name, codes in self.recodings.items()
+        }
         return GridRows({**columns, **recoded}, self.derived_columns, self.level_numbers)
 
 
@@ -78,7 +80,9 @@ class UndeterminedRows:
 
     def __call__(self, columns: Columns) -> np.ndarray:
         rows = self.evaluator.grid_rows(columns)
-        return np.logical_or.reduce([recipe.unknown(rows) for recipe in self.evaluator.recipes])
+        return np.logical_or.reduce(
+            [recipe.undetermined_rows(rows) for recipe in self.evaluator.recipes]
+        )
 
 
 class InferredPiece(NamedTuple):
@@ -228,4 +232,4 @@ def _keep_covariate(
     if changes_at_every_value and not is_categorical:  # As with ranks, nothing lies in between.
         return recipe
     ends = np.append(starts[1:], len(x)) - 1
-    return Steps(name, x[starts], x[ends], heights[starts])
+    return StepFunction(name, x[starts], x[ends], heights[starts])

@@ -20,9 +20,10 @@ from lsmjax.formulas.evaluators import (
     make_arithmetic_evaluator,
     make_engine_evaluator,
 )
-from lsmjax.formulas.piece import Piece
+from lsmjax.formulas.layout import Piece
 from lsmjax.formulas.predictors import is_time
-from lsmjax.model.rows import Columns, Predictor, Table
+from lsmjax.model.data_frames import Table
+from lsmjax.model.rows import Columns, Predictor
 
 # A row's value alone may differ by this share of its column's largest, through rounding.
 _ROW_TOLERANCE = 1e-9

@@ -10,11 +10,12 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from lsmjax.formulas.piece import Layout, Piece
+from lsmjax.formulas.layout import Layout, Piece
 from lsmjax.formulas.syntax import bare_name, strip_categorical_wrappers, value_names
+from lsmjax.model.data_frames import is_numeric
 from lsmjax.model.days import as_times
-from lsmjax.model.rows import Covariate, Factor, Predictor, is_numeric, read_predictor, read_times
-from lsmjax.model.untidy import check_numbers
+from lsmjax.model.rows import Covariate, Factor, Predictor, read_predictor, read_times
+from lsmjax.model.untidy import warn_of_numbers_as_text
 
 # How the name of a treatment coding ends, in the formula engines.
 _TREATMENT_NAMES = ("Treatment", "treatment", "TreatmentContrasts")
@@ -63,7 +64,9 @@ def read_predictors(layout: Layout, columns: Mapping[str, pd.Series]) -> dict[st
         if isinstance(predictor, Factor) and name in coding_pieces:
             piece = coding_pieces[name]
             if bare_name(piece.tree):  # With no `C()`, numbers may have become text by mistake.
-                check_numbers(name, predictor, isinstance(column.dtype, pd.CategoricalDtype))
+                warn_of_numbers_as_text(
+                    name, predictor, isinstance(column.dtype, pd.CategoricalDtype)
+                )
             reference = declared_reference(piece, layout)
             if reference is not None:
                 predictor = dataclasses.replace(predictor, reference=reference)

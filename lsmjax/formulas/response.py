@@ -22,9 +22,9 @@ from lsmjax.formulas.syntax import (
 from lsmjax.model.recipes import Curve
 from lsmjax.transforms.detect import (
     detect_transform,
-    is_unknown,
+    is_unknown_transform,
+    rewrite_log_differences,
     unknown_transform,
-    with_logs_of_ratios,
 )
 from lsmjax.transforms.transform import Transform
 
@@ -61,7 +61,7 @@ def response_transform(
     if code in columns:
         return None
     try:
-        tree = with_logs_of_ratios(parse_expression(code))
+        tree = rewrite_log_differences(parse_expression(code))
     except SyntaxError:
         return unknown_transform(code)
     if bare_name(tree) in columns:
@@ -80,7 +80,7 @@ def response_transform(
     if tran is None:
         is_settled = bool(mentioned_columns)
     else:
-        is_settled = len(mentioned_columns) > 1 or not is_unknown(tran)
+        is_settled = len(mentioned_columns) > 1 or not is_unknown_transform(tran)
     if is_settled:
         return tran
 

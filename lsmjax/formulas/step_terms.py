@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.formulas.evaluators import LevelTable
-from lsmjax.formulas.piece import Layout, Piece
+from lsmjax.formulas.layout import Layout, Piece
 from lsmjax.formulas.piece_functions import PieceFunction, level_positions, take_rows
 from lsmjax.formulas.predictors import declared_reference
 from lsmjax.model.days import from_days

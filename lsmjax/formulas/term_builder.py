@@ -16,7 +16,7 @@ from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.formulas.date_terms import read_date_pieces
 from lsmjax.formulas.evaluators import CodedLevels, Evaluator, LevelTable, NumericColumns
 from lsmjax.formulas.inferred_pieces import infer_piece
-from lsmjax.formulas.piece import Layout, Piece, Use
+from lsmjax.formulas.layout import Layout, Piece, Use
 from lsmjax.formulas.piece_functions import (
     FormulaData,
     PieceFunction,

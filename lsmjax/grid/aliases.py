@@ -11,14 +11,14 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from lsmjax.formulas.aliases import in_terms_of
+from lsmjax.formulas.aliases import express_in_columns
 from lsmjax.grid.grid import Grid
 from lsmjax.grid.nesting import detect_nesting
 from lsmjax.grid.reference import default_grid
 from lsmjax.model.model import Model
 
 
-def renamed(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:
+def apply_aliases(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:
     """Put a model and its grid in terms of the columns that a user's arguments name.
 
     Args:
@@ -29,7 +29,9 @@ def renamed(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:
     origins = model.origins
     if origins is None or not (origins.aliases or origins.outcomes):
         return model, grid
-    replaceable_names = (name for alias in origins.aliases.values() for name in alias.gives)
+    replaceable_names = (
+        name for alias in origins.aliases.values() for name in alias.replaced_predictors
+    )
     all_names = {*grid.axes, *origins.aliases, *origins.outcomes, *replaceable_names}
     mentioned_names = list(dict.fromkeys(_find_mentions(arguments, all_names)))
     if grid.axes.keys() >= set(mentioned_names):
@@ -37,7 +39,7 @@ def renamed(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:
 
     # A variable whose values or nesting the user has already chosen cannot be replaced.
     default_axes = default_grid(model.rows, model.outcomes, {}).axes
-    settled_names = {*grid.fixed, *grid.chosen}
+    settled_names = {*grid.fixed, *grid.named_in_cov_reduce}
     for name, default_axis in default_axes.items():
         if not np.array_equal(default_axis.values, grid.axes[name].values):
             settled_names.add(name)
@@ -47,7 +49,7 @@ def renamed(model: Model, grid: Grid, arguments: object) -> tuple[Model, Grid]:
     if nesting_is_declared:
         settled_names.update(grid.nesting, *grid.nesting.values())
 
-    new_model = in_terms_of(model, mentioned_names, settled_names)
+    new_model = express_in_columns(model, mentioned_names, settled_names)
     new_default = default_grid(new_model.rows, new_model.outcomes, {})
     replaced_names = default_axes.keys() - new_default.axes.keys()
     axes = dict(new_default.axes)

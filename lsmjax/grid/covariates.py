@@ -13,8 +13,8 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.grid.grid import Axis
-from lsmjax.grid.keys import run_starts
 from lsmjax.grid.levels import as_list, find_levels
+from lsmjax.grid.row_groups import run_starts
 from lsmjax.model.days import Time, from_days, in_days
 from lsmjax.model.rows import Covariate, Factor
 

@@ -13,7 +13,7 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_rows
 from lsmjax.grid.grid import Grid
-from lsmjax.grid.keys import group, join
+from lsmjax.grid.row_groups import join_rows, number_groups
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Crossing:
     count: int
 
 
-def cross(grid: Grid, specs: Sequence[str], by: Sequence[str]) -> Crossing:
+def cross_variables(grid: Grid, specs: Sequence[str], by: Sequence[str]) -> Crossing:
     """Lay out a table's rows, with the first variable fastest and the by-groups slowest.
 
     Args:
@@ -73,7 +73,9 @@ def cross(grid: Grid, specs: Sequence[str], by: Sequence[str]) -> Crossing:
 
 def _with_parents(grid: Grid, names: Sequence[str]) -> list[str]:
     """Return some variables of the grid, followed by the factors that they are nested in."""
-    parents = [parent for name in names for parent in grid.nesting.get(grid.check(name), ())]
+    parents = [
+        parent for name in names for parent in grid.nesting.get(grid.check_variable(name), ())
+    ]
     return list(dict.fromkeys([*names, *parents]))
 
 
@@ -95,7 +97,7 @@ def _pair_with_nested_levels(
     cells, _ = grid.observed_cells(family, within_grid=False)
     placed_names = [name for name in family if name in positions]
     row_codes = [grid.axes[name].values[positions[name]] for name in placed_names]
-    source_rows, matched_cells = join(row_codes, [cells[name] for name in placed_names])
+    source_rows, matched_cells = join_rows(row_codes, [cells[name] for name in placed_names])
     check_rows(len(source_rows))
     axis_codes = grid.axes[child].values
     sorter = np.argsort(axis_codes)
@@ -131,5 +133,5 @@ def _row_order(
 
     names_within_groups = [name for name in shown_names if name not in by]
     order = np.lexsort(sort_keys(names_within_groups) + sort_keys(by))
-    by_groups = group((positions[name][order] for name in by), len(order))
+    by_groups = number_groups((positions[name][order] for name in by), len(order))
     return order[np.argsort(by_groups, kind="stable")]

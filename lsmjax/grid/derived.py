@@ -12,9 +12,9 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
-from lsmjax.engine.options import check_entries, current
+from lsmjax.engine.options import check_entries, current_options
 from lsmjax.formulas.expression import Expression
-from lsmjax.grid.text import split_outside, unquoted
+from lsmjax.grid.text import split_outside_brackets, unquoted
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.rows import Columns, Covariate, Factor, Rows
 from lsmjax.model.terms import Basis, Coding, Plain, Term, TermPiece, Terms
@@ -57,7 +57,7 @@ class DerivedCovariate:
         is_not_estimable = np.zeros(count, dtype=bool)
         if isinstance(design, np.ndarray):
             null_components, row_lengths = self.null_space.components(design)
-            tolerance = self.null_space.tolerance(current().estimability_tol)
+            tolerance = self.null_space.tolerance(current_options().estimability_tol)
             is_not_estimable = np.linalg.norm(null_components, axis=1) > tolerance * row_lengths
         return design @ self.coef, is_not_estimable
 
@@ -67,7 +67,7 @@ def fit_derived_covariate(formula: str, rows: Rows) -> DerivedCovariate:
 
     The formula may hold predictors, `+`, `*`, `:` and NumPy functions. It is parsed, never run.
     """
-    sides = split_outside(formula, "~")
+    sides = split_outside_brackets(formula, "~")
     if len(sides) != 2:
         raise LsmjaxError(
             f"cov_reduce={formula!r} is not a formula. Write the covariate, a ~ and its "
@@ -113,8 +113,10 @@ def _read_terms(right_side: str, rows: Rows) -> Terms:
 def _expand_products(right_side: str) -> list[frozenset[str]]:
     """Expand "a * b + x" into its distinct terms: the intercept, {a}, {b}, {a, b} and {x}."""
     products: list[frozenset[str]] = [frozenset()]
-    for summand in split_outside(right_side, "+"):
-        crossed = [split_outside(factor, ":") for factor in split_outside(summand, "*")]
+    for summand in split_outside_brackets(right_side, "+"):
+        crossed = [
+            split_outside_brackets(factor, ":") for factor in split_outside_brackets(summand, "*")
+        ]
         if len(crossed) > _MOST_CROSSED:
             raise LsmjaxError(f"cov_reduce crosses more than {_MOST_CROSSED} variables; use fewer.")
         for size in range(1, len(crossed) + 1):

@@ -12,7 +12,7 @@ import numpy as np
 
 from lsmjax.engine.errors import unknown
 from lsmjax.grid.derived import DerivedCovariate
-from lsmjax.grid.keys import firsts, group
+from lsmjax.grid.row_groups import first_rows_of_groups, number_groups
 from lsmjax.model.rows import Factor, Rows
 
 
@@ -72,7 +72,7 @@ class Grid:
         nesting: For each nested factor, all the factors that it is nested in, directly or not.
         discrete_covariates: The covariates that keep all their distinct values or steps, and so are
             treated like factors. Each has the grid's value for every row of the data.
-        chosen: The covariates that `cov_reduce` names.
+        named_in_cov_reduce: The covariates that `cov_reduce` names.
     """
 
     rows: Rows
@@ -82,15 +82,15 @@ class Grid:
     derived: tuple[DerivedCovariate, ...] = ()
     nesting: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     discrete_covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    chosen: frozenset[str] = frozenset()
+    named_in_cov_reduce: frozenset[str] = frozenset()
 
-    def check(self, name: object) -> str:
+    def check_variable(self, name: object) -> str:
         """Return a name that the user gave, or raise an error if it is no variable of the grid."""
         if not isinstance(name, str) or name not in self.axes:
             raise unknown("variable", name, self.axes)
         return name
 
-    def is_counted(self, name: str) -> bool:
+    def has_frequencies(self, name: str) -> bool:
         """Tell whether a variable's values have frequencies in the data, as a factor's do."""
         is_factor = isinstance(self.rows.predictors.get(name), Factor)
         return is_factor or name in self.discrete_covariates
@@ -114,8 +114,8 @@ class Grid:
             among those rows.
         """
         columns = {name: self._values_in_data(name) for name in names}
-        cell_of_row = group(columns.values(), self.rows.count)
-        first_rows = firsts(cell_of_row)
+        cell_of_row = number_groups(columns.values(), self.rows.count)
+        first_rows = first_rows_of_groups(cell_of_row)
         totals = np.bincount(cell_of_row, self._weights_within_grid)
         if within_grid:
             is_on_grid = totals > 0
@@ -134,6 +134,6 @@ class Grid:
     def _weights_within_grid(self) -> np.ndarray:
         """The data's prior weights, with 0 for the rows at levels that `at=` leaves out."""
         weights = np.ones(self.rows.count) if self.rows.weights is None else self.rows.weights
-        for name in filter(self.is_counted, self.fixed):
+        for name in filter(self.has_frequencies, self.fixed):
             weights = weights * np.isin(self._values_in_data(name), self.axes[name].values)
         return weights

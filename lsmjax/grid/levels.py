@@ -62,7 +62,7 @@ def _reads_as(value: Any, level: Any) -> bool:
         return False
 
 
-def permutation(name: str, order: object, levels: Sequence[object]) -> np.ndarray:
+def read_level_order(name: str, order: object, levels: Sequence[object]) -> np.ndarray:
     """Return the positions of a factor's levels in a user's `order`, which must have each once."""
     positions = find_levels(name, as_list(order), levels)
     if sorted(positions.tolist()) != list(range(len(levels))):
@@ -76,7 +76,7 @@ def is_by_name(values: object) -> bool:
     return is_labelled or isinstance(values, Mapping)
 
 
-def read_row(
+def read_coefficient_row(
     values: Any, count: int, find_positions: Callable[[Iterable[Any]], Iterable[int]]
 ) -> np.ndarray:
     """Read a user's coefficients as floats, or return one NaN if they are not numbers.
@@ -96,7 +96,7 @@ def read_row(
         return np.array(np.nan)
 
 
-def texts(values: Iterable[object]) -> list[str]:
+def levels_as_text(values: Iterable[object]) -> list[str]:
     """Write levels as text, with as few digits as keep distinct numbers apart."""
     values = list(values)
     for digits in (6, 10, 17):

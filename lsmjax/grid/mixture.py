@@ -17,7 +17,14 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.grid.keys import expand, firsts, group, join, members, run_starts
+from lsmjax.grid.row_groups import (
+    expand_runs,
+    first_rows_of_groups,
+    join_rows,
+    number_groups,
+    rows_of_groups,
+    run_starts,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,13 +40,13 @@ class Margin:
         weights: The weight of each point. They add up to 1 in each set, or are all 0 if the set
             stands for cells that do not exist.
         sizes: The number of points in each set, which is at least 1. The sets lie end to end.
-        key: The set that each mean uses, or None if all means use the only set.
+        set_of_mean: The set that each mean uses, or None if all means use the only set.
     """
 
     points: Mapping[str, Array]
     weights: Array
     sizes: np.ndarray
-    key: np.ndarray | None = None
+    set_of_mean: np.ndarray | None = None
 
     @classmethod
     def shared(cls, points: Mapping[str, Array], weights: np.ndarray) -> "Margin":
@@ -60,7 +67,7 @@ class Margin:
             set_totals = np.add.reduceat(values, run_starts(self.sizes))
         else:
             set_totals = jax.ops.segment_sum(values, self._set_of_point(), set_count)
-        return set_totals[self.key]
+        return set_totals[self.set_of_mean]
 
     def average(self, values: Array) -> Array:
         """Return each mean's weighted average of values of shape (points, ...)."""
@@ -72,10 +79,10 @@ class Margin:
         The product has a set for each pair of sets that some mean uses, and that set holds every
         pair of their points.
         """
-        keys = [margin.key for margin in (self, other) if margin.key is not None]
+        keys = [margin.set_of_mean for margin in (self, other) if margin.set_of_mean is not None]
         if keys:
-            product_key = group(keys, len(keys[0]))
-            first_means = firsts(product_key)
+            product_key = number_groups(keys, len(keys[0]))
+            first_means = first_rows_of_groups(product_key)
         else:
             product_key = None
             first_means = np.zeros(1, dtype=int)
@@ -83,7 +90,7 @@ class Margin:
         right_sets = other._sets_of_means(first_means)
 
         sizes = self.sizes[left_sets] * other.sizes[right_sets]
-        product_sets, places = expand(sizes)
+        product_sets, places = expand_runs(sizes)
         right_places, left_places = np.divmod(places, self.sizes[left_sets][product_sets])
         left_points = run_starts(self.sizes)[left_sets][product_sets] + left_places
         right_points = run_starts(other.sizes)[right_sets][product_sets] + right_places
@@ -103,7 +110,7 @@ class Margin:
             weights: The weight of each cell.
         """
         conditioning = [name for name in cells if name in self.points]
-        point_of_pair, cell_of_pair = join(
+        point_of_pair, cell_of_pair = join_rows(
             [self.points[name] for name in conditioning], [cells[name] for name in conditioning]
         )
         pair_weights = weights[cell_of_pair]
@@ -123,29 +130,29 @@ class Margin:
         joint_weights = joint_weights / np.where(set_totals == 0, 1, set_totals)
         points = {name: codes[cell_of_pair] for name, codes in cells.items()}
         points |= {name: values[point_of_pair] for name, values in self.points.items()}
-        return Margin(points, joint_weights, np.bincount(set_of_pair), self.key)
+        return Margin(points, joint_weights, np.bincount(set_of_pair), self.set_of_mean)
 
-    def rectangle(self, count: int) -> tuple[np.ndarray, Array]:
+    def points_by_mean(self, count: int) -> tuple[np.ndarray, Array]:
         """List the points of each of `count` means, padded to one length.
 
         Returns:
             The points' positions and their weights, both of shape (means, size of the largest
             set). The padding has weight 0.
         """
-        points_by_set, sizes = members(self._set_of_point())
+        points_by_set, sizes = rows_of_groups(self._set_of_point())
         is_real_point = np.arange(points_by_set.shape[1]) < sizes[:, None]
         weights_by_set = self.weights[points_by_set] * is_real_point
         sets = self._sets_of_means(np.arange(count))
         return points_by_set[sets], weights_by_set[sets]
 
     def _set_of_point(self) -> np.ndarray:
-        sets, _ = expand(self.sizes)
+        sets, _ = expand_runs(self.sizes)
         return sets
 
     def _sets_of_means(self, means: np.ndarray) -> np.ndarray:
-        if self.key is None:
+        if self.set_of_mean is None:
             return np.zeros(len(means), dtype=int)
-        return self.key[means]
+        return self.set_of_mean[means]
 
 
 # The product of no margins: one point, of weight 1, in no variables.
@@ -165,13 +172,13 @@ class Mixture:
     count: int
 
     @functools.cached_property
-    def home(self) -> dict[str, int]:
+    def margin_of_variable(self) -> dict[str, int]:
         """For each variable, the position in `margins` of the margin that holds it."""
         return {name: i for i, margin in enumerate(self.margins) for name in margin.points}
 
     def joint(self, names: Iterable[str]) -> Margin:
         """Return the product of the margins that hold the named variables."""
-        positions = {self.home[name] for name in names}
+        positions = {self.margin_of_variable[name] for name in names}
         if not positions:
             return _UNIT_MARGIN
         if len(positions) == 1:
@@ -181,7 +188,7 @@ class Mixture:
         margins.sort(key=lambda margin: len(margin.weights) > 1)
         return functools.reduce(Margin.times, margins)
 
-    def replaced(self, margin: Margin) -> "Mixture":
+    def with_margin(self, margin: Margin) -> "Mixture":
         """Return the mixture with a margin in place of all those that share a variable with it."""
         unaffected = (old for old in self.margins if margin.points.keys().isdisjoint(old.points))
         return Mixture((*unaffected, margin), self.count)
@@ -190,10 +197,10 @@ class Mixture:
         """Return the mixture with a covariate at one value in all cells. It may be a JAX tracer."""
         margin = self.joint([name])
         column = value + np.zeros(len(margin.weights), dtype=value.dtype)
-        return self.replaced(dataclasses.replace(margin, points={**margin.points, name: column}))
+        return self.with_margin(dataclasses.replace(margin, points={**margin.points, name: column}))
 
     @property
-    def empty(self) -> np.ndarray:
+    def is_empty(self) -> np.ndarray:
         """A mask of the means that have no cell to average."""
         is_empty = np.zeros(self.count, dtype=bool)
         for margin in self.margins:

@@ -16,9 +16,9 @@ from lsmjax.engine.errors import LsmjaxError, listing, unknown
 from lsmjax.grid.covariates import axis_of_steps, covariate_axis_at, finite_numbers, numbers_axis
 from lsmjax.grid.derived import DerivedCovariate, fit_derived_covariate
 from lsmjax.grid.grid import Axis, Grid
-from lsmjax.grid.keys import firsts, group
-from lsmjax.grid.levels import as_list, find_levels, permutation
+from lsmjax.grid.levels import as_list, find_levels, read_level_order
 from lsmjax.grid.nesting import Nesting
+from lsmjax.grid.row_groups import first_rows_of_groups, number_groups
 from lsmjax.model.data_frames import as_frame
 from lsmjax.model.rows import Covariate, Factor, Rows
 
@@ -59,7 +59,7 @@ def default_grid(
     return Grid(rows, axes, nesting=nesting, discrete_covariates=discrete_covariates)
 
 
-def fixed_at(grid: Grid, at: At | None) -> Grid:
+def apply_at(grid: Grid, at: At | None) -> Grid:
     """Apply `at=`: a dict of values that are crossed, or a frame in which each row is a grid."""
     if at is None:
         return grid
@@ -80,11 +80,11 @@ def fixed_at(grid: Grid, at: At | None) -> Grid:
             linked[name] = positions
         elif has_repeats:
             raise LsmjaxError(f"at repeats a value of {name!r}. Give each value once.")
-        axes[name] = axis.take(firsts(positions)) if has_repeats else axis
+        axes[name] = axis.take(first_rows_of_groups(positions)) if has_repeats else axis
         if name in discrete_covariates and not _occur_in_data(grid, name, axis):
             del discrete_covariates[name]
 
-    if is_frame and group(linked.values(), len(at)).max() + 1 < len(at):
+    if is_frame and number_groups(linked.values(), len(at)).max() + 1 < len(at):
         # Equal rows are still separate grids, so they need a label that tells them apart.
         name = unused_name("grid", axes)
         linked[name] = np.arange(len(at), dtype=np.int32)
@@ -127,7 +127,7 @@ def _occur_in_data(grid: Grid, name: str, axis: Axis) -> bool:
     return bool(np.isin(axis.values, grid.discrete_covariates[name]).all())
 
 
-def reduced(grid: Grid, cov_reduce: CovReduce | None) -> Grid:
+def apply_cov_reduce(grid: Grid, cov_reduce: CovReduce | None) -> Grid:
     """Apply `cov_reduce=` to the covariates that `at=` has not set."""
     if cov_reduce is None:
         return grid
@@ -143,7 +143,7 @@ def reduced(grid: Grid, cov_reduce: CovReduce | None) -> Grid:
     names_no_covariate = isinstance(cov_reduce, bool) or callable(cov_reduce)
     if names_no_covariate:
         return grid
-    return dataclasses.replace(grid, chosen=grid.chosen.union(reductions))
+    return dataclasses.replace(grid, named_in_cov_reduce=grid.named_in_cov_reduce.union(reductions))
 
 
 def _read_reductions(
@@ -210,7 +210,7 @@ def _repeat_by_frequency(values: np.ndarray, frequency: np.ndarray | None) -> np
     return np.repeat(values, np.rint(frequency).astype(int))
 
 
-def with_kept(grid: Grid, cov_keep: CovKeep | None) -> Grid:
+def apply_cov_keep(grid: Grid, cov_keep: CovKeep | None) -> Grid:
     """Apply `cov_keep=`, which keeps all the distinct values of some covariates.
 
     It names them, or is a number k for all that have at most k values. `at=` takes precedence.
@@ -229,12 +229,12 @@ def with_kept(grid: Grid, cov_keep: CovKeep | None) -> Grid:
             )
         if name not in predictors:
             raise unknown("covariate in cov_keep", name, _covariates_of(grid.rows))
-        if name in grid.chosen and name not in grid.discrete_covariates:
+        if name in grid.named_in_cov_reduce and name not in grid.discrete_covariates:
             raise LsmjaxError(f"cov_keep and cov_reduce both name {name!r}. Leave it out of one.")
     return _keep_distinct_values(grid, names, most_values=grid.rows.count)
 
 
-def showing(grid: Grid, names: Iterable[str]) -> Grid:
+def keep_binary_covariates(grid: Grid, names: Iterable[str]) -> Grid:
     """Keep both values of each two-valued covariate among the variables that a table shows.
 
     A 0/1 treatment is then compared at 0 and 1, unless the user has chosen other values for it.
@@ -248,7 +248,11 @@ def _keep_distinct_values(grid: Grid, names: Iterable[str], most_values: int) ->
     values = {}
     for name in names:
         predictor = grid.rows.predictors.get(name)
-        is_set = name in grid.fixed or name in grid.chosen or name in grid.discrete_covariates
+        is_set = (
+            name in grid.fixed
+            or name in grid.named_in_cov_reduce
+            or name in grid.discrete_covariates
+        )
         if isinstance(predictor, Covariate) and not is_set:
             distinct_values = np.unique(predictor.values)
             if len(distinct_values) <= most_values:
@@ -279,10 +283,10 @@ def _covariates_of(rows: Rows) -> dict[str, Covariate]:
     return {name: p for name, p in rows.predictors.items() if isinstance(p, Covariate)}
 
 
-def in_order(grid: Grid, name: str, order: object) -> Grid:
+def reorder_axis(grid: Grid, name: str, order: object) -> Grid:
     """Return the grid with one variable's values in the order that a user lists."""
-    axis = grid.axes[grid.check(name)]
-    reordered_axis = axis.take(permutation(name, order, axis.labels))
+    axis = grid.axes[grid.check_variable(name)]
+    reordered_axis = axis.take(read_level_order(name, order, axis.labels))
     return dataclasses.replace(grid, axes={**grid.axes, name: reordered_axis})
 
 

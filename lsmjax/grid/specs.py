@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
 from lsmjax.grid.levels import as_list
-from lsmjax.grid.text import split_outside, unquoted
+from lsmjax.grid.text import split_outside_brackets, unquoted
 
 
 class Specs(NamedTuple):
@@ -30,8 +30,8 @@ def read_specs(specs: object, variables: Collection[str]) -> Specs:
     """
     if not isinstance(specs, str) or specs in variables:
         return Specs(None, read_names(specs, variables), [])
-    *left_sides, right_side = split_outside(specs, "~")
-    names_text, *by_texts = split_outside(right_side, "|")
+    *left_sides, right_side = split_outside_brackets(specs, "~")
+    names_text, *by_texts = split_outside_brackets(right_side, "|")
     if len(left_sides) > 1 or len(by_texts) > 1 or by_texts == [""]:
         raise LsmjaxError(
             f"Cannot read the specs {specs!r}. Write 'a', 'a * b | c' or 'pairwise ~ a | c', with "
@@ -54,7 +54,7 @@ def read_grouped_specs(specs: object, by: object, variables: Collection[str]) ->
     return Specs(left, names, by_in_specs or by_in_keyword)
 
 
-def read_roles(specs: object, by: object, variables: Collection[str]) -> list[list[str]]:
+def read_plot_roles(specs: object, by: object, variables: Collection[str]) -> list[list[str]]:
     """Read an interaction plot's "trace ~ x | panel", as the list of variables in each role."""
     trace_text, x_names, panel_names = read_specs(specs, variables)
     trace_names = read_names(trace_text, variables)
@@ -80,7 +80,7 @@ def read_names(names: object, variables: Collection[str]) -> list[str]:
     if isinstance(names, str) and names not in variables:
         if names.strip() in ("", "1"):
             return []
-        parts = split_outside(names, "*+:,")
+        parts = split_outside_brackets(names, "*+:,")
         names = [part if part in variables else unquoted(part) for part in parts]
     name_list = as_list(names)
     for name in name_list:

@@ -6,7 +6,7 @@ import re
 _WRAPPED_NAME = re.compile(r"""`(.*)`|Q\(\s*"(.*)"\s*\)|Q\(\s*'(.*)'\s*\)|C\((.*)\)""", re.DOTALL)
 
 
-def split_outside(text: str, separators: str) -> list[str]:
+def split_outside_brackets(text: str, separators: str) -> list[str]:
     """Split text at any of some characters, except within brackets or quotes, and strip the parts.
 
     An apostrophe outside brackets is part of a name, and opens no quotation.

@@ -15,11 +15,11 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.engine.options import check_entries
-from lsmjax.grid.crossing import Crossing, cross
+from lsmjax.grid.crossing import Crossing, cross_variables
 from lsmjax.grid.grid import Grid
-from lsmjax.grid.keys import group, join, members
 from lsmjax.grid.levels import find_levels
 from lsmjax.grid.mixture import Margin, Mixture
+from lsmjax.grid.row_groups import join_rows, number_groups, rows_of_groups
 
 # The row of a matrix of weights that a mean takes, as a variable under a name that no column has.
 _WEIGHT_ROW = "\0row"
@@ -37,12 +37,12 @@ def add_user_weights(
         user_weights: The user's `weights=`.
     """
     varying_names = [name for name in averaged_names if len(grid.axes[name].values) > 1]
-    cells = cross(dataclasses.replace(grid, linked={}), varying_names, by=[])
-    shown_parents = [name for name in cells.positions if name in mixture.home]
-    nest_of_cell = group((cells.positions[name] for name in shown_parents), cells.count)
+    cells = cross_variables(dataclasses.replace(grid, linked={}), varying_names, by=[])
+    shown_parents = [name for name in cells.positions if name in mixture.margin_of_variable]
+    nest_of_cell = number_groups((cells.positions[name] for name in shown_parents), cells.count)
     if callable(user_weights):
         weights = np.zeros((1, cells.count))
-        for nest_cells, size in zip(*members(nest_of_cell), strict=True):
+        for nest_cells, size in zip(*rows_of_groups(nest_of_cell), strict=True):
             weights[0, nest_cells[:size]] = _weights_of_function(user_weights, size)
     else:
         in_cell_order = _match_to_cells(user_weights, grid, cells, varying_names)
@@ -64,7 +64,7 @@ def add_user_weights(
         cell_values | {_WEIGHT_ROW: weight_rows}, weights[weight_rows, weighted_cells]
     )
     points = {name: np.asarray(v) for name, v in margin.points.items() if name != _WEIGHT_ROW}
-    return mixture.replaced(dataclasses.replace(margin, points=points))
+    return mixture.with_margin(dataclasses.replace(margin, points=points))
 
 
 def _match_to_cells(user_weights: Any, grid: Grid, cells: Crossing, names: list[str]) -> Any:
@@ -87,7 +87,7 @@ def _match_to_cells(user_weights: Any, grid: Grid, cells: Crossing, names: list[
         ]
         cell_positions = [cells.positions[name] for name in labels_by_variable]
         cell_weights: list[Any] = [0] * cells.count
-        for cell, entry in zip(*join(cell_positions, label_positions), strict=True):
+        for cell, entry in zip(*join_rows(cell_positions, label_positions), strict=True):
             cell_weights[cell] = numbers[entry]
         return cell_weights
 
@@ -130,7 +130,7 @@ def _as_weight_matrix(
             "of them by level, or a function."
         ) from None
     cell_count = len(nest_of_cell)
-    cells_by_nest, nest_sizes = members(nest_of_cell)
+    cells_by_nest, nest_sizes = rows_of_groups(nest_of_cell)
     is_for_one_nest = nest_sizes.min() == nest_sizes.max() and weights.shape[-1:] == (
         nest_sizes[0],
     )

@@ -23,8 +23,8 @@ from numpy.typing import ArrayLike
 from lsmjax.engine.errors import LsmjaxError, choose, listing
 from lsmjax.grid.crossing import Crossing
 from lsmjax.grid.grid import Grid
-from lsmjax.grid.keys import group, join
 from lsmjax.grid.mixture import Margin, Mixture
+from lsmjax.grid.row_groups import join_rows, number_groups
 from lsmjax.grid.user_weights import add_user_weights
 
 Scheme: TypeAlias = Literal["equal", "proportional", "outer", "cells", "flat", "counterfactual"]
@@ -33,7 +33,7 @@ Weights: TypeAlias = Scheme | ArrayLike | Mapping[Any, float] | Callable[[np.nda
 
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 # Each row's offset travels among the variables of a mixture, under a name that no column has.
-OFFSET = "\0offset"
+OFFSET_VARIABLE = "\0offset"
 
 
 def scheme_name(weights: Weights) -> str:
@@ -43,7 +43,7 @@ def scheme_name(weights: Weights) -> str:
     return "given"
 
 
-def weigh(grid: Grid, crossing: Crossing, weights: Weights) -> Mixture:
+def weigh_cells(grid: Grid, crossing: Crossing, weights: Weights) -> Mixture:
     """Return the cells that each mean averages, with their weights.
 
     Args:
@@ -62,14 +62,14 @@ def weigh(grid: Grid, crossing: Crossing, weights: Weights) -> Mixture:
     elif scheme == "given":
         mixture = add_user_weights(mixture, grid, averaged_names, weights)
     elif scheme in ("cells", "flat"):
-        factors = list(filter(grid.is_counted, grid.axes))
+        factors = list(filter(grid.has_frequencies, grid.axes))
         if any(name in averaged_names and len(grid.axes[name].values) > 1 for name in factors):
             mixture = _add_cells(mixture, grid, factors, by_frequency=scheme == "cells")
     elif scheme in ("proportional", "outer"):
         factors = [
             name
             for name in averaged_names
-            if grid.is_counted(name) and name not in grid.nesting
+            if grid.has_frequencies(name) and name not in grid.nesting
             if len(grid.axes[name].values) > 1
         ]
         if scheme == "outer":
@@ -79,7 +79,7 @@ def weigh(grid: Grid, crossing: Crossing, weights: Weights) -> Mixture:
             mixture = _add_cells(mixture, grid, factors, by_frequency=True)
 
     # Whatever the scheme has not placed is weighted equally, or within its parents if it is nested.
-    remaining_names = [name for name in averaged_names if name not in mixture.home]
+    remaining_names = [name for name in averaged_names if name not in mixture.margin_of_variable]
     equal_margins = (_equal_margin(grid, n) for n in remaining_names if n not in grid.nesting)
     mixture = Mixture((*mixture.margins, *equal_margins), crossing.count)
     by_frequency = scheme in ("proportional", "outer")
@@ -91,18 +91,18 @@ def weigh(grid: Grid, crossing: Crossing, weights: Weights) -> Mixture:
     return mixture
 
 
-def frequencies(grid: Grid, crossing: Crossing) -> np.ndarray:
+def total_prior_weights(grid: Grid, crossing: Crossing) -> np.ndarray:
     """Return the total prior weight of the data's rows behind each row of a table of means."""
-    factors = list(filter(grid.is_counted, crossing.positions))
+    factors = list(filter(grid.has_frequencies, crossing.positions))
     cells, cell_totals = grid.observed_cells(factors, within_grid=True)
     if not factors:
         return np.full(crossing.count, cell_totals.sum())
     row_codes = [grid.axes[name].values[crossing.positions[name]] for name in factors]
-    rows, matched_cells = join(row_codes, [cells[name] for name in factors])
+    rows, matched_cells = join_rows(row_codes, [cells[name] for name in factors])
     return np.bincount(rows, cell_totals[matched_cells], minlength=crossing.count)
 
 
-def counts(grid: Grid, crossing: Crossing) -> np.ndarray:
+def count_observations(grid: Grid, crossing: Crossing) -> np.ndarray:
     """Count the observations behind each row of a table of means.
 
     Returns:
@@ -110,11 +110,11 @@ def counts(grid: Grid, crossing: Crossing) -> np.ndarray:
         rows which rest on the same observations, such as those at two values of a covariate.
     """
     unweighted_rows = dataclasses.replace(grid.rows, weights=grid.rows.frequency)
-    totals = frequencies(dataclasses.replace(grid, rows=unweighted_rows), crossing)
+    totals = total_prior_weights(dataclasses.replace(grid, rows=unweighted_rows), crossing)
     factor_positions = (
-        positions for name, positions in crossing.positions.items() if grid.is_counted(name)
+        positions for name, positions in crossing.positions.items() if grid.has_frequencies(name)
     )
-    return np.array([totals, group(factor_positions, crossing.count)], dtype=float)
+    return np.array([totals, number_groups(factor_positions, crossing.count)], dtype=float)
 
 
 def _shown_margin(grid: Grid, name: str, positions: np.ndarray) -> Margin:
@@ -149,10 +149,10 @@ def _add_cells(
         )
     if not by_frequency:
         weights = np.ones(len(weights))
-    conditioning = [name for name in names if name in mixture.home]
+    conditioning = [name for name in names if name in mixture.margin_of_variable]
     if conditioning:
-        return mixture.replaced(mixture.joint(conditioning).with_conditional(cells, weights))
-    return mixture.replaced(Margin.shared(cells, weights))
+        return mixture.with_margin(mixture.joint(conditioning).with_conditional(cells, weights))
+    return mixture.with_margin(Margin.shared(cells, weights))
 
 
 def _add_data_rows(mixture: Mixture, grid: Grid, averaged_names: list[str]) -> Mixture:
@@ -172,8 +172,8 @@ def _add_data_rows(mixture: Mixture, grid: Grid, averaged_names: list[str]) -> M
         if name in rows.predictors and name not in grid.fixed
     }
     if rows.offset is not None:
-        points[OFFSET] = rows.offset
+        points[OFFSET_VARIABLE] = rows.offset
     if not points:
         return mixture
     weights = np.ones(rows.count) if rows.weights is None else rows.weights
-    return mixture.replaced(Margin.shared(points, weights))
+    return mixture.with_margin(Margin.shared(points, weights))

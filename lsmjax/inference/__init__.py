@@ -9,26 +9,27 @@ What a result holds:
 - `analysis.py`: an `Analysis`, which is all that a `Result` holds.
 - `estimates.py`: its parameters, with their uncertainty and the residual SD.
 - `settings.py`: its summary options, and how far each carries through later verbs.
-- `unused.py`: finding the settings that have no effect on an output.
+- `unused_settings.py`: finding the settings that have no effect on an output.
 
 Making an analysis:
 
 - `grid_analysis.py`: from a fitted model to its reference grid, and on to means and trends.
 - `grid_options.py`: the keywords of `ref_grid`.
-- `covariates.py`: means whose uncertainty includes the sampling of the covariates.
-- `explicit.py`: linear functions that the user writes out, and summary statistics.
+- `random_covariates.py`: means whose uncertainty includes the sampling of the covariates.
+- `linear_combinations.py`: linear functions that the user writes out, and summary statistics.
 
 Making one analysis from another:
 
-- `contrasts.py`, `concat.py` and `applying.py`: contrasts, joining results, and a user's function.
-- `derive.py`: effect sizes, other scales, other labels, some rows, and the normal approximation.
-- `replicates.py`: where bootstrap refits give way to their normal approximation.
+- `contrasts.py`, `concat.py` and `user_functions.py`: contrasts, joining results, and a user's
+  function.
+- `verbs.py`: effect sizes, other scales, other labels, some rows, and the normal approximation.
+- `replicate_fallbacks.py`: where bootstrap refits give way to their normal approximation.
 
 Computing its numbers:
 
 - `columns.py`: a table's columns, its draws and its covariance.
 - `batch_evaluation.py`, `evaluation_results.py`: the same table for other fits or draws, in JAX.
-- `function.py`: a result as a pure JAX function.
+- `result_function.py`: a result as a pure JAX function.
 - `back_transform.py`: from the linear scale to the scale shown.
 - `wald/`, `posterior/`: the route for fits, and the route for draws.
 - `batch_columns.py`: what both routes return.

@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, choose
-from lsmjax.engine.options import AdjustmentName, ScaleName, current
-from lsmjax.engine.records import Record
-from lsmjax.estimand.constants import constant_rows
+from lsmjax.engine.options import AdjustmentName, ScaleName, current_options
+from lsmjax.engine.replaceable import Replaceable
+from lsmjax.estimand.constant_rows import find_constant_rows
+from lsmjax.estimand.contrast_families import CONTRAST_FAMILY_NAMES
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.families import NAMES
-from lsmjax.estimand.scale import scale_name
+from lsmjax.estimand.scale import read_scale_name
 from lsmjax.grid.specs import read_names
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
 from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.estimates import Estimates
-from lsmjax.inference.settings import Kind, Names, Reach, Settings, read_infer
+from lsmjax.inference.settings import Names, Reach, Settings, SummaryDefaults, read_infer
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Analysis(Record):
+class Analysis(Replaceable):
     """What is estimated, from which estimates, and how it is to be summarised.
 
     It is immutable: each verb, such as `contrast` or `regrid`, returns a new one. The properties
@@ -32,16 +32,16 @@ class Analysis(Record):
     Attributes:
         estimand: The rows' labels, and the function from the parameters to their values.
         estimates: The parameters and their uncertainty.
-        kind: The defaults for this kind of result, such as Tukey's adjustment for pairs.
+        defaults: The defaults for this kind of result, such as Tukey's adjustment for pairs.
         settings: The summary options that the user chose.
-        unused: The reason for each setting that was dropped or has no effect, by its name.
+        unused_settings: The reason for each setting that was dropped or has no effect, by its name.
     """
 
     estimand: Estimand
     estimates: Estimates
-    kind: Kind = dataclasses.field(default_factory=Kind)
+    defaults: SummaryDefaults = dataclasses.field(default_factory=SummaryDefaults)
     settings: Settings = dataclasses.field(default_factory=Settings)
-    unused: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    unused_settings: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def after_verb(self, verb: str, reach: Reach, **changes: Any) -> Self:
         """Return the result of a verb, without the settings that do not outlive it.
@@ -52,35 +52,39 @@ class Analysis(Record):
             **changes: The fields that it replaces.
         """
         reason = f"dropped by {verb}, being set for the rows before it"
-        return self.without(self.settings.short_of(reach), reason).changed(**changes)
+        return self.without_settings(self.settings.names_lapsing_at(reach), reason).replace(
+            **changes
+        )
 
-    def without(self, names: Collection[str], reason: str) -> Self:
+    def without_settings(self, names: Collection[str], reason: str) -> Self:
         """Drop the named settings, and note the reason for each that asked for anything."""
         if not names:
             return self
-        unused = {name: reason for name in self.settings.active if name in names}
-        settings = self.settings.changed(**dict.fromkeys(names))
-        return self.changed(settings=settings, unused={**self.unused, **unused})
+        unused = {name: reason for name in self.settings.active_names if name in names}
+        settings = self.settings.replace(**dict.fromkeys(names))
+        return self.replace(settings=settings, unused_settings={**self.unused_settings, **unused})
 
-    def updated(self, later: Settings) -> Self:
+    def with_settings(self, later: Settings) -> Self:
         """Apply further settings, which outrank the earlier ones. The rows keep their order."""
         estimand = self.estimand
         if later.by is not None:
-            estimand = estimand.changed(by=self.read_by(later.by))
+            estimand = estimand.replace(by=self.read_by(later.by))
         if later.df is not None:
-            estimand = estimand.changed(frozen_df=None)
+            estimand = estimand.replace(frozen_df=None)
         estimates = self.estimates.with_df_and_sigma(later.df, later.sigma)
 
-        settings = (self.settings | later).changed(by=None, df=None, sigma=None)
+        settings = (self.settings | later).replace(by=None, df=None, sigma=None)
         if settings.null is not None:
-            settings = settings.changed(null=_read_null(settings.null, estimand))
+            settings = settings.replace(null=_read_null(settings.null, estimand))
         # A setting that is chosen anew no longer needs its note.
-        unused = {name: why for name, why in self.unused.items() if getattr(later, name) is None}
-        return self.changed(
-            estimand=estimand, estimates=estimates, settings=settings, unused=unused
+        unused = {
+            name: why for name, why in self.unused_settings.items() if getattr(later, name) is None
+        }
+        return self.replace(
+            estimand=estimand, estimates=estimates, settings=settings, unused_settings=unused
         )
 
-    def grouped(self) -> Self:
+    def in_table_order(self) -> Self:
         """Put the rows in a table's order, in which each by-group's rows are together."""
         estimand, order = self.estimand.grouped_by(self.estimand.by)
         return self._with_rows(estimand, order)
@@ -93,8 +97,8 @@ class Analysis(Record):
         """Use an estimand made of the rows at these positions, each keeping its null value."""
         settings = self.settings
         if len(self.null) > 1:
-            settings = settings.changed(null=self.null[rows])
-        return self.changed(estimand=estimand, settings=settings)
+            settings = settings.replace(null=self.null[rows])
+        return self.replace(estimand=estimand, settings=settings)
 
     def read_by(self, by: Names | None) -> tuple[str, ...]:
         """Read `by=` as names of label columns. None gives the result's own by-variables."""
@@ -112,12 +116,12 @@ class Analysis(Record):
         """A mask of the rows that the design determines."""
         return self.estimand.estimability.estimable()
 
-    def uncertain(self) -> np.ndarray:
+    def uncertain_rows(self) -> np.ndarray:
         """Mark the estimable rows that have an error, unlike one that is zero by design."""
         if self.settings.interval == "prediction":
             return self.estimable
         estimates = self.estimates
-        is_constant = constant_rows(self.estimand.chain, estimates.width, estimates.jacobian)
+        is_constant = find_constant_rows(self.estimand.chain, estimates.width, estimates.jacobian)
         return self.estimable & ~is_constant
 
     @property
@@ -125,23 +129,23 @@ class Analysis(Record):
         """Whether to show intervals, and whether to show tests."""
         if self.settings.infer is not None:
             return self.settings.infer
-        global_option = current().infer
+        global_option = current_options().infer
         if global_option is not None:
             return read_infer(global_option)
         if self.has_draws:
             # Draws show intervals by default, also where a fit would show tests.
-            return any(self.kind.infer), False
-        return self.kind.infer
+            return any(self.defaults.infer), False
+        return self.defaults.infer
 
     @property
     def level(self) -> float:
         """The level of the intervals."""
-        return self.settings.level or current().level
+        return self.settings.level or current_options().level
 
     @property
     def type(self) -> ScaleName:
         """The name of the scale to show, such as "link" or "response"."""
-        return self.settings.type or scale_name(current().type)
+        return self.settings.type or read_scale_name(current_options().type)
 
     @property
     def null(self) -> np.ndarray:
@@ -156,28 +160,28 @@ class Analysis(Record):
 
         The one in `lsm.options`, which may differ by family, applies only to a fit's contrasts.
         """
-        global_option = current().adjust
+        global_option = current_options().adjust
         if isinstance(global_option, Mapping):
             for family in global_option:
-                choose("contrast family", family, NAMES)
-            global_option = global_option.get(self.kind.family or "")
+                choose("contrast family", family, CONTRAST_FAMILY_NAMES)
+            global_option = global_option.get(self.defaults.family or "")
         if self.settings.adjust is not None:
             return self.settings.adjust
-        if global_option is None or not self.kind.family or self.has_draws:
+        if global_option is None or not self.defaults.family or self.has_draws:
             return None
         return adjustment_name(global_option)
 
     @property
-    def ratios(self) -> bool:
+    def shows_ratios(self) -> bool:
         """Whether differences are shown as ratios."""
         return self.estimand.scale.gives_ratios(self.type)
 
     @property
-    def back(self) -> BackTransform:
+    def back_transform(self) -> BackTransform:
         """The map from the linear scale to the scale shown, with any adjustment for bias."""
-        transforms = self.estimand.scale.undone(self.type)
+        transforms = self.estimand.scale.transforms_to_invert(self.type)
         # In a ratio the bias cancels, so none is adjusted.
-        adjusts_bias = self.settings.bias_adjust and transforms and not self.ratios
+        adjusts_bias = self.settings.bias_adjust and transforms and not self.shows_ratios
         if not adjusts_bias:
             return BackTransform(None, transforms)
         if self.settings.interval == "prediction":
@@ -186,7 +190,7 @@ class Analysis(Record):
         return BackTransform(np.asarray(sigma.value), transforms)
 
     @property
-    def residual_sd(self) -> np.ndarray | None:
+    def prediction_sd(self) -> np.ndarray | None:
         """The SD of a new observation, or of each row's; None without prediction intervals."""
         if self.settings.interval != "prediction":
             return None

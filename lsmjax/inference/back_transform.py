@@ -5,11 +5,11 @@ from typing import Self
 
 from jax.tree_util import Partial
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
-from lsmjax.engine.derivatives import with_slope
-from lsmjax.engine.flow import frozen
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.control_flow import stop_gradient
+from lsmjax.engine.derivatives import value_and_slope
 from lsmjax.engine.interpreter import jax_function
-from lsmjax.transforms.bias import adjusted, applied
+from lsmjax.transforms.bias import apply_functions, back_transform_with_bias
 from lsmjax.transforms.transform import Transform
 
 # Rounding may put a limit on the wrong side of its estimate by this many machine epsilons of it.
@@ -26,7 +26,7 @@ class BackTransform:
     """
 
     sigma: Array | None = None
-    transforms: tuple[Transform, ...] = static(default=())
+    transforms: tuple[Transform, ...] = static_field(default=())
 
     def __call__(self, values: Array) -> Array:
         """Back-transform values from the linear scale."""
@@ -44,8 +44,8 @@ class BackTransform:
     def _invert(self, values: Array) -> Array:
         inverses = tuple(transform.inverse for transform in self.transforms)
         if self.sigma is None:
-            return applied(inverses, values)
-        return adjusted(inverses, values, self.sigma)
+            return apply_functions(inverses, values)
+        return back_transform_with_bias(inverses, values, self.sigma)
 
     def columns(self, linear: dict[str, Array]) -> dict[str, Array]:
         """Back-transform a table's columns, which are given by name on the linear scale.
@@ -56,7 +56,7 @@ class BackTransform:
         if not self.transforms:
             return linear
         xp = namespace(self, linear)
-        estimate, slope = with_slope(Partial(BackTransform._invert, self), linear["estimate"])
+        estimate, slope = value_and_slope(Partial(BackTransform._invert, self), linear["estimate"])
         columns = {**linear, "estimate": estimate, "se": xp.abs(slope) * linear["se"]}
         if "lower" not in linear:
             return columns
@@ -80,5 +80,5 @@ class BackTransform:
         """
         xp = namespace(self, limits)
         is_finite = xp.isfinite(limits)
-        at_infinity = self.with_sigma(None)(frozen(limits))
+        at_infinity = self.with_sigma(None)(stop_gradient(limits))
         return xp.where(is_finite, self(xp.where(is_finite, limits, 0.5)), at_infinity)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lsmjax.engine.arrays import Array, namespace
 
 
-class Evaluated(NamedTuple):
+class BatchColumns(NamedTuple):
     """A table's columns for each fit or posterior of a batch. A single table has no batch axes.
 
     An item of the batch that cannot be used has NaN, and spoils no other.
@@ -21,7 +21,7 @@ class Evaluated(NamedTuple):
     error: Array | None = None
 
 
-def masked(columns: dict[str, Array], is_shown: Array) -> dict[str, Array]:
+def mask_columns(columns: dict[str, Array], is_shown: Array) -> dict[str, Array]:
     """Broadcast the columns to the shape of a mask, and put NaN where the mask is false."""
     xp = namespace(columns, is_shown)
     return {name: xp.where(is_shown, column, xp.nan) for name, column in columns.items()}

@@ -1,7 +1,8 @@
 """`evaluate`: a result's table for other estimates or draws, as JAX arrays.
 
-The user's arrays may have leading batch axes, and may be traced. They travel as `Inputs`: a mapping
-from each name to the array and the number of its last axes that belong to one item of the batch.
+The user's arrays may have leading batch axes, and may be traced. They travel as `BatchInputs`: a
+mapping from each name to the array and the number of its last axes that belong to one item of the
+batch.
 """
 
 import functools
@@ -16,19 +17,19 @@ from numpy.typing import ArrayLike
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.inputs import Inputs, batch_shape, following, sharded_alike
-from lsmjax.engine.precision import cast
+from lsmjax.engine.inputs import BatchInputs, batch_shape, caller_precision, shard_like_inputs
+from lsmjax.engine.precision import cast_floats
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation, marked
+from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation, mark_row_order
 from lsmjax.inference.posterior.batch import evaluate_draws
 from lsmjax.inference.posterior.description import Description
-from lsmjax.inference.replicates import without_replicates
+from lsmjax.inference.replicate_fallbacks import without_replicates
 from lsmjax.inference.settings import Settings
-from lsmjax.inference.unused import shown_with_warning
+from lsmjax.inference.unused_settings import prepare_output_without_notes
 from lsmjax.inference.wald.batch import evaluate_fits, plan_inference
 from lsmjax.inference.wald.degenerate import warn_of_own_fit
 from lsmjax.uncertainty.df import DfRule, FixedDf
-from lsmjax.uncertainty.kenward_roger import KenwardRogerDf, SasDf
+from lsmjax.uncertainty.kenward_roger import KenwardRogerDf, SasKenwardRogerDf
 
 # An array whose last axis is the parameters, or their values by name.
 Params: TypeAlias = ArrayLike | Mapping[str, object]
@@ -65,23 +66,25 @@ def evaluate(
     _check_argument_set(coef=coef, vcov=vcov, df=df, variance=variance, draws=draws)
     if draws is None and analysis.estimates.has_covariance:
         with outside_traces():
-            warn_of_own_fit(analysis.estimand, analysis.estimates.wald("evaluate"))
+            warn_of_own_fit(analysis.estimand, analysis.estimates.require_wald("evaluate"))
 
-    with following(coef, vcov, df, variance, draws, sigma) as dtype:
+    with caller_precision(coef, vcov, df, variance, draws, sigma) as dtype:
         if draws is None:
             inputs = _read_fits(analysis, coef, vcov, df, variance, sigma)
             compute_columns = _columns_of_fits
         else:
             inputs = _read_posteriors(analysis, draws, sigma)
             compute_columns = _columns_of_posteriors
-        inputs = {name: (cast(array, dtype), ndim) for name, (array, ndim) in inputs.items()}
-        columns = sharded_alike(functools.partial(compute_columns, analysis, dtype), inputs, dtype)
+        inputs = {name: (cast_floats(array, dtype), ndim) for name, (array, ndim) in inputs.items()}
+        columns = shard_like_inputs(
+            functools.partial(compute_columns, analysis, dtype), inputs, dtype
+        )
 
     evaluation = Evaluation(**columns) if draws is None else PosteriorEvaluation(**columns)
-    has_labels_of_result = analysis.estimand.by == result.estimand.by and not analysis.ratios
+    has_labels_of_result = analysis.estimand.by == result.estimand.by and not analysis.shows_ratios
     if has_labels_of_result:
         return evaluation
-    return marked(evaluation, analysis.estimand.by, analysis.type)
+    return mark_row_order(evaluation, analysis.estimand.by, analysis.type)
 
 
 def read_numbers(values: object, name: str) -> Array:
@@ -102,7 +105,7 @@ def _apply_settings(result: Analysis, settings: Settings, has_sigma: bool) -> An
     # A sigma of 1 holds the place of one that may be traced, or have batch axes.
     defaults = Settings(infer=(True, interval != "prediction"), sigma=1 if has_sigma else None)
     result.estimates.check_fixed_rows("evaluate")
-    return shown_with_warning(without_replicates(result), defaults | settings)
+    return prepare_output_without_notes(without_replicates(result), defaults | settings)
 
 
 def _check_argument_set(**arguments: object) -> None:
@@ -116,14 +119,14 @@ def _check_argument_set(**arguments: object) -> None:
 
 def _uses_sigma(analysis: Analysis) -> bool:
     """Tell whether a prediction interval or a bias adjustment needs the residual SD."""
-    prediction_sd = analysis.residual_sd
-    bias_sd = analysis.back.sigma
+    prediction_sd = analysis.prediction_sd
+    bias_sd = analysis.back_transform.sigma
     return prediction_sd is not None or bias_sd is not None
 
 
 def _read_fits(
     analysis: Analysis, coef: object, vcov: object, df: object, variance: object, sigma: object
-) -> Inputs:
+) -> BatchInputs:
     """Check the arguments of `evaluate` that describe fits, and return them as arrays.
 
     Args:
@@ -186,7 +189,9 @@ def _default_df(analysis: Analysis, has_variance: bool) -> float | None:
             "or, for a mixed model, variance=(phi, phi_vcov) in place of vcov."
         )
     # `phi_vcov` is from the observed information, which only SAS's variant of the method uses.
-    needs_expected_information = isinstance(rule, KenwardRogerDf) and not isinstance(rule, SasDf)
+    needs_expected_information = isinstance(rule, KenwardRogerDf) and not isinstance(
+        rule, SasKenwardRogerDf
+    )
     if has_frozen_df or needs_expected_information:
         raise LsmjaxError(
             "variance= gives Satterthwaite's df, and this result has Kenward-Roger's or "
@@ -195,7 +200,7 @@ def _default_df(analysis: Analysis, has_variance: bool) -> float | None:
     return None
 
 
-def _read_variance_parameters(analysis: Analysis, variance: object) -> Inputs:
+def _read_variance_parameters(analysis: Analysis, variance: object) -> BatchInputs:
     """Check `variance=` against the result's own mixed model, and return its two arrays."""
     uncertainty = analysis.estimates.uncertainty
     if uncertainty is None or uncertainty.mixed is None:
@@ -219,7 +224,7 @@ def _read_variance_parameters(analysis: Analysis, variance: object) -> Inputs:
     return {"phi": (phi, 1), "phi_vcov": (phi_vcov, 2)}
 
 
-def _columns_of_fits(analysis: Analysis, dtype: np.dtype, inputs: Inputs) -> dict[str, Array]:
+def _columns_of_fits(analysis: Analysis, dtype: np.dtype, inputs: BatchInputs) -> dict[str, Array]:
     """Compute the table's columns for a batch of fits, each of shape (*batch, rows)."""
     if "df" in inputs:
         # This checks the shapes before df gains an axis, so that an error shows them as given.
@@ -232,7 +237,7 @@ def _columns_of_fits(analysis: Analysis, dtype: np.dtype, inputs: Inputs) -> dic
     return evaluate_fits(analysis, inference, rule, inputs, dtype).columns
 
 
-def _read_posteriors(analysis: Analysis, user_draws: object, sigma: object) -> Inputs:
+def _read_posteriors(analysis: Analysis, user_draws: object, sigma: object) -> BatchInputs:
     """Check the arguments of `evaluate` that describe posteriors, and return them as arrays."""
     draws = analysis.estimates.parameters.flatten(user_draws, "The draws")
     if analysis.settings.diagnostics:
@@ -255,7 +260,9 @@ def _read_posteriors(analysis: Analysis, user_draws: object, sigma: object) -> I
     return {"draws": (draws, 2), "sigma": (sigmas, 1)}
 
 
-def _columns_of_posteriors(analysis: Analysis, dtype: np.dtype, inputs: Inputs) -> dict[str, Array]:
+def _columns_of_posteriors(
+    analysis: Analysis, dtype: np.dtype, inputs: BatchInputs
+) -> dict[str, Array]:
     """Compute the table's columns for a batch of posteriors, each of shape (*batch, rows)."""
     draws, _ = inputs["draws"]
     description = Description.of(analysis, draws.shape[-2])

@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsmjax.engine.blocks import block_length, progress, spans
+from lsmjax.engine.blocks import block_length, block_slices
 from lsmjax.engine.devices import outside_traces
+from lsmjax.engine.dispatch import to_host
 from lsmjax.engine.options import check_entries
-from lsmjax.engine.precision import cast, float64, working_precision
-from lsmjax.engine.running import to_host
+from lsmjax.engine.precision import cast_floats, float64, working_precision
+from lsmjax.engine.progress import progress_bar
 from lsmjax.inference.adjustments.multiplicity import Adjustment
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.batch_columns import Evaluated
-from lsmjax.inference.derive import regrid
+from lsmjax.inference.batch_columns import BatchColumns
 from lsmjax.inference.estimates import check_defined
 from lsmjax.inference.posterior.batch import evaluate_draws
 from lsmjax.inference.posterior.description import Description
 from lsmjax.inference.posterior.percentiles import describe
+from lsmjax.inference.verbs import regrid
 from lsmjax.inference.wald.batch import evaluate_fits, plan_inference
 from lsmjax.inference.wald.degenerate import degenerate_rows
 from lsmjax.inference.wald.frequentist import Inference
@@ -90,7 +91,7 @@ def _columns_of_fit(analysis: Analysis, wald: Wald) -> tuple[dict[str, np.ndarra
 
     method = WaldMethod(inference, adjustment, float(np.asarray(evaluated.error)), doubts)
     subject = "The estimate or its SE"
-    if analysis.back.transforms:
+    if analysis.back_transform.transforms:
         subject = "The back-transformed estimate or its SE"
     check_defined(analysis.estimand, np.asarray(evaluated.defined), subject)
     return _in_table_order(evaluated), method
@@ -113,7 +114,7 @@ def _columns_of_draws(
     return columns, description
 
 
-def _in_table_order(evaluated: Evaluated) -> dict[str, np.ndarray]:
+def _in_table_order(evaluated: BatchColumns) -> dict[str, np.ndarray]:
     """Return the columns that a table shows, in order and in float64."""
     return {
         name: np.asarray(evaluated.columns[name], float)
@@ -134,18 +135,18 @@ def _draws_in_blocks(analysis: Analysis, draws: Draws) -> Iterator[np.ndarray]:
     """Yield the draws of each block of rows on the scale shown, of shape (rows, draws)."""
     chain = analysis.estimand.chain
     description = describe(analysis, draws)
-    with progress(chain.size * draws.count, "Draws") as advance:
-        for span in spans(chain.size, block_length(chain.size, 8 * draws.count)):
+    with progress_bar(chain.size * draws.count, "Draws") as advance:
+        for span in block_slices(chain.size, block_length(chain.size, 8 * draws.count)):
             linear_values = draws.values(chain.restrict(np.arange(span.start, span.stop)), advance)
             with working_precision() as dtype:
-                shown_values = np.asarray(cast(description, dtype).shown(linear_values))
+                shown_values = np.asarray(cast_floats(description, dtype).shown(linear_values))
             yield shown_values
 
 
 def draw_matrix(analysis: Analysis) -> np.ndarray:
     """Return each row's draws on the scale shown, of shape (rows, draws); NaN if not estimable."""
     estimand = analysis.estimand
-    draws = analysis.estimates.draws("draws()")
+    draws = analysis.estimates.require_draws("draws()")
     check_entries(estimand.labels.count * draws.count, "The draws of these rows")
     matrix = np.empty((estimand.labels.count, draws.count))
     start = 0
@@ -157,7 +158,7 @@ def draw_matrix(analysis: Analysis) -> np.ndarray:
     return matrix
 
 
-def covariance(analysis: Analysis) -> np.ndarray:
+def covariance_of_rows(analysis: Analysis) -> np.ndarray:
     """Return the covariance of the rows on the scale shown; NaN for those not estimable."""
     estimand = analysis.estimand
     uncertainty = analysis.estimates.require_uncertainty()
@@ -166,7 +167,7 @@ def covariance(analysis: Analysis) -> np.ndarray:
     if uncertainty.has_draws:
         matrix = np.atleast_2d(np.cov(draw_matrix(analysis)))
     else:
-        if analysis.back.transforms:
+        if analysis.back_transform.transforms:
             estimand = regrid(analysis, analysis.type).estimand
         one_family = np.arange(row_count, dtype=np.int32)[None]
         matrix = uncertainty.as_wald("vcov").covariances(estimand.chain, one_family)[0]

@@ -9,16 +9,19 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing, warn
 from lsmjax.engine.options import check_probability
-from lsmjax.engine.precision import cast, float64
+from lsmjax.engine.precision import cast_floats, float64
 from lsmjax.estimand.labels import Labels
-from lsmjax.grid.keys import members
+from lsmjax.grid.row_groups import rows_of_groups
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import WaldMethod, table_columns
 from lsmjax.inference.contrasts import all_pairs
 from lsmjax.inference.letters import compact_letters
 from lsmjax.inference.posterior.description import Description
-from lsmjax.inference.replicates import for_adjustment, for_wald_tests
-from lsmjax.inference.settings import OF_DRAWS, Settings
+from lsmjax.inference.replicate_fallbacks import (
+    approximate_if_adjustment_needs,
+    approximate_replicates,
+)
+from lsmjax.inference.settings import INTERVALS_OF_DRAWS, Settings
 
 _MOST_NAMED = 5
 _OF_THE_TESTS = ("adjust", "null", "delta", "side")
@@ -55,7 +58,10 @@ class Verdicts(NamedTuple):
         if stars and not brackets:
             raise LsmjaxError("stars are the labels of brackets. Add brackets=True.")
         symbols = letters if isinstance(letters, bool) else list(letters)
-        alpha, tests = check_probability("alpha", alpha), Settings.read({"adjust": adjust})
+        alpha, tests = (
+            check_probability("alpha", alpha),
+            Settings.from_arguments({"adjust": adjust}),
+        )
         return cls(bool(arrows), symbols, brackets, stars, alpha, tests)
 
     @property
@@ -76,7 +82,7 @@ class Lettered(NamedTuple):
 def split_tests(given: Settings) -> tuple[Settings, Settings]:
     """The settings of some rows, and those of the tests between them."""
     tests = {name: getattr(given, name) for name in _OF_THE_TESTS}
-    return given.changed(**dict.fromkeys(tests)), Settings(**tests)
+    return given.replace(**dict.fromkeys(tests)), Settings(**tests)
 
 
 def lettered(
@@ -91,13 +97,13 @@ def lettered(
 
     Rows share a letter if they are not shown to differ or, with `delta`, if shown to be equivalent.
     """
-    analysis = for_wald_tests(analysis)
-    analysis.estimates.wald("A compact letter display, which rests on p-values,")
-    pairs = all_pairs(analysis, tests.changed(infer=(False, True)))
+    analysis = approximate_replicates(analysis)
+    analysis.estimates.require_wald("A compact letter display, which rests on p-values,")
+    pairs = all_pairs(analysis, tests.replace(infer=(False, True)))
     (tested, method), shown = table_columns(pairs), ~np.isnan(estimate)
     family = analysis.estimand.labels.groups(analysis.estimand.by)
     order = np.lexsort((estimate, family)) if sort else np.arange(len(family))
-    first, second = np.array(pairs.estimand.pairs)
+    first, second = np.array(pairs.estimand.compared_pairs)
     both = shown[first] & shown[second]
     if (np.isnan(tested["p_value"]) & (tested["se"] != 0) & both).any():
         raise LsmjaxError("Some pairs have no p-value, so letters would mislead. Inspect pairs().")
@@ -105,7 +111,7 @@ def lettered(
     first, second = (end[apart & both] for end in (first, second))
     letters, place = np.full(len(order), "", dtype=object), np.zeros(len(order), dtype=int)
     bounds = np.searchsorted(family[first], np.arange(family.max() + 2))
-    for index, (slots, size) in enumerate(zip(*members(family[order]), strict=True)):
+    for index, (slots, size) in enumerate(zip(*rows_of_groups(family[order]), strict=True)):
         rows = order[slots[:size]]
         rows = rows[shown[rows]]
         place[rows] = np.arange(len(rows))
@@ -121,15 +127,18 @@ def pair_p_values(analysis: Analysis, pairs: Analysis) -> tuple[np.ndarray, np.n
 
     Pairs without a p-value are left out.
     """
-    analysis, pairs = for_wald_tests(analysis), for_wald_tests(pairs)
-    ours = analysis.estimates.wald("A display of p-values").coef
-    ends, origin = pairs.estimand.pairs, pairs.estimand.contrasted
+    analysis, pairs = approximate_replicates(analysis), approximate_replicates(pairs)
+    ours = analysis.estimates.require_wald("A display of p-values").coef
+    ends, origin = pairs.estimand.compared_pairs, pairs.estimand.contrasted
     if ends is None or origin is None:
         raise LsmjaxError(
             "Each comparison drawn must be the difference of two rows, as those of pairwise, "
             "trt.vs.ctrl and consec are."
         )
-    labels, theirs = analysis.estimand.labels, pairs.estimates.wald("A display of p-values").coef
+    labels, theirs = (
+        analysis.estimand.labels,
+        pairs.estimates.require_wald("A display of p-values").coef,
+    )
     names = list(labels.columns)
     same = set(origin.labels.columns) == set(names) and np.array_equal(theirs[: len(ours)], ours)
     place = {key: row for row, key in enumerate(_keys(labels, names))}
@@ -167,8 +176,8 @@ def arrow_ends(
     from lsmjax.inference.arrows import comparison_arrows, judged  # SciPy's optimisers load slowly.
 
     pairs, different, critical = _verdicts(analysis, verdicts)
-    linear = analysis.settings.changed(type="link", infer=(False, False), interval=None)
-    estimates = table_columns(analysis.changed(settings=linear))[0]["estimate"]
+    linear = analysis.settings.replace(type="link", infer=(False, False), interval=None)
+    estimates = table_columns(analysis.replace(settings=linear))[0]["estimate"]
     if analysis.has_draws:
         # A posterior's point summary does not follow a transformation, so work on its scale.
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -179,10 +188,10 @@ def arrow_ends(
         own = np.isin(pairs[:, 0], rows)
         local = np.searchsorted(rows, pairs[own])
         ends[:, rows] = comparison_arrows(estimates[rows], local, different[own], critical[own])[:2]
-    if analysis.back.transforms and not analysis.has_draws:
+    if analysis.back_transform.transforms and not analysis.has_draws:
         columns = {"estimate": estimates, "se": estimates, "lower": ends[0], "upper": ends[1]}
         with float64():
-            found = cast(analysis.back, np.float64).columns(columns)
+            found = cast_floats(analysis.back_transform, np.float64).columns(columns)
         ends = np.array([found["lower"], found["upper"]])
     _warn_of_misjudged(judged(ends[0], ends[1], pairs, different).misjudged, analysis)
     return ends
@@ -190,14 +199,16 @@ def arrow_ends(
 
 def _verdicts(analysis: Analysis, settings: Settings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (n, 2) estimable pairs, whether each differs, and its critical difference."""
-    interval = analysis.settings.interval if analysis.settings.interval in OF_DRAWS else None
-    comparisons = all_pairs(analysis, settings.changed(infer=(True, True), interval=interval))
-    comparisons = for_adjustment(comparisons)
+    interval = (
+        analysis.settings.interval if analysis.settings.interval in INTERVALS_OF_DRAWS else None
+    )
+    comparisons = all_pairs(analysis, settings.replace(infer=(True, True), interval=interval))
+    comparisons = approximate_if_adjustment_needs(comparisons)
     found, alpha = table_columns(comparisons)[0], 1 - comparisons.level
     estimate, lower, upper = found["estimate"], found["lower"], found["upper"]
     different = found["p_value"] < alpha if "p_value" in found else (lower > 0) | (upper < 0)
     critical = np.abs(estimate - np.where(estimate > 0, lower, upper))
-    pairs = np.column_stack(comparisons.estimand.pairs or ())
+    pairs = np.column_stack(comparisons.estimand.compared_pairs or ())
     estimable = analysis.estimable[pairs].all(axis=1)
     if np.isnan(critical[estimable]).any():
         raise LsmjaxError("Some pairs have no interval, so arrows would mislead. Inspect pairs().")
@@ -206,7 +217,7 @@ def _verdicts(analysis: Analysis, settings: Settings) -> tuple[np.ndarray, np.nd
 
 def _warn_of_misjudged(pairs: np.ndarray, analysis: Analysis) -> None:
     if count := len(pairs):
-        texts = analysis.estimand.labels.texts(analysis.ratios)
+        texts = analysis.estimand.labels.texts(analysis.shows_ratios)
         named = [f"{texts[a]} and {texts[b]}" for a, b in pairs[:_MOST_NAMED]]
         warn(
             f"No comparison arrows can show every verdict. Those drawn misjudge {count} pair(s): "

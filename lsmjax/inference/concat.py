@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, warn
-from lsmjax.estimand.stacking import concatenated, tagged
+from lsmjax.estimand.stacking import concatenate_estimands, tag_estimands
 from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
-from lsmjax.inference.settings import Kind, Settings
+from lsmjax.inference.settings import Settings, SummaryDefaults
 from lsmjax.model.parameters import Parameters
 from lsmjax.uncertainty.independent import join_independent
 from lsmjax.uncertainty.sigma import Sigma
@@ -38,15 +38,15 @@ def concat(
     if keys is not None:
         label_columns = [name for estimand in estimands for name in estimand.labels.columns]
         key_column = unused_name("fit" if independent else "result", label_columns)
-        estimands = tagged(estimands, key_column, keys)
+        estimands = tag_estimands(estimands, key_column, keys)
 
     if independent:
         estimates, remarks = _join_separate_fits(all_estimates, keys or ())
-        estimand = concatenated(estimands, [fit.width for fit in all_estimates])
-        estimand = estimand.changed(remarks=(*estimand.remarks, *remarks))
+        estimand = concatenate_estimands(estimands, [fit.width for fit in all_estimates])
+        estimand = estimand.replace(remarks=(*estimand.remarks, *remarks))
     else:
         estimates = _shared_estimates(all_estimates)
-        estimand = concatenated(estimands)
+        estimand = concatenate_estimands(estimands)
 
     settings, disputed_names = _common_settings(analyses)
     if independent and settings.bias_adjust:
@@ -56,12 +56,12 @@ def concat(
         )
     unused: dict[str, str] = {}
     for analysis in analyses:
-        unused |= analysis.unused
+        unused |= analysis.unused_settings
     unused |= dict.fromkeys(disputed_names, "dropped by concat, as the results differ in this")
 
-    shows_intervals = any(analysis.kind.infer[0] for analysis in analyses)
-    shows_tests = any(analysis.kind.infer[1] for analysis in analyses)
-    kind = Kind(infer=(shows_intervals, shows_tests), adjust="mvt")
+    shows_intervals = any(analysis.defaults.infer[0] for analysis in analyses)
+    shows_tests = any(analysis.defaults.infer[1] for analysis in analyses)
+    kind = SummaryDefaults(infer=(shows_intervals, shows_tests), adjust="mvt")
     return Analysis(estimand, estimates, kind, settings, unused)
 
 
@@ -88,7 +88,7 @@ def _match_row_parameters(estimates: Estimates, target: Estimates) -> Estimates:
     Draws only need the number of each one's resample. A fit's covariance cannot be widened.
     """
     if estimates.has_draws and not estimates.has_row_parameters:
-        return estimates.with_row_parameters(estimates.draws("concat").numbered())
+        return estimates.with_row_parameters(estimates.require_draws("concat").numbered())
     if estimates.has_covariance and not estimates.is_same_fit(target):
         raise LsmjaxError(
             "concat cannot join results with covariates='random' that come from different "
@@ -181,7 +181,7 @@ def _common_settings(analyses: Sequence[Analysis]) -> tuple[Settings, list[str]]
             values = [value for value in values if value is not None]
         if len(set(values)) == 1:
             agreed[name] = values[0]
-        elif any(name in analysis.settings.active for analysis in analyses):
+        elif any(name in analysis.settings.active_names for analysis in analyses):
             disputed_names.append(name)
     return Settings(**agreed), disputed_names
 

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, listing
-from lsmjax.estimand.contrast import contrasted, interacted
-from lsmjax.estimand.families import Method, read_family, takes
-from lsmjax.estimand.inclusion import kept_rows
+from lsmjax.estimand.contrast import take_contrasts, take_interaction_contrasts
+from lsmjax.estimand.contrast_families import ContrastMethod, read_contrast_family, takes_keyword
+from lsmjax.estimand.inclusion import select_rows_to_compare
 from lsmjax.grid.levels import as_list
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.settings import Kind, Names, Reach, Settings
+from lsmjax.inference.settings import Names, Reach, Settings, SummaryDefaults
 
-Interaction: TypeAlias = bool | Method | Sequence[Method]
+Interaction: TypeAlias = bool | ContrastMethod | Sequence[ContrastMethod]
 
 # The options that a family reads itself.
 _FAMILY_OPTIONS = ("ref", "reverse", "max_degree", "scores", "weights", "family")
@@ -30,7 +30,7 @@ _TESTS_ONLY = (False, True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Request:
+class ContrastRequest:
     """The contrasts that a user asks for, apart from the result to which they apply.
 
     Attributes:
@@ -42,16 +42,16 @@ class Request:
         options: The family's own options, and `scale`, `exclude` and `include`.
     """
 
-    method: Method
+    method: ContrastMethod
     interaction: Interaction | None = None
     offset: ArrayLike | None = None
     simple: Names | None = None
     options: Mapping[str, object] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def read(
+    def from_arguments(
         cls,
-        method: Method,
+        method: ContrastMethod,
         arguments: Mapping[str, Any],
         extra_options: Mapping[str, object] | None = None,
     ) -> Self:
@@ -64,7 +64,7 @@ class Request:
         """
         option_names = [*_FAMILY_OPTIONS, *_GENERAL_OPTIONS]
         simple = arguments.get("simple")
-        if takes(method, "simple"):
+        if takes_keyword(method, "simple"):
             option_names.append("simple")
             simple = None
         options = dict(extra_options or {})
@@ -73,7 +73,7 @@ class Request:
                 options[name] = arguments[name]
         return cls(method, arguments.get("interaction"), arguments.get("offset"), simple, options)
 
-    def taken(
+    def apply_to(
         self, analysis: Analysis, by: Names | None, settings: Settings
     ) -> Analysis | dict[str, Analysis]:
         """Take the contrasts or, for `simple="each"`, those of each variable by its name.
@@ -88,7 +88,7 @@ class Request:
             by_variables = by
             if variables is not None:
                 by_variables = _by_variables_for_simple(analysis, variables, by)
-            return self.within(analysis, by_variables).updated(settings)
+            return self.contrast_within(analysis, by_variables).with_settings(settings)
 
         # A label column that is really called "each" is compared like any other.
         asks_for_each = isinstance(self.simple, str) and self.simple == "each"
@@ -96,7 +96,7 @@ class Request:
             return {name: compare([name]) for name in _comparable_variables(analysis)}
         return compare(self.simple)
 
-    def within(self, analysis: Analysis, by: Names | None = None) -> Analysis:
+    def contrast_within(self, analysis: Analysis, by: Names | None = None) -> Analysis:
         """Take the contrasts in each by-group, and give them their family's defaults."""
         estimand = analysis.estimand
         by_variables = analysis.read_by(by)
@@ -104,34 +104,36 @@ class Request:
         scale, exclude, include = (general_options.get(name) for name in _GENERAL_OPTIONS)
 
         if self.interaction is None or self.interaction is False:
-            selection = kept_rows(estimand.labels, by_variables, exclude, include)
-            family = read_family(self.method, family_options)
-            kind = Kind(_TESTS_ONLY, adjustment_name(family.adjust), family.name)
-            contrasts = contrasted(
+            selection = select_rows_to_compare(estimand.labels, by_variables, exclude, include)
+            family = read_contrast_family(self.method, family_options)
+            kind = SummaryDefaults(_TESTS_ONLY, adjustment_name(family.adjust), family.name)
+            contrasts = take_contrasts(
                 estimand, family, by_variables, self.offset, scale=scale, kept=selection
             )
         else:
-            selection = kept_rows(estimand.labels, (), exclude, include)
+            selection = select_rows_to_compare(estimand.labels, (), exclude, include)
             interaction = self.method if self.interaction is True else self.interaction
             families = {
-                variable: read_family(method, family_options)
+                variable: read_contrast_family(method, family_options)
                 for variable, method in _methods_by_variable(analysis, interaction, by).items()
             }
             by_variables = tuple(name for name in by_variables if name not in families)
-            kind = Kind(_TESTS_ONLY, "none", "interaction")
-            contrasts = interacted(estimand, families, by_variables, self.offset, scale, selection)
-        return analysis.after_verb("contrast", Reach.ANY_ROWS, estimand=contrasts, kind=kind)
+            kind = SummaryDefaults(_TESTS_ONLY, "none", "interaction")
+            contrasts = take_interaction_contrasts(
+                estimand, families, by_variables, self.offset, scale, selection
+            )
+        return analysis.after_verb("contrast", Reach.ANY_ROWS, estimand=contrasts, defaults=kind)
 
     def _split_options(self) -> tuple[dict[str, object], dict[str, Any]]:
         """Return the options to pass to the family, and those to apply around it."""
         family_options = dict(self.options)
         general_options = {}
         for name in _GENERAL_OPTIONS:
-            if name in family_options and not takes(self.method, name):
+            if name in family_options and not takes_keyword(self.method, name):
                 general_options[name] = family_options.pop(name)
         return family_options, general_options
 
-    def already(self, contrasts: Analysis) -> Analysis:
+    def accept_existing(self, contrasts: Analysis) -> Analysis:
         """Return contrasts that the user gave in place of a family, refusing a family's options."""
         if self.options:
             raise LsmjaxError(
@@ -146,8 +148,12 @@ def all_pairs(analysis: Analysis, settings: Settings) -> Analysis:
 
     The pairs take these settings, and of the result's own they keep only `point`.
     """
-    means = analysis.changed(settings=Settings(point=analysis.settings.point), unused={})
-    return Request("pairwise").within(means).updated(settings.changed(type="link"))
+    means = analysis.replace(settings=Settings(point=analysis.settings.point), unused_settings={})
+    return (
+        ContrastRequest("pairwise")
+        .contrast_within(means)
+        .with_settings(settings.replace(type="link"))
+    )
 
 
 def _by_variables_for_simple(analysis: Analysis, simple: Names, by: Names | None) -> list[str]:
@@ -173,7 +179,7 @@ def _comparable_variables(analysis: Analysis) -> list[str]:
 
 def _methods_by_variable(
     analysis: Analysis, interaction: object, by: Names | None
-) -> dict[str, Method]:
+) -> dict[str, ContrastMethod]:
     """Read `interaction=`: one family for all the variables, one for each in order, or a dict."""
     labels = analysis.estimand.labels
     by_variables = analysis.read_by(by)

@@ -16,7 +16,7 @@ from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
-from lsmjax.estimand.blocks import blocked
+from lsmjax.estimand.blocked_chain import split_into_blocks
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.scale import Scale
@@ -92,11 +92,11 @@ class Estimates:
             )
         return self.uncertainty
 
-    def wald(self, needed_by: str) -> Wald:
+    def require_wald(self, needed_by: str) -> Wald:
         """Return the estimate and covariance, or raise an error that says what needs them."""
         return self.require_uncertainty().as_wald(needed_by)
 
-    def draws(self, needed_by: str) -> Draws:
+    def require_draws(self, needed_by: str) -> Draws:
         """Return the draws, or raise an error that says what needs them."""
         return self.require_uncertainty().as_draws(needed_by)
 
@@ -120,9 +120,9 @@ class Estimates:
             )
 
     @property
-    def variance(self) -> tuple[np.ndarray, np.ndarray]:
+    def variance_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """Copies of a mixed model's variance parameters, and of their covariance."""
-        mixed = self.wald("variance").mixed
+        mixed = self.require_wald("variance").mixed
         if mixed is None:
             raise LsmjaxError("Only mixed models and lsm.fit_gls have variance parameters.")
         phi, phi_vcov = mixed.estimate
@@ -138,11 +138,11 @@ class Estimates:
 
     def with_df(self, df: float | str) -> "Estimates":
         """Apply `df=`: a number, or the name of a method."""
-        return dataclasses.replace(self, uncertainty=self.wald("df=").with_df(df))
+        return dataclasses.replace(self, uncertainty=self.require_wald("df=").with_df(df))
 
     def with_vcov(self, vcov: ArrayLike) -> "Estimates":
         """Apply `vcov=`: a matrix in place of the fit's covariance."""
-        wald = self.wald("vcov=")
+        wald = self.require_wald("vcov=")
         if not (wald.rule._holds_for_any_covariance or isinstance(wald.rule, UserDf)):
             raise LsmjaxError(
                 f"The df method of this fit ({wald.rule.label}) holds only for its own "
@@ -153,7 +153,7 @@ class Estimates:
 
     def with_sigma(self, sigma: ArrayLike) -> "Estimates":
         """Apply `sigma=`: a number, which is taken as known, or one for each draw."""
-        draw_count = self.draws("sigma=").count if self.has_draws else 1
+        draw_count = self.require_draws("sigma=").count if self.has_draws else 1
         values = _as_floats(sigma)
         are_valid = (np.isfinite(values) & (values >= 0)).all()
         if len(values) not in (1, draw_count) or not are_valid:
@@ -238,7 +238,7 @@ class Estimates:
             check_entries(chain.size * self.width, "The matrix of linear functions")
             return np.array(chain.expansion(np.zeros(self.width))[1])
         if self.has_covariance:
-            return self.wald("A Jacobian").expansion(chain)[1]
+            return self.require_wald("A Jacobian").expansion(chain)[1]
         # Without an estimate, any point in general position shows the rank.
         with float64():
             return np.asarray(chain.expansion(_general_point(self.width))[1])
@@ -255,17 +255,17 @@ class Estimates:
 
     def explicit_df(self, estimand: Estimand) -> np.ndarray | None:
         """Return the rows' df if they are frozen, or come from a user's function; else None."""
-        rule = self.wald("Containment df").rule
+        rule = self.require_wald("Containment df").rule
         if estimand.frozen_df is None and isinstance(rule, UserDf):
             return rule.df_of_rows(self.jacobian(estimand.chain))
         return estimand.frozen_df
 
     def row_df(self, estimand: Estimand) -> np.ndarray:
         """Return the df of every row, even of those that are not estimable."""
-        wald = self.wald("Containment df")
+        wald = self.require_wald("Containment df")
         df = self.explicit_df(estimand)
         if df is None:
-            chain = blocked(estimand, wald.width, np.dtype(float), share=False)
+            chain = split_into_blocks(estimand, wald.width, np.dtype(float), share=False)
             df = np.asarray(wald.moments(chain).df)
         return np.broadcast_to(np.minimum(df, self.max_df), estimand.labels.count)
 

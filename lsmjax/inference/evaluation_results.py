@@ -57,7 +57,7 @@ class PosteriorEvaluation(NamedTuple):
 AnyEvaluation = TypeVar("AnyEvaluation", bound=Evaluation | PosteriorEvaluation)
 
 
-def marked(evaluation: AnyEvaluation, by: tuple[str, ...], scale: str) -> AnyEvaluation:
+def mark_row_order(evaluation: AnyEvaluation, by: tuple[str, ...], scale: str) -> AnyEvaluation:
     """Return the evaluation, marked with the `by=` and `type=` that order and label its rows.
 
     The mark is held by a subclass, since JAX keeps a named tuple's class through `jit` and `vmap`.
@@ -73,9 +73,9 @@ def _marked_subclass(evaluation_class: Any, by: tuple[str, ...], scale: str) -> 
     return type(evaluation_class.__name__, (evaluation_class,), members)
 
 
-def settings_of(evaluation: object) -> Settings:
-    """Return the `by=` and `type=` that label an evaluation's rows, as `marked` recorded them.
+def settings_of_evaluation(evaluation: object) -> Settings:
+    """Return the `by=` and `type=` that `mark_row_order` recorded for an evaluation's rows.
 
     An evaluation without a mark has the labels that its result has on the linear scale.
     """
-    return Settings.read(getattr(evaluation, "_shown", {"type": "link"}))
+    return Settings.from_arguments(getattr(evaluation, "_shown", {"type": "link"}))

@@ -9,36 +9,37 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
+from lsmjax.estimand.contrast_builtins import read_max_degree
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.families import check_degree
-from lsmjax.estimand.marginal import Predictions
-from lsmjax.estimand.reaverage import label_grid, reaveraged
-from lsmjax.estimand.rescale import has_bias
+from lsmjax.estimand.marginal_means import Predictions
+from lsmjax.estimand.polynomial_trends import trends_by_degree
+from lsmjax.estimand.reaverage import average_result_rows, label_grid
+from lsmjax.estimand.rescale import can_adjust_for_bias
 from lsmjax.estimand.scale import Scale
-from lsmjax.estimand.taylor import by_degree
 from lsmjax.estimand.trend import read_trend
-from lsmjax.grid.aliases import renamed
+from lsmjax.grid.aliases import apply_aliases
 from lsmjax.grid.levels import as_list
 from lsmjax.grid.nesting import declared_nesting, detect_nesting
-from lsmjax.grid.reference import At as At
-from lsmjax.grid.reference import CovKeep as CovKeep
-from lsmjax.grid.reference import CovReduce as CovReduce
-from lsmjax.grid.reference import default_grid, fixed_at, reduced, unused_name, with_kept
+from lsmjax.grid.reference import (
+    At,
+    apply_at,
+    apply_cov_keep,
+    apply_cov_reduce,
+    default_grid,
+    unused_name,
+)
 from lsmjax.grid.specs import Specs, read_grouped_specs
 from lsmjax.grid.weights import Weights, scheme_name
-from lsmjax.inference import derive
+from lsmjax.inference import verbs
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.covariates import MeansBuilder, estimate_marginal_means
 from lsmjax.inference.estimates import Estimates
-from lsmjax.inference.grid_options import GridOptions as GridOptions
-from lsmjax.inference.grid_options import MultLevels as MultLevels
-from lsmjax.inference.grid_options import Nested as Nested
-from lsmjax.inference.grid_options import weights_or_default
-from lsmjax.inference.settings import Kind, Names, Settings
+from lsmjax.inference.grid_options import GridOptions, MultLevels, weights_or_default
+from lsmjax.inference.random_covariates import MeansBuilder, estimate_marginal_means
+from lsmjax.inference.settings import Names, Settings, SummaryDefaults
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.registry import adapt
 from lsmjax.model.step_factors import expand_step_factors
-from lsmjax.model.untidy import check_levels
+from lsmjax.model.untidy import warn_of_lookalike_levels
 from lsmjax.population.interface import population_of
 from lsmjax.transforms.named import Transformation, as_transform
 
@@ -57,66 +58,66 @@ class GridAnalysis(NamedTuple):
     settings: Settings
 
     @classmethod
-    def of(cls, fit: object, options: GridOptions) -> "GridAnalysis":
+    def from_fit(cls, fit: object, options: GridOptions) -> "GridAnalysis":
         """Read a fitted object through its adapter, and make its reference grid."""
         common_options = {"data": options.data, "df": options.df, "vcov": options.vcov}
         adapted = adapt(fit, {**options.model_options, **common_options}, options.keywords)
         # Only the `df=` and `vcov=` that the adapter did not take are left to apply.
-        options = options.changed(df=adapted.df, vcov=adapted.vcov)
+        options = options.replace(df=adapted.df, vcov=adapted.vcov)
 
         model = adapted.model
         if options.integrate is not None and options.integrate is not False:
             model = _integrate_random_effects(model, options)
             # The integral is the mean of the response itself, so it has used up `tran=`.
-            options = options.changed(tran=None)
+            options = options.replace(tran=None)
         model = expand_step_factors(model, _variables_set_by(options.at))
         model = _name_outcomes(model, options.mult_name, options.mult_levels)
-        check_levels(model.rows)
+        warn_of_lookalike_levels(model.rows)
 
         nesting = {}
         if options.nesting is None:
             nesting = detect_nesting(model.rows, model.term_variables)
         grid = default_grid(model.rows, model.outcomes, nesting)
         predictions = Predictions(model, grid, Scale(model.link, model.tran))
-        return cls(predictions, Estimates.of(model), Settings()).adjusted(options)
+        return cls(predictions, Estimates.of(model), Settings()).with_options(options)
 
-    def adjusted(self, options: GridOptions) -> "GridAnalysis":
+    def with_options(self, options: GridOptions) -> "GridAnalysis":
         """Apply the options of `ref_grid` that need no new look at the fit."""
-        in_users_terms = self.naming(
+        in_users_terms = self.in_terms_of(
             options.at, options.cov_reduce, options.cov_keep, options.nesting
         )
-        predictions, estimates, settings = in_users_terms.updated(
+        predictions, estimates, settings = in_users_terms.with_settings(
             Settings(df=options.df), options.tran
         )
-        grid = reduced(predictions.grid, options.cov_reduce)
-        grid = with_kept(grid, options.cov_keep)
-        grid = fixed_at(grid, options.at)
+        grid = apply_cov_reduce(predictions.grid, options.cov_reduce)
+        grid = apply_cov_keep(grid, options.cov_keep)
+        grid = apply_at(grid, options.at)
         if options.nesting is not None:
             grid = dataclasses.replace(grid, nesting=declared_nesting(options.nesting, grid.rows))
-        predictions = predictions.changed(grid=grid)
+        predictions = predictions.replace(grid=grid)
         if options.offset is not None:
-            predictions = predictions.changed(offset=_read_offset(options.offset))
+            predictions = predictions.replace(offset=_read_offset(options.offset))
         if options.vcov is not None:
             estimates = estimates.with_vcov(options.vcov)
         if options.covariates is not None:
-            predictions = predictions.changed(covariates=options.covariates)
+            predictions = predictions.replace(covariates=options.covariates)
         if options.submodel is not None:
-            predictions = predictions.within(options.submodel)
+            predictions = predictions.with_submodel(options.submodel)
         return options.apply_scale_options(
             GridAnalysis(predictions, estimates, settings),
             predictions.scale,
             GridAnalysis.regridded,
         )
 
-    def naming(self, *arguments: object) -> "GridAnalysis":
+    def in_terms_of(self, *arguments: object) -> "GridAnalysis":
         """Restate the grid in terms of the data's columns that arguments such as `at=` name.
 
         That matters only where other columns say the same, as a factor and its codes do.
         """
-        model, grid = renamed(self.predictions.model, self.predictions.grid, arguments)
-        return self._replace(predictions=self.predictions.changed(model=model, grid=grid))
+        model, grid = apply_aliases(self.predictions.model, self.predictions.grid, arguments)
+        return self._replace(predictions=self.predictions.replace(model=model, grid=grid))
 
-    def updated(self, later: Settings, tran: Transformation | None = None) -> "GridAnalysis":
+    def with_settings(self, later: Settings, tran: Transformation | None = None) -> "GridAnalysis":
         """Apply further settings, and any `tran=` that declares the response's transformation."""
         predictions = self.predictions
         if tran is not None:
@@ -126,23 +127,23 @@ class GridAnalysis(NamedTuple):
             if not predictions.functions:
                 model = dataclasses.replace(model, tran=transform)
             scale = dataclasses.replace(predictions.scale, tran=transform)
-            predictions = predictions.changed(model=model, scale=scale)
+            predictions = predictions.replace(model=model, scale=scale)
         estimates = self.estimates.with_df_and_sigma(later.df, later.sigma)
-        settings = (self.settings | later).changed(df=None, sigma=None)
+        settings = (self.settings | later).replace(df=None, sigma=None)
         return GridAnalysis(predictions, estimates, settings)
 
     def regridded(self, to: Transformation) -> "GridAnalysis":
         """Put the predictions on another scale before averaging, using up any `bias_adjust`."""
         before, estimates, settings = self
         bias = None
-        if settings.bias_adjust and has_bias(before.scale, to):
+        if settings.bias_adjust and can_adjust_for_bias(before.scale, to):
             bias, estimates = estimates.prepare_bias_adjustment()
-            settings = settings.changed(bias_adjust=None)
+            settings = settings.replace(bias_adjust=None)
         after = before.regridded(to, bias)
         estimates = estimates.after_scale_change(before.scale, after.scale)
         return GridAnalysis(after, estimates, settings)
 
-    def for_weights(self, weights: Weights) -> "GridAnalysis":
+    def on_scale_for_weights(self, weights: Weights) -> "GridAnalysis":
         """Move to the scale that these weights average: for counterfactual ones, the response's."""
         if scheme_name(weights) != "counterfactual" or not self.predictions.scale.transforms:
             return self
@@ -153,10 +154,12 @@ class GridAnalysis(NamedTuple):
         """Make the analysis that has a row for each cell of the grid."""
         grid = self.predictions.grid
         # With every axis marked as chosen, showing a covariate does not ask for other values of it.
-        grid = dataclasses.replace(grid, chosen=frozenset(grid.axes))
+        grid = dataclasses.replace(grid, named_in_cov_reduce=frozenset(grid.axes))
         variables = [name for name in grid.axes if name not in grid.linked]
-        estimand = self.predictions.changed(grid=grid).means(variables)
-        return Analysis(estimand, self.estimates, Kind(infer=(False, False)), self.settings)
+        estimand = self.predictions.replace(grid=grid).means(variables)
+        return Analysis(
+            estimand, self.estimates, SummaryDefaults(infer=(False, False)), self.settings
+        )
 
     def means(
         self, specs: Names | None, by: Names | None, weights: Weights | None
@@ -172,12 +175,12 @@ class GridAnalysis(NamedTuple):
             The means, and `specs` and `by` as they were read.
         """
         weights = weights_or_default(weights)
-        predictions, estimates, settings = self.naming(specs, by).for_weights(weights)
+        predictions, estimates, settings = self.in_terms_of(specs, by).on_scale_for_weights(weights)
         parsed_specs = read_grouped_specs(specs, by, predictions.grid.axes)
         estimand, estimates = estimate_marginal_means(
             predictions, estimates, parsed_specs.names, parsed_specs.by, weights
         )
-        return Analysis(estimand, estimates, Kind(), settings), parsed_specs
+        return Analysis(estimand, estimates, SummaryDefaults(), settings), parsed_specs
 
     def trends(
         self,
@@ -202,8 +205,10 @@ class GridAnalysis(NamedTuple):
             The trends, and `specs` and `by` as they were read.
         """
         weights = weights_or_default(weights)
-        predictions, estimates, settings = self.naming(specs, by, var).for_weights(weights)
-        has_several_degrees = check_degree(max_degree) > 1
+        predictions, estimates, settings = self.in_terms_of(specs, by, var).on_scale_for_weights(
+            weights
+        )
+        has_several_degrees = read_max_degree(max_degree) > 1
         trend = read_trend(var, delta, predictions.grid.rows)
         variables = list(predictions.grid.axes)
         degree_column = unused_name("degree", variables)
@@ -214,7 +219,7 @@ class GridAnalysis(NamedTuple):
         def assemble(build_means: MeansBuilder) -> Estimand:
             if not has_several_degrees:
                 return build_means(trend)
-            return by_degree(
+            return trends_by_degree(
                 build_means, trend, max_degree, degree_column, parsed_specs.names, parsed_specs.by
             )
 
@@ -223,10 +228,10 @@ class GridAnalysis(NamedTuple):
         estimand, estimates = estimate_marginal_means(
             predictions, estimates, grid_specs, grid_by, weights, assemble
         )
-        return Analysis(estimand, estimates, Kind(), settings), parsed_specs
+        return Analysis(estimand, estimates, SummaryDefaults(), settings), parsed_specs
 
 
-def averaged_again(
+def average_result(
     analysis: Analysis,
     specs: Names | None,
     by: Names | None,
@@ -245,23 +250,23 @@ def averaged_again(
     Returns:
         The means, and `specs` and `by` as they were read.
     """
-    options.refuse("cov_reduce", "cov_keep", "offset", "vcov", "submodel", "covariates")
-    analysis = analysis.updated(Settings(df=options.df))
-    analysis = derive.with_tran(analysis, options.tran)
-    analysis = options.apply_scale_options(analysis, analysis.estimand.scale, derive.regrid)
+    options.refuse_fit_options("cov_reduce", "cov_keep", "offset", "vcov", "submodel", "covariates")
+    analysis = analysis.with_settings(Settings(df=options.df))
+    analysis = verbs.with_tran(analysis, options.tran)
+    analysis = options.apply_scale_options(analysis, analysis.estimand.scale, verbs.regrid)
     grid = label_grid(analysis.estimand, options.at, options.nesting)
     parsed_specs = read_grouped_specs(specs, by, grid.axes)
-    estimand = reaveraged(
+    estimand = average_result_rows(
         analysis.estimand, grid, parsed_specs.names, parsed_specs.by, weights_or_default(weights)
     )
 
     null = analysis.null
     null_differs_by_row = np.ptp(null) > 0
     if null_differs_by_row:
-        analysis = analysis.without(["null"], "dropped by averaging, being set row by row")
+        analysis = analysis.without_settings(["null"], "dropped by averaging, being set row by row")
     elif len(null) > 1:
-        analysis = analysis.updated(Settings(null=null[:1]))
-    return analysis.changed(estimand=estimand, kind=Kind()), parsed_specs
+        analysis = analysis.with_settings(Settings(null=null[:1]))
+    return analysis.replace(estimand=estimand, defaults=SummaryDefaults()), parsed_specs
 
 
 def _variables_set_by(at: At | None) -> tuple[str, ...]:

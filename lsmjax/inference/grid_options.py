@@ -7,16 +7,16 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, check_keywords, listing
-from lsmjax.engine.records import Record
-from lsmjax.estimand.rescale import UNDOING, has_bias, route
+from lsmjax.engine.replaceable import Replaceable
+from lsmjax.estimand.rescale import BACK_TRANSFORM_TARGETS, can_adjust_for_bias, plan_scale_change
 from lsmjax.estimand.scale import Scale
 from lsmjax.grid.reference import At, CovKeep, CovReduce
 from lsmjax.grid.weights import Weights, scheme_name
-from lsmjax.inference import derive
+from lsmjax.inference import verbs
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.covariates import Covariates
+from lsmjax.inference.random_covariates import Covariates
 from lsmjax.inference.settings import Df, Names, Settings
-from lsmjax.model.rows import TableLike
+from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
 
 # The factors in which each nested factor lies; or False for no nesting.
@@ -35,7 +35,7 @@ class _HasSettings(Protocol):
     def settings(self) -> Settings:
         """The summary options that the user chose."""
 
-    def updated(self, later: Settings) -> Self:
+    def with_settings(self, later: Settings) -> Self:
         """Return a copy with further settings."""
 
 
@@ -48,7 +48,7 @@ def weights_or_default(weights: Weights | None) -> Weights:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GridOptions(Record):
+class GridOptions(Replaceable):
     """The keywords of `ref_grid`, which documents them in full. Each is None where not chosen.
 
     Attributes:
@@ -94,7 +94,7 @@ class GridOptions(Record):
     keywords: Collection[str] = ()
 
     @classmethod
-    def read(cls, arguments: Mapping[str, Any]) -> Self:
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
         """Pick out the grid's options among a function's arguments, usually its `locals()`."""
         keywords = [name for name in arguments if name not in ("model", "model_options")]
         fields = cls.__dataclass_fields__
@@ -125,26 +125,28 @@ class GridOptions(Record):
             scale: Its present scale.
             regrid: The function that changes its scale.
         """
-        settings = Settings.read({"bias_adjust": self.bias_adjust, "sigma": self.sigma})
+        settings = Settings.from_arguments({"bias_adjust": self.bias_adjust, "sigma": self.sigma})
         if self.regrid is None:
-            return subject.updated(settings)
+            return subject.with_settings(settings)
 
         asks_for_bias = (subject.settings | settings).bias_adjust
-        regrid_adjusts_bias = asks_for_bias and has_bias(scale, self.regrid)
+        regrid_adjusts_bias = asks_for_bias and can_adjust_for_bias(scale, self.regrid)
         if self.sigma is not None:
-            _, new_scale = route(scale, self.regrid)
+            _, new_scale = plan_scale_change(scale, self.regrid)
             if new_scale.transforms or not regrid_adjusts_bias:
                 # The user's sigma is for the new scale, so it and the adjustment wait for that.
                 later = Settings(bias_adjust=subject.settings.bias_adjust) | settings
-                unadjusted = subject.updated(Settings(bias_adjust=False))
-                return regrid(unadjusted, self.regrid).updated(later)
-        return regrid(subject.updated(settings), self.regrid)
+                unadjusted = subject.with_settings(Settings(bias_adjust=False))
+                return regrid(unadjusted, self.regrid).with_settings(later)
+        return regrid(subject.with_settings(settings), self.regrid)
 
     def regrids_late(self, weights: Weights | None) -> bool:
         """Tell whether `regrid=` must wait for the means: counterfactual ones average responses."""
         if self.regrid is None:
             return False
-        only_back_transforms = isinstance(self.regrid, str) and self.regrid in UNDOING
+        only_back_transforms = (
+            isinstance(self.regrid, str) and self.regrid in BACK_TRANSFORM_TARGETS
+        )
         if only_back_transforms:
             return False
         return scheme_name(weights_or_default(weights)) == "counterfactual"
@@ -152,16 +154,16 @@ class GridOptions(Record):
     def before_means(self, weights: Weights | None) -> Self:
         """Return the options without any `regrid=` that must wait for `after_means`."""
         if self.regrids_late(weights):
-            return self.changed(regrid=None)
+            return self.replace(regrid=None)
         return self
 
     def after_means(self, means: Analysis, weights: Weights | None) -> Analysis:
         """Apply any `regrid=` that had to wait for these means."""
         if self.regrid is None or not self.regrids_late(weights):
             return means
-        return derive.regrid(means, self.regrid)
+        return verbs.regrid(means, self.regrid)
 
-    def refuse(self, *further_names: str) -> None:
+    def refuse_fit_options(self, *further_names: str) -> None:
         """Refuse the options that only the fitted model can take, and any further ones named."""
         check_keywords(self.model_options, self.keywords)
         names = [*further_names, *_OPTIONS_THAT_NEED_THE_FIT]

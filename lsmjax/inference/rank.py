@@ -35,11 +35,11 @@ def spanning_rows(estimand: Estimand, rows: np.ndarray, family: np.ndarray) -> n
 
     Of differences, only a spanning forest can, which spares the Jacobian of all pairs.
     """
-    if estimand.pairs is None or not len(rows):
+    if estimand.compared_pairs is None or not len(rows):
         return rows
     from scipy.sparse import csgraph, csr_array
 
-    ends = np.sort([end[rows] for end in estimand.pairs], axis=0)
+    ends = np.sort([end[rows] for end in estimand.compared_pairs], axis=0)
     nodes = np.unique(family[rows] * (int(ends.max()) + 1) + ends, return_inverse=True)[1]
     nodes, count = nodes.reshape(2, -1), int(nodes.max()) + 1
     first = np.unique(nodes[0] * count + nodes[1], return_index=True)[1]

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, choose, unknown
 from lsmjax.engine.options import AdjustmentName, DfMethod, ScaleName, check_probability
-from lsmjax.engine.records import Record
-from lsmjax.estimand.scale import scale_name
+from lsmjax.engine.replaceable import Replaceable
+from lsmjax.estimand.scale import read_scale_name
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
 
 Names: TypeAlias = str | Sequence[str]
@@ -34,7 +34,7 @@ _Greater: TypeAlias = Literal[">", "+", "right", "greater", "superiority", "noni
 Side: TypeAlias = _Less | _TwoSided | _Greater
 
 # The kinds of interval that only draws can give.
-OF_DRAWS = ("hdi", "eti", "percentile", "bca")
+INTERVALS_OF_DRAWS = ("hdi", "eti", "percentile", "bca")
 # Each way to write `side=`, with the sign of its alternative hypothesis.
 _SIGN_OF_SIDE = {
     **dict.fromkeys(get_args(_TwoSided), 0),
@@ -123,7 +123,7 @@ def _option(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Settings(Record):
+class Settings(Replaceable):
     """The summary options that a user chose. Each is None where nothing was chosen.
 
     `earlier | later` merges two records, and the later one wins. `by`, `df` and `sigma` change the
@@ -152,7 +152,7 @@ class Settings(Record):
     level: float | None = _option(Reach.ANY_ROWS, (INTERVALS,), _read_level)
     adjust: AdjustmentName | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), adjustment_name)
     by: Names | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
-    type: ScaleName | None = _option(Reach.ANY_ROWS, (ESTIMATES,), scale_name)
+    type: ScaleName | None = _option(Reach.ANY_ROWS, (ESTIMATES,), read_scale_name)
     null: ArrayLike | None = _option(Reach.SAME_SCALE, (TESTS,))
     delta: float | None = _option(Reach.SAME_SCALE, (TESTS,), _read_delta)
     side: int | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), _read_side)
@@ -166,7 +166,7 @@ class Settings(Record):
     counts: bool | None = _option(Reach.SAME_ROWS, (ESTIMATES,), bool)
 
     @classmethod
-    def read(cls, arguments: Mapping[str, object], but: Sequence[str] = ()) -> Self:
+    def from_arguments(cls, arguments: Mapping[str, object], but: Sequence[str] = ()) -> Self:
         """Pick out the settings among a function's arguments, and check them.
 
         Args:
@@ -175,8 +175,8 @@ class Settings(Record):
         """
         values: dict[str, Any] = {}
         for name, value in arguments.items():
-            if value is not None and name in OPTIONS and name not in but:
-                values[name] = OPTIONS[name]["read"](value)
+            if value is not None and name in SETTING_RULES and name not in but:
+                values[name] = SETTING_RULES[name]["read"](value)
         return cls(**values)
 
     @property
@@ -185,16 +185,16 @@ class Settings(Record):
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def __or__(self, later: Self) -> Self:
-        return self.changed(**later.chosen)
+        return self.replace(**later.chosen)
 
     @property
-    def active(self) -> list[str]:
+    def active_names(self) -> list[str]:
         """The names of the settings that ask for something, unlike `delta=0` or `adjust="none"`."""
         return [name for name, value in self.chosen.items() if _asks_for_something(name, value)]
 
-    def short_of(self, reach: Reach) -> list[str]:
+    def names_lapsing_at(self, reach: Reach) -> list[str]:
         """Return the names of the chosen settings that lapse at a verb which goes this far."""
-        names = [name for name in self.chosen if OPTIONS[name]["reach"] < reach]
+        names = [name for name in self.chosen if SETTING_RULES[name]["reach"] < reach]
         # Unlike other intervals, a prediction interval is for the rows themselves.
         if self.interval == "prediction" and reach == Reach.ANY_ROWS:
             names.append("interval")
@@ -202,7 +202,7 @@ class Settings(Record):
 
 
 # What `_option` declared of each setting: its "reach", what it "affects", and how to "read" it.
-OPTIONS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
+SETTING_RULES = {field.name: field.metadata for field in dataclasses.fields(Settings)}
 
 
 def _asks_for_something(name: str, value: Any) -> bool:
@@ -214,7 +214,7 @@ def _asks_for_something(name: str, value: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kind:
+class SummaryDefaults:
     """How a kind of result is summarised, where neither its settings nor `lsm.options` say.
 
     The defaults are those of means: intervals, no tests and no adjustment.

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.blocks import spans
-from lsmjax.engine.flow import CACHED
+from lsmjax.engine.blocks import block_slices
+from lsmjax.engine.control_flow import CPU_CACHE_NUMBERS
 
 # The step for a first derivative. Nothing is subtracted, so it can be far below rounding.
 TINY_STEP = 1e-30
@@ -108,6 +108,6 @@ def evaluate_in_blocks(
     Returns:
         Each output, with a first axis for the points.
     """
-    length = 8 * CACHED // function.work + 1
-    blocks = (function(points[span])[:output_count] for span in spans(len(points), length))
+    length = 8 * CPU_CACHE_NUMBERS // function.work + 1
+    blocks = (function(points[span])[:output_count] for span in block_slices(len(points), length))
     return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]

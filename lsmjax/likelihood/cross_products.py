@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from lsmjax.engine.buckets import pad
 from lsmjax.engine.options import check_entries
+from lsmjax.engine.padding import pad
 from lsmjax.likelihood.data_reduction import (
     compress_groups,
     find_patterns,

@@ -25,7 +25,7 @@ import math
 import numpy as np
 import scipy.sparse
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
 from lsmjax.engine.operations import gather
 from lsmjax.likelihood.factoring import all_definite, inverse_of, log_det_and_solve
 from lsmjax.likelihood.reml import Likelihood, safe_relative_step
@@ -43,7 +43,7 @@ class DenseLinks:
 
     rows: Array
     pattern: Array
-    effect_count: int = static()
+    effect_count: int = static_field()
 
     def __call__(self, inverses: Array) -> Array:
         """Sum (Q' Z)' K Q' [Z C] over the blocks, given each K, of shape (..., patterns, m, m)."""
@@ -76,7 +76,7 @@ class SparseLinks:
     values: Array
     target: Array
     source: Array
-    shape: tuple[int, int, int] = static()
+    shape: tuple[int, int, int] = static_field()
 
     def __call__(self, inverses: Array) -> Array:
         """Sum (Q' Z)' K Q' [Z C] over the blocks, given each K, of shape (..., patterns, m, m)."""
@@ -117,7 +117,7 @@ class CrossedLikelihood(Likelihood):
     links: DenseLinks | SparseLinks
     within: Array
     bands: Array
-    residual_position: int = static()
+    residual_position: int = static_field()
 
     @property
     def _effect_count(self) -> int:

@@ -18,13 +18,19 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.blocks import block_length, spans
-from lsmjax.engine.buckets import bucket, pad
+from lsmjax.engine.blocks import block_length, block_slices
 from lsmjax.engine.devices import outside_traces
+from lsmjax.engine.dispatch import (
+    CALL_WORK,
+    COMPILATION_WORK,
+    jit_full_precision,
+    should_compile,
+    to_host,
+)
 from lsmjax.engine.eigen import scaled_eigh
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
+from lsmjax.engine.padding import bucket_length, pad
 from lsmjax.engine.precision import float64
-from lsmjax.engine.running import CALL, COMPILATION, compiled, compiles, to_host
 from lsmjax.likelihood.complex_step import (
     AnalyticFunction,
     diagonal_points,
@@ -49,7 +55,7 @@ _COINCIDENT_EIGENVALUE = 1e-12
 # These kernels spend their time in library calls, so optimising the code between the calls
 # doubles the time to compile and gains little.
 _quickly_compiled = functools.partial(
-    compiled, compiler_options={"xla_backend_optimization_level": 0}
+    jit_full_precision, compiler_options={"xla_backend_optimization_level": 0}
 )
 
 
@@ -145,8 +151,10 @@ class Curvature:
 
     def _should_compile(self, evaluations: int) -> bool:
         """Tell whether compiling is better than this many complex evaluations in NumPy."""
-        work = evaluations * (10 * CALL + 5 * self._function.work)
-        return compiles(Curvature, (self._function, self._directions), work, 3 * COMPILATION)
+        work = evaluations * (10 * CALL_WORK + 5 * self._function.work)
+        return should_compile(
+            Curvature, (self._function, self._directions), work, 3 * COMPILATION_WORK
+        )
 
     def _compiled_expansion(self, weights: np.ndarray) -> WeightedExpansion:
         direction_count, x_length = self._directions.shape
@@ -166,11 +174,11 @@ class Curvature:
 
     def _padded_blocks(self) -> Iterator[tuple[AnalyticFunction, np.ndarray, np.ndarray]]:
         """Yield the function, x and a few of the directions, padded to share a compiled kernel."""
-        x_length = bucket(len(self._x), 4)
+        x_length = bucket_length(len(self._x), 4)
         function = self._function.padded(x_length)
         count = len(self._directions)
-        length = block_length(min(bucket(count, 4), _MAX_BLOCK_DIRECTIONS), function.work)
-        for span in spans(count, length):
+        length = block_length(min(bucket_length(count, 4), _MAX_BLOCK_DIRECTIONS), function.work)
+        for span in block_slices(count, length):
             yield function, pad(self._x, x_length), pad(self._directions[span], length, x_length)
 
     @functools.cached_property
@@ -248,7 +256,7 @@ class Curvature:
         scales[scales == 0] = scales.max() or 1
         # A step's error enters its mixed term with each other step.
         error = float((errors.max(axis=1) / scales).max() / scales.min())
-        if error <= _MAX_HESSIAN_ERROR or current().compile == "never":
+        if error <= _MAX_HESSIAN_ERROR or current_options().compile == "never":
             return _SecondOrderTerms([output[: len(steps)] for output in terms], scales, error)
         return None
 

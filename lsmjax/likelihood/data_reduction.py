@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from lsmjax.engine.buckets import bucket
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.lapack import qr_triangle
+from lsmjax.engine.padding import bucket_length
 from lsmjax.likelihood.patterns import SMALL_GROUP_SIZE
 
 _EPSILON = float(np.finfo(float).eps)
@@ -118,7 +118,7 @@ def standardize(design: np.ndarray, response: np.ndarray) -> StandardizedRegress
 def padded_group_size(size: int) -> int:
     """Return the length that a group's values are padded to, so that small models share kernels."""
     if size <= SMALL_GROUP_SIZE:
-        return bucket(size, 2)
+        return bucket_length(size, 2)
     return size
 
 

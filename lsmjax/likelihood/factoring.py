@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.flow import frozen
-from lsmjax.engine.lapack import of_matrices
+from lsmjax.engine.control_flow import stop_gradient
+from lsmjax.engine.lapack import call_lapack
 
 # Up to this order NumPy factors twice in less time than SciPy does once, as their threads contend.
 _MAX_NUMPY_ORDER = 256
@@ -21,7 +21,7 @@ _MIN_SWEPT_COUNT = 50
 _MAX_SWEPT_ORDER = 6
 
 
-def inverted(matrices: Array) -> tuple[Array, Array]:
+def log_det_and_inverse(matrices: Array) -> tuple[Array, Array]:
     """Invert matrices that are positive definite, or complex and nearly so.
 
     Returns:
@@ -40,7 +40,7 @@ def inverse_of(matrices: Array) -> Array:
     """Invert positive definite matrices, skipping the determinant where that saves time."""
     if namespace(matrices) is np and not _are_many_and_tiny(matrices):
         return np.linalg.inv(matrices)
-    _, inverse = inverted(matrices)
+    _, inverse = log_det_and_inverse(matrices)
     return inverse
 
 
@@ -49,7 +49,7 @@ def all_definite(matrices: Array) -> Array:
     xp = namespace(matrices)
     # Where there is no Cholesky factor, JAX gives NaN and NumPy raises.
     try:
-        return xp.isfinite(of_matrices(xp.linalg.cholesky, frozen(matrices))).all()
+        return xp.isfinite(call_lapack(xp.linalg.cholesky, stop_gradient(matrices))).all()
     except np.linalg.LinAlgError:
         return np.asarray(False)
 
@@ -131,7 +131,7 @@ def _invert_by_sweeping(matrices: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _factor_in_jax(matrices: Array, right_sides: Array) -> tuple[Array, Array, Array]:
     """Return log det A, A^-1 B and A^-1."""
-    log_det, inverse = of_matrices(_invert_by_lapack, matrices)
+    log_det, inverse = call_lapack(_invert_by_lapack, matrices)
     return log_det, inverse @ right_sides, inverse
 
 

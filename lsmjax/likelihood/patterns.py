@@ -15,8 +15,8 @@ from typing import Self
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace, pytree
-from lsmjax.engine.buckets import bucket, pad, pad_edge
 from lsmjax.engine.operations import gather
+from lsmjax.engine.padding import bucket_length, pad, pad_edge
 
 # The most values in a group that is padded to share a compiled kernel. For larger groups the extra
 # arithmetic costs more than a compilation.
@@ -83,8 +83,8 @@ class Patterns(abc.ABC):
         group_count, size, _ = self.rows.shape
         pattern_count = len(self.counts)
         if size <= SMALL_GROUP_SIZE:
-            group_count = bucket(group_count, 256)
-            pattern_count = bucket(pattern_count, 64)
+            group_count = bucket_length(group_count, 256)
+            pattern_count = bucket_length(pattern_count, 64)
         design = pad(self.rows[..., :-1], group_count, size, column_count - 1)
         response = pad(self.rows[..., -1:], group_count)
         return dataclasses.replace(

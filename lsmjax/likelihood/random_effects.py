@@ -22,8 +22,7 @@ from lsmjax.engine.lapack import qr_triangle
 from lsmjax.likelihood.boundary import CovarianceCone
 from lsmjax.likelihood.data_reduction import StandardizedRegression, standardize
 from lsmjax.likelihood.derivatives import AutomaticDerivatives, LikelihoodExpansion
-from lsmjax.likelihood.effects import RandomTerm as RandomTerm
-from lsmjax.likelihood.effects import are_equal_variances, standardize_effects
+from lsmjax.likelihood.effects import RandomTerm, are_equal_variances, standardize_effects
 from lsmjax.likelihood.elimination import build_likelihood
 from lsmjax.likelihood.information import invert_expected_information
 from lsmjax.likelihood.variance_parameters import RemlVariance

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Numbers, namespace, pytree
-from lsmjax.engine.buckets import bucket, pad
+from lsmjax.engine.padding import bucket_length, pad
 from lsmjax.likelihood.complex_step import RELATIVE_STEP
-from lsmjax.likelihood.factoring import all_definite, inverted
+from lsmjax.likelihood.factoring import all_definite, log_det_and_inverse
 from lsmjax.likelihood.patterns import Patterns
 
 # The least width that the design is padded to. From 16 up, BLAS solves in threads, which is many
@@ -96,7 +96,7 @@ class Likelihood:
         log_det: Numbers = 0
         products: Numbers = 0
         for groups in self.patterns:
-            log_dets, inverses = inverted(groups.covariances(psi))
+            log_dets, inverses = log_det_and_inverse(groups.covariances(psi))
             log_det += log_dets @ groups.counts
             products += groups.weighted_products(inverses)
         return xp.asarray(log_det), xp.asarray(products)
@@ -108,7 +108,7 @@ class Likelihood:
         # A 1 on the diagonal for each column of padding keeps the matrix invertible.
         is_padding = ~self.to_coef.any(axis=0)
         precision = products[..., :-1, :-1] + xp.diag(is_padding)
-        log_det_precision, vcov = inverted(precision)
+        log_det_precision, vcov = log_det_and_inverse(precision)
         shift = (vcov * design_by_response[..., None, :]).sum(axis=-1)
         residual_squares = products[..., -1, -1] - (shift * design_by_response).sum(axis=-1)
         return Profile(
@@ -177,6 +177,6 @@ class Likelihood:
 
         The coefficients and their covariance are then followed by zeros.
         """
-        width = bucket(len(self.to_coef), _MIN_PADDED_WIDTH)
+        width = bucket_length(len(self.to_coef), _MIN_PADDED_WIDTH)
         patterns = tuple(groups.padded(width + 1, length) for groups in self.patterns)
         return Likelihood(patterns, pad(self.to_coef, width, width))

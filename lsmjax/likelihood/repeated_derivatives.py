@@ -23,8 +23,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.blocks import block_length, spans
-from lsmjax.engine.flow import at_once, fold
+from lsmjax.engine.blocks import block_length, block_slices
+from lsmjax.engine.control_flow import fold, map_vectorized
 from lsmjax.engine.operations import gather
 from lsmjax.likelihood.derivatives import LikelihoodExpansion
 from lsmjax.likelihood.factoring import inverse_of
@@ -77,7 +77,7 @@ class _SubjectSums:
         def along(direction: Array) -> Array:
             return self.sandwich(self.covariance_changes(direction, self.patterns.entries))
 
-        return at_once(self.xp, along, directions)
+        return map_vectorized(self.xp, along, directions)
 
     def sandwich(self, matrices: Array) -> Array:
         """Return the sum of A' M A, given each pattern's M, of shape (patterns, m, m)."""
@@ -105,7 +105,7 @@ class _SubjectSums:
         entries = self.patterns.entries
         patterns_at_once = block_length(len(entries), 4 * count * entries[0].size)
         total = np.zeros((count, count))
-        for span in spans(len(entries), patterns_at_once):
+        for span in block_slices(len(entries), patterns_at_once):
             changes = self.covariance_changes(directions, entries[span])
             left = changes @ self.inverses[span]
             right = matrices[span] @ changes

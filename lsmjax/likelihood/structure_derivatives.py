@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static
+from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static_field
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.likelihood.complex_step import (
     RELATIVE_STEP,
@@ -68,9 +68,9 @@ class StructureToPsi:
     """
 
     unit: Numbers
-    structure: Structure | BuiltInStructure = static()
-    group_count: int = static(default=1)
-    held: tuple[tuple[int, float], ...] = static(default=())
+    structure: Structure | BuiltInStructure = static_field()
+    group_count: int = static_field(default=1)
+    held: tuple[tuple[int, float], ...] = static_field(default=())
 
     def __call__(self, phi: Array) -> Array:
         """Return `psi`: the entries of each group's covariance in turn."""

@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
-from lsmjax.engine.derivatives import with_jacobian
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.control_flow import stop_gradient
+from lsmjax.engine.derivatives import value_and_jacobian
 from lsmjax.engine.errors import LsmjaxError, choose
-from lsmjax.engine.flow import frozen
-from lsmjax.engine.options import DF_METHODS, current
+from lsmjax.engine.options import DF_METHODS, current_options
 from lsmjax.likelihood.complex_step import outputs_and_slopes
 from lsmjax.likelihood.derivatives import AutomaticDerivatives
 from lsmjax.likelihood.reml import Likelihood, Profile
@@ -55,9 +55,9 @@ class RemlVariance:
     directions: np.ndarray
     rule: SatterthwaiteDf
     expected_root: np.ndarray
-    reml: bool = static()
-    obstacle: str = static(default="")
-    obstacle_cause: str = static(default="")
+    reml: bool = static_field()
+    obstacle: str = static_field(default="")
+    obstacle_cause: str = static_field(default="")
 
     @property
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -126,9 +126,9 @@ class RemlVariance:
         xp = namespace(self, phi, phi_vcov)
         phi = xp.asarray(phi)
         self.check_shapes(phi, phi_vcov)
-        psi, jacobian = with_jacobian(self.to_psi, phi)
+        psi, jacobian = value_and_jacobian(self.to_psi, phi)
         # A trace cannot branch, so an invalid point is swapped for the estimate, and then masked.
-        is_valid = self.likelihood.is_definite(frozen(psi))
+        is_valid = self.likelihood.is_definite(stop_gradient(psi))
         psi = xp.where(is_valid, psi, self.psi)
         jacobian = xp.where(is_valid, jacobian, 0)
         outputs, slopes = outputs_and_slopes(self.likelihood, psi, jacobian.T)
@@ -144,7 +144,7 @@ class RemlVariance:
                 covariance, and is left for `Wald.with_df` to apply.
         """
         if df is None:
-            df = current().df
+            df = current_options().df
         method_name = df if isinstance(df, str) else "asymptotic"
         vcov, rule = self.method(method_name)
         return Wald(coef, np.asarray(vcov), rule, mixed=self)

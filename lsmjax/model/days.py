@@ -64,7 +64,7 @@ def from_days(days: np.ndarray, origin: Time, digits: int = 3) -> pd.Index:
     return origin + pd.TimedeltaIndex(microseconds.astype("m8[us]"))
 
 
-def column_like(sample: pd.Series, days: np.ndarray) -> pd.Series:
+def days_to_column(sample: pd.Series, days: np.ndarray) -> pd.Series:
     """Turn numbers of days into a column of the same kind as one of the user's.
 
     Args:

@@ -21,15 +21,15 @@ class Alias:
 
     Attributes:
         predictors: The other columns, by name.
-        gives: The predictors that they replace, each with the recipe that computes its values or
-            codes from them.
-        is_read: Whether the model also reads these columns itself, so that they can be set
+        replaced_predictors: The predictors that they replace, each with the recipe that computes
+            its values or codes from them.
+        is_read_by_model: Whether the model also reads these columns itself, so that they can be set
             without replacing anything.
     """
 
     predictors: Mapping[str, Predictor]
-    gives: Mapping[str, Recipe]
-    is_read: bool = False
+    replaced_predictors: Mapping[str, Recipe]
+    is_read_by_model: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,4 +51,4 @@ class Origins:
         """Return the names of the predictors that a column would replace in the grid."""
         if name not in self.aliases:
             return ()
-        return self.aliases[name].gives
+        return self.aliases[name].replaced_predictors

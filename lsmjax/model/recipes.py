@@ -2,8 +2,8 @@
 
 A hand-written model sees arrays such as `(age - 50) / 10`, or the integer code of each row's site.
 To predict on a grid, lsmjax must make those arrays anew, so it finds a recipe for each. A recipe is
-a small expression tree: `Curve`, `Lookup` and `Steps` read columns, and `Sum` and `Product` combine
-other recipes. It gives one number for each row, and JAX can trace and differentiate it.
+a small expression tree: `Curve`, `Lookup` and `StepFunction` read columns, and `Sum` and `Product`
+combine other recipes. It gives one number for each row, and JAX can trace and differentiate it.
 """
 
 import abc
@@ -22,7 +22,7 @@ from lsmjax.transforms.steps import Composition, Step
 _MOST_ENTRIES_SHOWN = 6
 
 
-class Reader(Protocol):
+class RowReader(Protocol):
     """The rows on which a recipe is evaluated, which are those of the data or of a grid."""
 
     @property
@@ -50,7 +50,7 @@ class Recipe(abc.ABC):
         return _union(part.covariates for part in self.parts)
 
     @property
-    def steps(self) -> tuple["Steps", ...]:
+    def steps(self) -> tuple["StepFunction", ...]:
         """The step functions within the recipe."""
         return tuple(steps for part in self.parts for steps in part.steps)
 
@@ -66,14 +66,14 @@ class Recipe(abc.ABC):
         return ()
 
     @abc.abstractmethod
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Return the recipe's value in each row, of shape (rows,)."""
 
-    def unknown(self, rows: Reader) -> np.ndarray:
+    def undetermined_rows(self, rows: RowReader) -> np.ndarray:
         """Mark the rows whose value the fitted data do not determine, such as an empty cell's."""
         is_undetermined = np.zeros(rows.count, dtype=bool)
         for part in self.parts:
-            is_undetermined |= part.unknown(rows)
+            is_undetermined |= part.undetermined_rows(rows)
         return is_undetermined
 
 
@@ -82,13 +82,13 @@ def _union(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for group in groups for name in group))
 
 
-def take(table: np.ndarray, *codes: Array) -> Array:
+def index_table(table: np.ndarray, *codes: Array) -> Array:
     """Index a table by one array of codes for each of its axes. The codes may be JAX tracers."""
     return namespace(*codes).asarray(table)[codes]
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class ScalarFunction:
     """A function of one number, such as `log(x + 1)`, that can print itself.
 
     Attributes:
@@ -113,13 +113,13 @@ class Curve(Recipe):
     """
 
     name: str
-    form: Form = Form()
+    form: ScalarFunction = ScalarFunction()
 
     @property
     def covariates(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Apply the function to each row's value of the covariate."""
         return self.form(rows.numbers(self.name))
 
@@ -141,7 +141,7 @@ class Product(Recipe):
     def parts(self) -> tuple[Recipe, ...]:
         return self.multiplicands
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Multiply the recipes' values in each row."""
         first, *later = (part.values(rows) for part in self.multiplicands)
         return math.prod(later, start=first)
@@ -167,7 +167,7 @@ class Sum(Recipe):
     def parts(self) -> tuple[Recipe, ...]:
         return tuple(part for _, part in self.terms)
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Add the constant and each coefficient times its recipe, in each row."""
         if not self.terms:
             return np.full(rows.count, self.constant)
@@ -190,7 +190,7 @@ class Sum(Recipe):
     def _text_as_standardised(self) -> str:
         """Write a sum with one term as people do, such as `(age - 50) / 10`."""
         ((slope, part),) = self.terms
-        centred = shifted(str(part), self.constant / slope)
+        centred = shifted_text(str(part), self.constant / slope)
         if slope == 1:
             return centred
         if self.constant:
@@ -200,7 +200,7 @@ class Sum(Recipe):
         return f"{slope:.6g} * {centred}"
 
 
-def shifted(text: str, by: float) -> str:
+def shifted_text(text: str, by: float) -> str:
     """Return the text of an expression plus a number, such as `age - 50`."""
     if not by:
         return text
@@ -226,15 +226,15 @@ class Lookup(Recipe):
     def factors(self) -> tuple[str, ...]:
         return self.names
 
-    def values(self, rows: Reader) -> Array:
-        """Look up each row's cell. An empty cell gets a stand-in, and `unknown` reports it."""
+    def values(self, rows: RowReader) -> Array:
+        """Look up each row's cell. An empty cell gets a stand-in: see `undetermined_rows`."""
         # A NaN would spread to the other rows of any table that is computed from these values.
         finite_table = np.nan_to_num(self.table, nan=np.nanmin(self.table))
-        return take(finite_table, *map(rows.codes, self.names))
+        return index_table(finite_table, *map(rows.codes, self.names))
 
-    def unknown(self, rows: Reader) -> np.ndarray:
+    def undetermined_rows(self, rows: RowReader) -> np.ndarray:
         """Mark the rows that fall in a cell which the fitted data left empty."""
-        return np.isnan(take(self.table, *map(rows.codes, self.names)))
+        return np.isnan(index_table(self.table, *map(rows.codes, self.names)))
 
     def __str__(self) -> str:
         cells = np.argwhere(~np.isnan(self.table))
@@ -257,7 +257,7 @@ class Lookup(Recipe):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rivalled(Recipe):
+class AmbiguousRecipe(Recipe):
     """A recipe that the data cannot tell from some others, as they differ only in empty cells.
 
     Attributes:
@@ -272,13 +272,13 @@ class Rivalled(Recipe):
     def parts(self) -> tuple[Recipe, ...]:
         return (self.recipe, *self.rivals)
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Return the values of the preferred recipe."""
         return self.recipe.values(rows)
 
-    def unknown(self, rows: Reader) -> np.ndarray:
+    def undetermined_rows(self, rows: RowReader) -> np.ndarray:
         """Mark the rows where a rival disagrees, or where the recipe itself is undetermined."""
-        is_undetermined = self.recipe.unknown(rows)
+        is_undetermined = self.recipe.undetermined_rows(rows)
         for rival in self.rivals:
             is_undetermined = is_undetermined | ~np.isclose(rival.values(rows), self.values(rows))
         return is_undetermined
@@ -288,7 +288,7 @@ class Rivalled(Recipe):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Steps(Recipe):
+class StepFunction(Recipe):
     """A step function of a covariate, such as `age > 65`.
 
     The data show only that each jump lies somewhere between two observed values.
@@ -306,16 +306,16 @@ class Steps(Recipe):
     heights: np.ndarray
 
     @property
-    def steps(self) -> tuple["Steps", ...]:
+    def steps(self) -> tuple["StepFunction", ...]:
         return (self,)
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Return the height of each row's step, with each jump placed midway between two steps."""
         jumps = (self.highs[:-1] + self.lows[1:]) / 2
         step_of_row = (rows.numbers(self.name)[:, None] > jumps).sum(axis=1)
-        return take(self.heights, step_of_row)
+        return index_table(self.heights, step_of_row)
 
-    def unknown(self, rows: Reader) -> np.ndarray:
+    def undetermined_rows(self, rows: RowReader) -> np.ndarray:
         """Mark no row, but refuse any that lies between two steps, where its height is a guess."""
         x = np.asarray(rows.numbers(self.name))[:, None]
         is_in_gap = (x > self.highs[:-1]) & (x < self.lows[1:])

@@ -13,11 +13,7 @@ import pandas as pd
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
-from lsmjax.model.data_frames import Table as Table
-from lsmjax.model.data_frames import TableLike as TableLike
-from lsmjax.model.data_frames import as_frame as as_frame
-from lsmjax.model.data_frames import is_numeric as is_numeric
-from lsmjax.model.data_frames import positions_of_labels as positions_of_labels
+from lsmjax.model.data_frames import is_numeric
 from lsmjax.model.days import Time, in_days, origin_of
 
 # Values by predictor, all of one length: floats for a covariate, level codes for a factor.

@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from lsmjax.engine.arrays import Array, Namespace, namespace, pytree, static
-from lsmjax.engine.derivatives import with_slope
+from lsmjax.engine.arrays import Array, Namespace, namespace, pytree, static_field
+from lsmjax.engine.derivatives import value_and_slope
 from lsmjax.engine.errors import LsmjaxError, first_line
 from lsmjax.engine.precision import float64
 from lsmjax.model.differences import extrapolated_slope
@@ -136,7 +136,7 @@ class Basis(TermPiece):
     def _automatic_slope(self, inputs: Columns, variable: str) -> Array:
         held_columns = {name: column for name, column in inputs.items() if name != variable}
         function = _FunctionOfOneCovariate(held_columns, self._traceable_form(), variable)
-        _, slope = with_slope(function, inputs[variable])
+        _, slope = value_and_slope(function, inputs[variable])
         return slope
 
     def _traceable_form(self) -> Callable[[Columns], Array]:
@@ -179,8 +179,8 @@ class _FunctionOfOneCovariate:
     """
 
     held_columns: Columns
-    function: Callable[[Columns], Array] = static()
-    variable: str = static()
+    function: Callable[[Columns], Array] = static_field()
+    variable: str = static_field()
 
     def __call__(self, x: Array) -> Array:
         # A comparison gives Booleans, which have no derivative until they are floats.

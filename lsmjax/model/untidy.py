@@ -59,7 +59,7 @@ _ORDERED_WORDS = (
 )  # fmt: skip
 
 
-def check_levels(rows: Rows) -> None:
+def warn_of_lookalike_levels(rows: Rows) -> None:
     """Warn if a factor has observed levels that differ only by case or spaces."""
     for name, factor in rows.predictors.items():
         # The search of all the levels is cached, and nearly always finds nothing.
@@ -91,7 +91,7 @@ def _find_lookalikes(levels: tuple[Hashable, ...]) -> list[list[str]]:
     return [spellings for spellings in spellings_by_word.values() if len(spellings) > 1]
 
 
-def check_numbers(name: str, factor: Factor, declared: bool) -> None:
+def warn_of_numbers_as_text(name: str, factor: Factor, declared: bool) -> None:
     """Warn if a factor looks like measurements that were read as text.
 
     Args:
@@ -144,7 +144,7 @@ def _evidence_of_measurements(
     return None
 
 
-def check_order(name: str, levels: Sequence[object]) -> None:
+def warn_of_alphabetical_order(name: str, levels: Sequence[object]) -> None:
     """Warn if a factor's levels are in alphabetical order and seem to have another, natural one.
 
     This is for contrasts that depend on the order, such as polynomial or consecutive ones.

@@ -19,15 +19,19 @@ from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Terms
 from lsmjax.population.interface import Population
-from lsmjax.population.new_groups import Widened, chosen_terms, group_names
-from lsmjax.population.notes import RESIDUAL_LEFT, RESIDUAL_TAKEN, population_note
+from lsmjax.population.new_groups import WidenedModel, group_names, select_random_terms
+from lsmjax.population.notes import (
+    RESIDUAL_INTEGRATED_NOTE,
+    RESIDUAL_NOT_INTEGRATED_NOTE,
+    population_note,
+)
 from lsmjax.uncertainty.wald import Wald
 
 _NO_CHANGE = "integrate= changes nothing: on a linear scale, these are population means already"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Component:
+class FittedRandomTerm:
     """One random term of a fit, such as `(1 + x | subject)`, as it acts in a new group.
 
     Attributes:
@@ -50,7 +54,7 @@ class Component:
     design: tuple[Terms, Rows] | None = None
 
     @property
-    def matrix(self) -> np.ndarray:
+    def covariance_matrix(self) -> np.ndarray:
         """The covariance of one group's effects, as a matrix even if they share one variance."""
         if np.ndim(self.covariance):
             return np.asarray(self.covariance)
@@ -68,7 +72,7 @@ class MixedModelPopulation(Population):
             that when it is needed. It is None for a linear model, whose own uncertainty has it.
     """
 
-    random_terms: tuple[Component, ...]
+    random_terms: tuple[FittedRandomTerm, ...]
     joint_vcov: np.ndarray | Callable[[], np.ndarray] | None = None
 
     @property
@@ -87,7 +91,7 @@ class MixedModelPopulation(Population):
             return self.joint_vcov()
         return self.joint_vcov
 
-    def offered(self, model: Model) -> Model:
+    def enable_integration(self, model: Model) -> Model:
         """Return a fit's model with this population attached, so that it can serve `integrate=`."""
         typical_note = (
             "Means are for a typical group, with the random effects of "
@@ -122,7 +126,7 @@ class MixedModelPopulation(Population):
             centres: One matrix for each of `covariance_matrices`.
         """
         all_terms = list(self.random_terms)
-        integrated_terms = chosen_terms(all_terms, groups)
+        integrated_terms = select_random_terms(all_terms, groups)
         if model.link is None and model.tran is None:
             return dataclasses.replace(model, notes=(_NO_CHANGE, *model.notes))
         notes = self._integration_notes(model, integrated_terms)
@@ -138,7 +142,7 @@ class MixedModelPopulation(Population):
         joint_vcov = self._checked_joint_vcov(wald)
         widened_wald = _add_cholesky_factors(wald, joint_vcov, all_terms, integrated_terms, centres)
         widened = _add_random_effect_predictors(model, integrated_terms, widened_wald)
-        integrated = widened.integrated(model, np.ones((1, 1)))
+        integrated = widened.integrate(model, np.ones((1, 1)))
         return dataclasses.replace(
             integrated, notes=(*notes, *integrated.notes, *model.notes), origins=model.origins
         )
@@ -157,7 +161,7 @@ class MixedModelPopulation(Population):
             estimate: The factors' lower triangles, end to end, of shape (entries,).
             draws: Normal draws around that estimate, of shape (draws, entries).
         """
-        integrated_terms = chosen_terms(self.random_terms, groups)
+        integrated_terms = select_random_terms(self.random_terms, groups)
         orders = [len(np.atleast_2d(term.covariance)) for term in integrated_terms]
         if self.is_linear:
             orders.append(1)
@@ -174,15 +178,17 @@ class MixedModelPopulation(Population):
             factor_draws.append(_semidefinite_cholesky(covariances)[:, rows, columns])
         return np.hstack(factor_draws)
 
-    def _integration_notes(self, model: Model, integrated_terms: Sequence[Component]) -> list[str]:
+    def _integration_notes(
+        self, model: Model, integrated_terms: Sequence[FittedRandomTerm]
+    ) -> list[str]:
         """Return the notes that say what is integrated out, and what is not."""
         notes = [population_note(group_names(integrated_terms))]
         if self.is_linear and model.rows.weights is not None:
-            notes.append(f"{RESIDUAL_TAKEN}, at a weight of 1")
+            notes.append(f"{RESIDUAL_INTEGRATED_NOTE}, at a weight of 1")
         elif self.is_linear:
-            notes.append(RESIDUAL_TAKEN)
+            notes.append(RESIDUAL_INTEGRATED_NOTE)
         elif model.tran is not None:
-            notes.append(RESIDUAL_LEFT)
+            notes.append(RESIDUAL_NOT_INTEGRATED_NOTE)
         zeroed_terms = [term for term in self.random_terms if term not in integrated_terms]
         if zeroed_terms:
             zeroed_groups = " and ".join(group_names(zeroed_terms))
@@ -204,12 +210,12 @@ class MixedModelPopulation(Population):
         return joint_vcov
 
 
-def _residual_term(model: Model) -> Component:
+def _residual_term(model: Model) -> FittedRandomTerm:
     """Return a linear model's residual as a random intercept, which belongs to no group."""
     assert model.sigma is not None
     intercept = np.ones((model.rows.count, 1))
     variance = float(model.sigma.value) ** 2
-    return Component("residual", frozenset(), np.empty(0), intercept, variance)
+    return FittedRandomTerm("residual", frozenset(), np.empty(0), intercept, variance)
 
 
 def _linear_model_joint_vcov(wald: Wald) -> np.ndarray:
@@ -228,8 +234,8 @@ def _linear_model_joint_vcov(wald: Wald) -> np.ndarray:
 def _add_cholesky_factors(
     wald: Wald,
     joint_vcov: np.ndarray,
-    all_terms: Sequence[Component],
-    integrated_terms: Sequence[Component],
+    all_terms: Sequence[FittedRandomTerm],
+    integrated_terms: Sequence[FittedRandomTerm],
     centres: Sequence[np.ndarray],
 ) -> Wald:
     """Append the integrated terms' Cholesky factors to the coefficients, by the delta method.
@@ -293,8 +299,8 @@ def _lower_triangle_basis(order: int) -> np.ndarray:
 
 
 def _add_random_effect_predictors(
-    model: Model, random_terms: Sequence[Component], wald: Wald
-) -> Widened:
+    model: Model, random_terms: Sequence[FittedRandomTerm], wald: Wald
+) -> WidenedModel:
     """Add a linear predictor for each column of Z L, where Z holds a term's columns.
 
     A new group's effects then have a variance, in each row, that is the sum of their squares.
@@ -335,11 +341,11 @@ def _add_random_effect_predictors(
         padded_blocks.append(np.pad(block, padding))
     loadings = np.concatenate(padded_blocks)
     channels = np.zeros(len(loadings) - 1, dtype=int)
-    return Widened(terms, rows, loadings, channels, tuple(names), wald)
+    return WidenedModel(terms, rows, loadings, channels, tuple(names), wald)
 
 
 def _express_in_design(
-    terms: Terms, rows: Rows, random_term: Component
+    terms: Terms, rows: Rows, random_term: FittedRandomTerm
 ) -> tuple[Terms, Rows, np.ndarray]:
     """Write a random term's columns Z as X C, where the design X can be rebuilt on a grid.
 

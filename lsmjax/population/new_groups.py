@@ -22,7 +22,13 @@ from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Terms
-from lsmjax.population.quadrature import DeviateFunction, Rule, choose_rule, refines, spread_out
+from lsmjax.population.quadrature import (
+    DeviateFunction,
+    QuadratureRule,
+    choose_rule,
+    is_nested_in,
+    sample_positions,
+)
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.wald import Wald
 
@@ -42,7 +48,9 @@ class GroupedTerm(Protocol):
 AnyGroupedTerm = TypeVar("AnyGroupedTerm", bound=GroupedTerm)
 
 
-def chosen_terms(terms: Sequence[AnyGroupedTerm], groups: Sequence[str]) -> list[AnyGroupedTerm]:
+def select_random_terms(
+    terms: Sequence[AnyGroupedTerm], groups: Sequence[str]
+) -> list[AnyGroupedTerm]:
     """Select the random terms that `integrate=` asks for.
 
     A new block has new plots too, so the terms of groups that are nested in a named one are taken.
@@ -61,7 +69,7 @@ def chosen_terms(terms: Sequence[AnyGroupedTerm], groups: Sequence[str]) -> list
 
     def is_selected(term: GroupedTerm) -> bool:
         is_named = not term.groups.isdisjoint(groups)
-        return is_named or any(refines(term.codes, codes) for codes in named_groupings)
+        return is_named or any(is_nested_in(term.codes, codes) for codes in named_groupings)
 
     return [term for term in terms if is_selected(term)]
 
@@ -90,7 +98,7 @@ class MeanOverGroups:
     head: Callable[[Array], Array] | None
     channel_of_predictor: np.ndarray
     channel_loadings: np.ndarray
-    rule: Rule | None = None
+    rule: QuadratureRule | None = None
 
     def of_deviates(self, linear_predictors: Array) -> DeviateFunction:
         """Return a new group's predictions, as a function of one standard normal a channel."""
@@ -112,7 +120,7 @@ class MeanOverGroups:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Widened:
+class WidenedModel:
     """A mixed model with its random terms' SDs as parameters, and linear predictors that hold them.
 
     Attributes:
@@ -132,7 +140,7 @@ class Widened:
     names: tuple[str, ...]
     uncertainty: Wald | Draws
 
-    def integrated(self, model: Model, channel_loadings: np.ndarray) -> Model:
+    def integrate(self, model: Model, channel_loadings: np.ndarray) -> Model:
         """Return the model of the mean response. Its only notes are on the error of the integral.
 
         Args:
@@ -150,7 +158,7 @@ class Widened:
         head = MeanOverGroups(original.head, channel_of_predictor, channel_loadings[used_channels])
 
         # The rule is chosen by its accuracy on a sample of the fitted rows.
-        sample = spread_out(self.rows.count)
+        sample = sample_positions(self.rows.count)
         sample_columns = {name: column[sample] for name, column in self.rows.columns.items()}
         design = self.terms.matrix(sample_columns, len(sample))
         shift = constants

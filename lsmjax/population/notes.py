@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-RESIDUAL_TAKEN = "The residual is integrated out too"
-RESIDUAL_LEFT = (
+RESIDUAL_INTEGRATED_NOTE = "The residual is integrated out too"
+RESIDUAL_NOT_INTEGRATED_NOTE = (
     "The residual is not integrated out, for want of one normal SD on this scale, so these are "
     "not means of the untransformed response"
 )

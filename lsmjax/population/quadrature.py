@@ -20,9 +20,6 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.precision import float64
 from lsmjax.model.model import Model
-from lsmjax.population.notes import RESIDUAL_LEFT as RESIDUAL_LEFT
-from lsmjax.population.notes import RESIDUAL_TAKEN as RESIDUAL_TAKEN
-from lsmjax.population.notes import population_note as population_note
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.wald import Wald
@@ -45,7 +42,7 @@ _PROBED_ROWS = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rule:
+class QuadratureRule:
     """A quadrature rule for the mean response over independent standard normal deviates.
 
     Attributes:
@@ -138,7 +135,7 @@ def _quasi_random_rules(dimensions: int) -> Iterator[tuple[np.ndarray, np.ndarra
         yield np.concatenate([half, -half]), np.full(_QUASI_RANDOM_POINTS, 1 / _QUASI_RANDOM_POINTS)
 
 
-def spread_out(count: int, most: int = _PROBED_ROWS) -> np.ndarray:
+def sample_positions(count: int, most: int = _PROBED_ROWS) -> np.ndarray:
     """Return a sorted sample of at most `most` positions below `count`, the same at each call."""
     sample = np.random.default_rng(0).choice(count, min(count, most), replace=False)
     return np.sort(sample)
@@ -149,7 +146,7 @@ def choose_rule(
     uncertainty: Wald | Draws,
     shape: tuple[int, int],
     transforms: Sequence[Transform | None],
-) -> tuple[Rule, tuple[str, ...]]:
+) -> tuple[QuadratureRule, tuple[str, ...]]:
     """Choose the coarsest rule whose means agree with those of the next finer one.
 
     Args:
@@ -179,7 +176,7 @@ def choose_rule(
     make_rules = _quasi_random_rules if is_sampled else _gauss_hermite_rules
     present_transforms = tuple(transform for transform in transforms if transform is not None)
     rules = [
-        Rule(dimensions, points, weights, present_transforms)
+        QuadratureRule(dimensions, points, weights, present_transforms)
         for points, weights in make_rules(rule_dimensions)
     ]
 
@@ -208,7 +205,7 @@ def _probed_parameters(uncertainty: Wald | Draws) -> np.ndarray:
     """Return a fit's estimate, or a few of a posterior's draws, of shape (vectors, parameters)."""
     if isinstance(uncertainty, Wald):
         return uncertainty.coef[None]
-    positions = spread_out(uncertainty.count, _PROBED_DRAWS)
+    positions = sample_positions(uncertainty.count, _PROBED_DRAWS)
     return np.concatenate([uncertainty.source[i : i + 1] for i in positions], dtype=float)
 
 
@@ -236,7 +233,7 @@ def _relative_errors(coarse_means: np.ndarray, fine_means: np.ndarray) -> np.nda
     return np.nan_to_num(np.where(gaps == 0, 0, gaps / sizes), nan=np.inf)
 
 
-def refines(index: np.ndarray, codes: np.ndarray) -> bool:
+def is_nested_in(index: np.ndarray, codes: np.ndarray) -> bool:
     """Tell whether one grouping is nested in another, as plots are in blocks.
 
     Args:
@@ -248,7 +245,7 @@ def refines(index: np.ndarray, codes: np.ndarray) -> bool:
     return bool((code_of_index[index] == codes).all())
 
 
-def residual_draws(model: Model) -> np.ndarray | None:
+def residual_sd_draws(model: Model) -> np.ndarray | None:
     """Return the draws of a posterior's residual SD, of shape (chains, draws), to integrate over.
 
     The result is None if there is no such SD, or if the scale is linear, so that the mean response

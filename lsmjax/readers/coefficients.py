@@ -10,12 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, suggests_keywords, warn
-from lsmjax.formulas.build import design
+from lsmjax.formulas.apply_formula import design
 from lsmjax.formulas.design import Design, FormulaLike
+from lsmjax.model.data_frames import TableLike
 from lsmjax.model.model import Model
 from lsmjax.model.nullspace import null_space
 from lsmjax.model.parameters import Parameters
-from lsmjax.model.rows import TableLike
 from lsmjax.readers.coefficient_names import match_names
 from lsmjax.transforms.named import Transformation
 from lsmjax.uncertainty.df import FixedDf

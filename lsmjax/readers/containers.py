@@ -11,13 +11,10 @@ from typing import Any
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.readers.draw_matrices import Chains as Chains
-from lsmjax.readers.draw_matrices import copied as copied
-from lsmjax.readers.draw_matrices import joined as joined
-from lsmjax.readers.draw_matrices import side_by_side as side_by_side
+from lsmjax.readers.draw_matrices import Chains
 
 
-def is_labelled(container: Any) -> bool:
+def is_xarray_or_arviz(container: Any) -> bool:
     """Tell whether an object is one of xarray's or ArviZ's."""
     packages = {cls.__module__.partition(".")[0] for cls in type(container).__mro__}
     return bool(packages & {"xarray", "arviz"})
@@ -43,7 +40,7 @@ def group_of(container: Any, name: str) -> Any:
 
 def posterior_of(container: Any) -> Any:
     """Return the posterior draws in any xarray or ArviZ object as a Dataset, and load none."""
-    if not is_labelled(container):
+    if not is_xarray_or_arviz(container):
         raise LsmjaxError(
             f"The draws must be what the sampler returned (an InferenceData or a DataTree), or its "
             f"posterior Dataset, not a {type(container).__name__}. For a variational fit, pass "
@@ -91,11 +88,11 @@ def variables_of(dataset: Any) -> dict[str, Chains]:
             array = array.expand_dims("chain")
         if array.dims[:2] != ("chain", "draw"):
             array = array.transpose("chain", "draw", ...)
-        variables[name] = by_position(array)
+        variables[name] = restore_axis_order(array)
     return variables
 
 
-def by_position(array: Chains, names: str = r"_dim_\d+$") -> Chains:
+def restore_axis_order(array: Chains, names: str = r"_dim_\d+$") -> Chains:
     """Undo any reordering of the axes that ArviZ numbered 0, 1, 2, ... for lack of labels.
 
     The model indexes such an axis by position, so its entries must be where the sampler put them.
@@ -113,7 +110,7 @@ def by_position(array: Chains, names: str = r"_dim_\d+$") -> Chains:
     return array
 
 
-def one_chain(values: Any, what: str) -> np.ndarray:
+def as_single_chain(values: Any, what: str) -> np.ndarray:
     """Give bare draws, of shape (draws, ...), the shape (1, draws, ...) of a single chain.
 
     Args:
@@ -131,14 +128,14 @@ def one_chain(values: Any, what: str) -> np.ndarray:
     return array[None]
 
 
-def scale_draws(array: Any, count: int) -> np.ndarray:
+def read_sigma_draws(array: Any, count: int) -> np.ndarray:
     """Check and flatten the draws of a residual SD, chain after chain, to the shape (count,)."""
-    is_data_array = is_labelled(array) and hasattr(array, "dtype")
+    is_data_array = is_xarray_or_arviz(array) and hasattr(array, "dtype")
     if is_data_array:
         (array,) = variables_of(posterior_of(array)).values()
-    if is_labelled(array):
+    if is_xarray_or_arviz(array):
         array = array[:]
-    values = one_chain(array, "sigma")[0].astype(float)
+    values = as_single_chain(array, "sigma")[0].astype(float)
     if values.size != count or not (np.isfinite(values) & (values > 0)).all():
         raise LsmjaxError(
             f"sigma must be one positive number for each of the {count} draws, but has "

@@ -23,7 +23,7 @@ def _is_lazy(array: Chains) -> bool:
     return not getattr(array, "_in_memory", True)
 
 
-def copied(array: Chains) -> Chains:
+def copy_unless_lazy(array: Chains) -> Chains:
     """Return a copy of one variable's draws, or the same object if they are still on disk."""
     if _is_lazy(array):
         return array
@@ -86,7 +86,7 @@ def side_by_side(variables: Mapping[str, Chains], order: Sequence[int] | None = 
     else:
         columns = np.asarray(order)
     if any(map(_is_lazy, arrays)):
-        return Draws(_SideBySide(tuple(map(copied, arrays)), columns), chain_count)
+        return Draws(_SideBySide(tuple(map(copy_unless_lazy, arrays)), columns), chain_count)
     matrix = _SideBySide(tuple(map(np.asarray, arrays)), columns)[:]
     return Draws(matrix, chain_count)
 
@@ -109,7 +109,7 @@ class _Joined:
         return np.hstack([part.source[draws] for part in self.parts])
 
 
-def joined(parts: Sequence[Draws]) -> Draws:
+def join_draws(parts: Sequence[Draws]) -> Draws:
     """Join the draws of several sets of parameters from one posterior, as the draws of them all."""
     matrix = _Joined(tuple(parts))
     chain_count = parts[0].chains

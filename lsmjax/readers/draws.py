@@ -14,21 +14,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, listing, suggests_keywords, unknown
-from lsmjax.formulas.build import design
+from lsmjax.formulas.apply_formula import design
 from lsmjax.formulas.design import FormulaLike
+from lsmjax.model.data_frames import TableLike
 from lsmjax.model.model import Model
 from lsmjax.model.parameters import Parameters
-from lsmjax.model.rows import TableLike
 from lsmjax.readers.coefficient_names import match_names
 from lsmjax.readers.containers import (
-    Chains,
-    is_labelled,
-    one_chain,
+    as_single_chain,
+    is_xarray_or_arviz,
     posterior_of,
-    scale_draws,
-    side_by_side,
+    read_sigma_draws,
     variables_of,
 )
+from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.readers.sampler_notes import convergence_notes
 from lsmjax.transforms.named import Transformation
 from lsmjax.uncertainty.sigma import Sigma
@@ -86,7 +85,7 @@ def from_draws(
     else:
         coefficient_variables = _look_up_coefficient_variables(variables, coef)
     arrays = {name: variables[name] for name in coefficient_variables}
-    has_known_chains = isinstance(draws, pd.DataFrame | pd.Series) or is_labelled(draws)
+    has_known_chains = isinstance(draws, pd.DataFrame | pd.Series) or is_xarray_or_arviz(draws)
     if not has_known_chains:
         arrays = _recognise_chain_axis(arrays, len(column_names))
     uncertainty = side_by_side(arrays, _positions_of_columns(arrays, column_names))
@@ -96,7 +95,7 @@ def from_draws(
             raise unknown("variable for sigma", sigma, variables)
         sigma = variables[sigma]
     if sigma is not None and not isinstance(sigma, Sigma) and np.ndim(sigma):
-        sigma = Sigma(scale_draws(sigma, uncertainty.count))
+        sigma = Sigma(read_sigma_draws(sigma, uncertainty.count))
     notes = convergence_notes(draws, arrays)
     return formula_design.model(uncertainty, link=link, sigma=sigma, offset=offset, notes=notes)
 
@@ -107,7 +106,7 @@ def _read_variables(draws: _Sampled) -> dict[Any, Chains]:
     A bare array starts as a single chain, even if its own first axis is of chains. A lone array is
     given the name 0.
     """
-    if is_labelled(draws):
+    if is_xarray_or_arviz(draws):
         return variables_of(posterior_of(draws))
     if isinstance(draws, pd.Series):
         draws = draws.to_frame()
@@ -117,11 +116,13 @@ def _read_variables(draws: _Sampled) -> dict[Any, Chains]:
     if is_numpyro_sampler:
         draws = draws.get_samples(group_by_chain=True)
     if isinstance(draws, Mapping):
-        return {name: one_chain(array, f"The draws of {name!r}") for name, array in draws.items()}
+        return {
+            name: as_single_chain(array, f"The draws of {name!r}") for name, array in draws.items()
+        }
     is_polars_frame = hasattr(draws, "get_column")
     if is_polars_frame:
         return _read_table(pd.DataFrame(draws.to_dict(as_series=False)))
-    return {0: one_chain(draws, "The draws")}
+    return {0: as_single_chain(draws, "The draws")}
 
 
 def _read_table(table: pd.DataFrame) -> dict[Any, Chains]:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lsmjax.readers.containers import Chains, group_of, is_labelled
+from lsmjax.readers.containers import group_of, is_xarray_or_arviz
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.uncertainty.diagnostics import rank_normalised_r_hat
 
 _LARGEST_ACCEPTED_R_HAT = 1.05
@@ -54,7 +55,7 @@ def _sampler_statistics(fit: Any) -> Any:
     """Return the statistics that MCMC recorded for each draw, or None if there are none."""
     if hasattr(fit, "get_extra_fields"):
         return fit.get_extra_fields()
-    if is_labelled(fit):
+    if is_xarray_or_arviz(fit):
         return group_of(fit, "sample_stats")
     return None
 

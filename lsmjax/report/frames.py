@@ -10,7 +10,7 @@ from lsmjax.engine.options import check_entries
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.columns import covariance, draw_matrix
+from lsmjax.inference.columns import covariance_of_rows, draw_matrix
 
 if TYPE_CHECKING:
     import xarray
@@ -74,17 +74,17 @@ def contrast_coefficients(estimand: Estimand) -> pd.DataFrame:
 def covariance_frame(analysis: Analysis) -> pd.DataFrame:
     """The covariance of the rows."""
     index = analysis.estimand.labels.index()
-    return pd.DataFrame(covariance(analysis), index, index)
+    return pd.DataFrame(covariance_of_rows(analysis), index, index)
 
 
 def draws_dataset(analysis: Analysis) -> "xarray.Dataset":
     """The draws as an xarray Dataset, with unique text labels as ArviZ needs."""
     import xarray
 
-    matrix, chains = draw_matrix(analysis), analysis.estimates.draws("draws()").chains
+    matrix, chains = draw_matrix(analysis), analysis.estimates.require_draws("draws()").chains
     labels = analysis.estimand.labels
     names: dict[str, None] = {}
-    for text in labels.texts(analysis.ratios, ", "):
+    for text in labels.texts(analysis.shows_ratios, ", "):
         names[unused_name(text + " #", names) if text in names else text] = None
     by_chain = matrix.T.reshape(chains, -1, len(matrix))
     # A slash would name a group in a DataTree or a netCDF file.

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.marginal import Predictions
-from lsmjax.grid.levels import texts
+from lsmjax.estimand.marginal_means import Predictions
+from lsmjax.grid.levels import levels_as_text
 from lsmjax.grid.reference import unused_name
 from lsmjax.report.frames import labels_frame
 
@@ -24,7 +24,7 @@ def grid_text(predictions: Predictions) -> str:
     derived = {rule.name: f"predicted by {rule.formula}" for rule in grid.derived}
     lines = ["Reference grid with variables:"]
     for name, axis in grid.axes.items():
-        values = texts(axis.labels[:_MOST_PRINTED])
+        values = levels_as_text(axis.labels[:_MOST_PRINTED])
         values += [f"... ({len(axis.values):,} values)"] * (len(axis.values) > _MOST_PRINTED)
         lines.append(f"    {name} = {derived.get(name, ', '.join(values))}")
     if (origins := predictions.model.origins) is not None and origins.lines:

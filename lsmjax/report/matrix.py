@@ -8,15 +8,15 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
-from lsmjax.estimand.contrast import varying
+from lsmjax.estimand.contrast import varying_columns
 from lsmjax.estimand.labels import Column
-from lsmjax.grid.keys import firsts
+from lsmjax.grid.row_groups import first_rows_of_groups
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import table_columns
 from lsmjax.inference.comparisons import split_tests
-from lsmjax.inference.contrasts import Request
+from lsmjax.inference.contrasts import ContrastRequest
 from lsmjax.inference.settings import Settings
-from lsmjax.inference.unused import sentences, shown
+from lsmjax.inference.unused_settings import describe_unused_settings, prepare_table
 from lsmjax.report import notes
 from lsmjax.report.matrix_cells import matrix_role
 from lsmjax.report.summaries import value_label
@@ -38,28 +38,32 @@ def matrix_table(result: Analysis, given: Settings, layout: Layout) -> Summary:
     if not (layout.means or layout.diffs or layout.pvals):
         raise LsmjaxError("The matrix would be empty. Keep one of means, diffs and pvals.")
     own, tests = split_tests(given)
-    means = shown(result, own.changed(infer=(False, False)))
+    means = prepare_table(result, own.replace(infer=(False, False)))
     labels, by = means.estimand.labels, means.estimand.by
-    names = varying(labels, [name for name in labels.columns if name not in by])
+    names = varying_columns(labels, [name for name in labels.columns if name not in by])
     place, family = labels.groups(names), labels.groups(by)
     # Every by-group takes the order of the columns, so that its triangles are whole.
     order = np.lexsort((place, family))
     means, place = means.take(order), place[order]
-    plain = means.changed(settings=means.settings.changed(infer=None, bias_adjust=None), unused={})
-    pairs = Request("revpairwise" if layout.reverse else "pairwise").within(plain)
-    pairs = shown(pairs, tests.changed(infer=(False, True)))
-    headers = labels.take(firsts(labels.groups(names)), names).texts(means.ratios)
+    plain = means.replace(
+        settings=means.settings.replace(infer=None, bias_adjust=None), unused_settings={}
+    )
+    pairs = ContrastRequest("revpairwise" if layout.reverse else "pairwise").contrast_within(plain)
+    pairs = prepare_table(pairs, tests.replace(infer=(False, True)))
+    headers = labels.take(first_rows_of_groups(labels.groups(names)), names).texts(
+        means.shows_ratios
+    )
     if len(set(headers)) < len(headers) or labels.groups(labels.columns).max() + 1 < labels.count:
         raise LsmjaxError("Some rows have the same labels. Select distinct rows for a matrix.")
     check_entries(labels.count * len(headers), "The matrix")
 
     (columns, method), (tested, test_method) = table_columns(means), table_columns(pairs)
     test = next(name for name in ("p_value", "prob_within", "prob_greater") if name in tested)
-    earlier, later = np.sort(np.array(pairs.estimand.pairs), axis=0)
+    earlier, later = np.sort(np.array(pairs.estimand.compared_pairs), axis=0)
     sides = [("Upper", (place[later], earlier)), ("Lower", (place[earlier], later))]
     (test_side, of_tests), (diff_side, of_diffs) = sides[::-1] if layout.flip else sides
     ends = ("row", "column") if layout.reverse != layout.flip else ("column", "row")
-    sign, scale = " / " if pairs.ratios else " - ", pairs.estimand.scale.name
+    sign, scale = " / " if pairs.shows_ratios else " - ", pairs.estimand.scale.name
     cells, remarks = np.full((len(headers), labels.count), np.nan), []
     if layout.means:
         cells[place, np.arange(labels.count)] = columns["estimate"]
@@ -73,12 +77,16 @@ def matrix_table(result: Analysis, given: Settings, layout: Layout) -> Summary:
         remarks.append(f"{test_side} triangle: {test.replace('p_value', 'p-value')} of {of}")
     remarks += notes.table_notes(means, method)
     if layout.pvals:
-        remarks += [f"Tests are performed on the {scale} scale"] * bool(means.back.transforms)
+        remarks += [f"Tests are performed on the {scale} scale"] * bool(
+            means.back_transform.transforms
+        )
         remarks += [*pairs.estimand.remarks, *notes.method_notes(pairs, test_method)]
-        remarks += sentences(pairs.unused)
+        remarks += describe_unused_settings(pairs.unused_settings)
     else:
-        remarks += sentences(dict.fromkeys(tests.active, "no effect without tests"))
-    groups = means.estimand.labels.take(np.arange(labels.count), by).arrays(means.ratios)
+        remarks += describe_unused_settings(
+            dict.fromkeys(tests.active_names, "no effect without tests")
+        )
+    groups = means.estimand.labels.take(np.arange(labels.count), by).arrays(means.shows_ratios)
     first = {" * ".join(names): Column(headers, place).array()}
     values = dict(zip(headers, cells, strict=True))
     table = make_summary(first | groups, values, by, list(dict.fromkeys(remarks)))

@@ -12,7 +12,7 @@ from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import WaldMethod
 from lsmjax.inference.posterior.description import Description
 from lsmjax.inference.posterior.percentiles import Percentiles
-from lsmjax.inference.unused import sentences
+from lsmjax.inference.unused_settings import describe_unused_settings
 from lsmjax.inference.wald.frequentist import Inference
 from lsmjax.inference.wald.joint import JointTest
 from lsmjax.report.replicate_notes import replicate_notes
@@ -35,7 +35,9 @@ def estimand_notes(estimand: Estimand) -> list[str]:
 def table_notes(analysis: Analysis, method: WaldMethod | Description) -> list[str]:
     """What the rows are, their scale, and the method."""
     notes = estimand_notes(analysis.estimand) + _scale_notes(analysis)
-    return notes + method_notes(analysis, method) + sentences(analysis.unused)
+    return (
+        notes + method_notes(analysis, method) + describe_unused_settings(analysis.unused_settings)
+    )
 
 
 def method_notes(analysis: Analysis, method: WaldMethod | Description) -> list[str]:
@@ -45,19 +47,19 @@ def method_notes(analysis: Analysis, method: WaldMethod | Description) -> list[s
         return _sigma_notes(analysis) + nulls + replicate_notes(analysis, method)
     if isinstance(method, Description):
         return _sigma_notes(analysis) + _posterior_notes(analysis, method)
-    df = df_notes(analysis.estimates.wald("df").rule, analysis.estimand)
+    df = df_notes(analysis.estimates.require_wald("df").rule, analysis.estimand)
     return df + _sigma_notes(analysis) + _wald_notes(*method[:3]) + list(method.doubts)
 
 
 def _scale_notes(analysis: Analysis) -> list[str]:
     """The scale of the estimates, and that on which inference was made."""
     scale, type, (intervals, tests) = analysis.estimand.scale, analysis.type, analysis.infer
-    undone = scale.undone(type)
+    undone = scale.transforms_to_invert(type)
     if not undone:
         if not scale.transforms:
             return []
         notes = [f"Results are given on the {scale.name} (not the response) scale"]
-        if scale.asked(type):
+        if scale.transforms_between(type):
             how = "regrid='response'" if scale.kind == "trends" else "regrid() before contrasting"
             notes.append(f"These {scale.kind} cannot be back-transformed; use {how}")
         return notes
@@ -74,7 +76,11 @@ def _scale_notes(analysis: Analysis) -> list[str]:
 
 def _sigma_notes(analysis: Analysis) -> list[str]:
     """The residual SD, wherever it was used."""
-    bias, new, sigma = analysis.back.sigma, analysis.residual_sd, analysis.estimates.sigma
+    bias, new, sigma = (
+        analysis.back_transform.sigma,
+        analysis.prediction_sd,
+        analysis.estimates.sigma,
+    )
     mixed = sigma is not None and sigma.between is not None
     unit = "" if sigma is None or sigma.mean_weight is None else ", that of a row of weight 1"
     notes = []
@@ -158,7 +164,7 @@ def _hypothesis_notes(inference: Inference) -> list[str]:
 
 def _posterior_notes(analysis: Analysis, description: Description) -> list[str]:
     """The point summary, the kind of interval, and what the probabilities are of."""
-    draws, point = analysis.estimates.draws("This summary"), description.point
+    draws, point = analysis.estimates.require_draws("This summary"), description.point
     notes = [f"Estimates are posterior {point}s, and se the posterior SD, of {draws.count:,} draws"]
     if description.interval is not None:
         kind = _INTERVALS["simultaneous" if description.simultaneous else description.interval]

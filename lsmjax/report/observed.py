@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing, warn
 from lsmjax.estimand.labels import Column
-from lsmjax.grid.keys import firsts, group, join
 from lsmjax.grid.levels import find_levels
+from lsmjax.grid.row_groups import first_rows_of_groups, join_rows, number_groups
 from lsmjax.inference.analysis import Analysis
-from lsmjax.model.rows import Table, TableLike
+from lsmjax.model.data_frames import Table, TableLike
 
 # The data, and their response: a column's name, or a value for each row.
 Observed: TypeAlias = tuple[TableLike, str | ArrayLike]
@@ -49,10 +49,14 @@ def observed_points(
 
     names = [name for name in columns if name != along]
     rows = np.arange(estimand.labels.count)
-    rows = rows if along is None else firsts(group((columns[n].codes for n in names), len(rows)))
+    rows = (
+        rows
+        if along is None
+        else first_rows_of_groups(number_groups((columns[n].codes for n in names), len(rows)))
+    )
     codes = [_codes(data.column(name), name, columns[name]) for name in names]
     ours = [columns[name].codes[rows] for name in names]
-    point, row = join([known.astype(int), *codes], [np.ones(len(rows), dtype=int), *ours])
+    point, row = join_rows([known.astype(int), *codes], [np.ones(len(rows), dtype=int), *ours])
     if not len(point):
         raise LsmjaxError(
             f"No observation has a response and these rows' values of {listing(names)}. To show "
@@ -104,7 +108,9 @@ def _codes(values: pd.Series, name: str, column: Column) -> np.ndarray:
 def _on_scale(values: np.ndarray, analysis: Analysis) -> np.ndarray:
     scale = analysis.estimand.scale
     with np.errstate(all="ignore"):
-        for transform in reversed(scale.transforms[len(scale.undone(analysis.type)) :]):
+        for transform in reversed(
+            scale.transforms[len(scale.transforms_to_invert(analysis.type)) :]
+        ):
             values = np.asarray(transform(values))
     if count := int((~np.isfinite(values)).sum()):
         raise LsmjaxError(

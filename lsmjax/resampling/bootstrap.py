@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, unknown
+from lsmjax.model.data_frames import TableLike, positions_of_labels
 from lsmjax.model.model import Model
 from lsmjax.model.registry import adapt, find_refittable
-from lsmjax.model.rows import TableLike, positions_of_labels
 from lsmjax.resampling.modes import attach_source_fit
 from lsmjax.resampling.refits import Grouping, bootstrapped
 from lsmjax.resampling.refittable import RefittableFit, RowLocations, cannot_refit

@@ -19,15 +19,15 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array, Namespace, namespace, pytree
 from lsmjax.engine.batches import run_batch
+from lsmjax.engine.chunks import apply_block_by_block, apply_in_chunks, chunked_matmul
+from lsmjax.engine.control_flow import while_loop
 from lsmjax.engine.devices import outside_traces
-from lsmjax.engine.flow import while_loop
-from lsmjax.engine.lapack import solve_each
+from lsmjax.engine.dispatch import COMPILATION_WORK, to_host
+from lsmjax.engine.lapack import solve_batch
 from lsmjax.engine.precision import float64
-from lsmjax.engine.running import COMPILATION, to_host
-from lsmjax.engine.runs import in_runs, in_turn, row_product
-from lsmjax.resampling.solved_regression import Solved
-from lsmjax.uncertainty.regression import Equations
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.resampling.solved_regression import SolvedRegression
+from lsmjax.uncertainty.regression import EstimatingEquations
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 
 # A resample with this share of the fit's information, in some direction, has none.
 _SINGULAR_INFORMATION = 1e-7
@@ -42,7 +42,7 @@ _MAX_COLUMN_PRODUCTS = 2**22
 # Compiled, a block is taken in this many parts, so that fewer resamples wait for the slowest.
 _PARTS_OF_A_BLOCK = 4
 # The refits take this much longer to compile than a usual kernel.
-_COMPILATION_WORK = 15 * COMPILATION
+_COMPILATION_WORK = 15 * COMPILATION_WORK
 
 
 class Outcome(enum.IntEnum):
@@ -105,8 +105,8 @@ class RefitProblem:
         tolerance: The distance from its solution at which a refit has converged.
     """
 
-    equations: Equations
-    resampling: Resampling
+    equations: EstimatingEquations
+    resampling: ResamplingScheme
     design: Array
     column_products: Array | None
     fitted_predictors: Array
@@ -115,7 +115,7 @@ class RefitProblem:
     tolerance: Array
 
     @classmethod
-    def from_fit(cls, fit: Solved, resampling: Resampling) -> Self:
+    def from_fit(cls, fit: SolvedRegression, resampling: ResamplingScheme) -> Self:
         """Whiten a fit's design, and work out all that does not depend on the resample."""
         design = np.asfortranarray(fit.matrix @ fit.root)
         first, second = np.triu_indices(design.shape[1])
@@ -136,7 +136,7 @@ class RefitProblem:
 
     def linear_predictors(self, points: Array) -> Array:
         """Map points of shape (resamples, rank) to linear predictors of shape (resamples, rows)."""
-        return self.fitted_predictors + row_product(points, self.design.T)
+        return self.fitted_predictors + chunked_matmul(points, self.design.T)
 
     def derivatives(self, points: Array, weights: Array) -> _LikelihoodDerivatives:
         """Return the score and the Hessian of each resample.
@@ -152,7 +152,7 @@ class RefitProblem:
             working = self.equations(self.linear_predictors(points), weights)
             hessian = self.hessians(working.curvature)
             is_valid = working.valid & xp.isfinite(xp.trace(hessian, axis1=1, axis2=2))
-            score = row_product(working.score, self.design)
+            score = chunked_matmul(working.score, self.design)
             return _LikelihoodDerivatives(score, hessian, is_valid)
 
         # The resamples are taken in chunks that fit the cache. A shared point is not cut up.
@@ -161,7 +161,7 @@ class RefitProblem:
             product_width = rank * row_count
         else:
             product_width = rank * ((rank + 1) // 2)
-        return in_runs(
+        return apply_in_chunks(
             xp, lambda chunk: differentiate(*chunk), per_resample, row_count, product_width
         )
 
@@ -169,7 +169,7 @@ class RefitProblem:
         """Return X' W X for each resample, from the diagonals of W, of shape (resamples, rows)."""
         if self.column_products is None:
             return (information[:, None] * self.design.T) @ self.design
-        triangles = row_product(information, self.column_products)
+        triangles = chunked_matmul(information, self.column_products)
         return triangles.take(_triangle_positions(self.design.shape[1]), axis=1)
 
 
@@ -199,7 +199,7 @@ class _RefitState(NamedTuple):
     step_count: Array
 
 
-def refit_all(fit: Solved, resampling: Resampling, numbers: np.ndarray) -> Refits:
+def refit_all(fit: SolvedRegression, resampling: ResamplingScheme, numbers: np.ndarray) -> Refits:
     """Refit a least-squares or GLM fit to many resamples, in blocks of bounded memory.
 
     Args:
@@ -239,13 +239,13 @@ def refit_block(problem: RefitProblem, block: dict[str, Array]) -> tuple[Array, 
     part_length = len(numbers)
     if xp is not np:
         part_length = (len(numbers) + _PARTS_OF_A_BLOCK - 1) // _PARTS_OF_A_BLOCK
-    return in_turn(part_length, functools.partial(_refit_part, xp, problem), numbers)
+    return apply_block_by_block(part_length, functools.partial(_refit_part, xp, problem), numbers)
 
 
 def _refit_part(xp: Namespace, problem: RefitProblem, numbers: Array) -> tuple[Array, Array, Array]:
     """Step some resamples until all have ended. Returns their points, variances and outcomes."""
     row_count, rank = problem.design.shape
-    times_drawn = in_runs(xp, problem.resampling, numbers, row_count)
+    times_drawn = apply_in_chunks(xp, problem.resampling, numbers, row_count)
     weights = times_drawn * problem.weights
     resample_count = len(times_drawn)
 
@@ -373,7 +373,7 @@ def _solve_newton_steps(
     # directions, solved for beside the score, take the place of an eigendecomposition.
     probes = np.sin(np.arange(1.0, 2 * rank + 1) ** 2).reshape(rank, 2)
     probes = xp.broadcast_to(probes, (*score.shape, 2))
-    solutions = solve_each(hessian, xp.concatenate([score[:, :, None], probes], axis=2))
+    solutions = solve_batch(hessian, xp.concatenate([score[:, :, None], probes], axis=2))
     stretch = xp.abs(solutions[:, :, 1:]).max(axis=(1, 2))
     # The negation makes a NaN count as singular.
     is_singular = is_needed & ~(stretch < 1 / _SINGULAR_INFORMATION)

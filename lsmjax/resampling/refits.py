@@ -11,14 +11,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lsmjax.engine.blocks import progress
 from lsmjax.engine.errors import LsmjaxError, warn
+from lsmjax.engine.progress import progress_bar
 from lsmjax.model.model import Model
 from lsmjax.resampling.newton import Outcome, Refits, refit_all
 from lsmjax.resampling.simulation import attach_replicates, check_count_and_seed
-from lsmjax.resampling.solved_regression import Solved
+from lsmjax.resampling.solved_regression import SolvedRegression
 from lsmjax.uncertainty.replicates import Replicates
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 
 # A function that refits one resample. It takes how often each row was drawn. It returns the
 # parameters and the residual SD over the fit's, or else the way in which the refit failed.
@@ -78,7 +78,7 @@ def bootstrapped(
     check_count_and_seed(count, seed)
     assert model.uncertainty is not None
     wald = model.uncertainty.as_wald("Bootstrapping")
-    resampling = Resampling.of(
+    resampling = ResamplingScheme.of(
         model.rows.count,
         seed,
         frequency=model.rows.frequency,
@@ -90,15 +90,17 @@ def bootstrapped(
     _check_enough_units(resampling, unit_name, is_stratified=strata is not None)
 
     # The random resamples come first, and then the jackknife's.
-    fold_count = int(resampling.fold[-1])
+    fold_count = int(resampling.slot_folds[-1])
     numbers = np.r_[1 : count + 1, -np.arange(1, fold_count + 1)]
     if refit is None:
         assert wald.regression is not None
-        refits = refit_all(Solved.of(model, wald.coef, wald.regression), resampling, numbers)
+        refits = refit_all(
+            SolvedRegression.from_model(model, wald.coef, wald.regression), resampling, numbers
+        )
     else:
         refits = _refit_one_at_a_time(refit, resampling, numbers, wald.width)
 
-    units = _describe_units(len(resampling.held), unit_name, clusters, strata)
+    units = _describe_units(len(resampling.slot_units), unit_name, clusters, strata)
     scheme_note = f"Bootstrap: {count:,} resamples of {units}"
     failure_notes = _report_failures(refits.outcome[:count])
     model = dataclasses.replace(model, notes=(*model.notes, scheme_note, *failure_notes))
@@ -118,7 +120,7 @@ def bootstrapped(
 
 
 def _refit_one_at_a_time(
-    refit: Refit, resampling: Resampling, numbers: np.ndarray, parameter_count: int
+    refit: Refit, resampling: ResamplingScheme, numbers: np.ndarray, parameter_count: int
 ) -> Refits:
     """Call a library's refit on each resample in turn, with a progress bar.
 
@@ -134,7 +136,7 @@ def _refit_one_at_a_time(
         sigma_ratio=np.ones(count),
         outcome=np.full(count, Outcome.CONVERGED.value),
     )
-    with progress(count, "Refits") as advance:
+    with progress_bar(count, "Refits") as advance:
         for position, number in enumerate(numbers):
             times_drawn = np.asarray(resampling(np.array([number], float)))[0]
             result = refit(times_drawn)
@@ -146,25 +148,29 @@ def _refit_one_at_a_time(
     return refits
 
 
-def _name_units(resampling: Resampling, clusters: Grouping | None) -> str:
+def _name_units(resampling: ResamplingScheme, clusters: Grouping | None) -> str:
     """Return the plural noun for what is drawn: rows, clusters or observations."""
-    has_frequencies = len(resampling.held) > len(resampling.unit)
+    has_frequencies = len(resampling.slot_units) > len(resampling.row_units)
     if has_frequencies:
         return "observations"
     return "rows" if clusters is None else "clusters"
 
 
-def _check_enough_units(resampling: Resampling, unit_name: str, *, is_stratified: bool) -> None:
+def _check_enough_units(
+    resampling: ResamplingScheme, unit_name: str, *, is_stratified: bool
+) -> None:
     """Refuse a scheme in which no resample can differ from the data, and warn of few units."""
-    unit_count = len(resampling.held)
-    lone_count = int((resampling.size == 1).sum())  # The units that are alone in their stratum.
+    unit_count = len(resampling.slot_units)
+    lone_count = int(
+        (resampling.stratum_size == 1).sum()
+    )  # The units that are alone in their stratum.
     if lone_count == unit_count:
         subject = "Each stratum has" if is_stratified else "The data have"
         raise LsmjaxError(
             f"{subject} just one of the {unit_name}, so every resample would be the data "
             "themselves. Choose finer clusters or coarser strata, or use lsm.simulate."
         )
-    mean_stratum_size = unit_count / len(np.unique(resampling.start))
+    mean_stratum_size = unit_count / len(np.unique(resampling.stratum_start))
     are_few = mean_stratum_size < _MIN_UNITS_PER_STRATUM or unit_count < _MIN_UNITS
     if not are_few and not lone_count:
         return

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import UnsupportedError
-from lsmjax.model.rows import Table, TableLike
+from lsmjax.model.data_frames import Table, TableLike
 from lsmjax.resampling.refits import Refit
 
 

@@ -12,11 +12,16 @@ import numpy as np
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.precision import float64
 from lsmjax.model.model import LinearPredictor, Model
-from lsmjax.uncertainty.regression import Equations, Regression, Working, whitening
+from lsmjax.uncertainty.regression import (
+    EstimatingEquations,
+    Regression,
+    RowDerivatives,
+    inverse_information_root,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Solved:
+class SolvedRegression:
     """A least-squares or GLM fit, with its estimating equations evaluated at the estimates.
 
     Attributes:
@@ -32,18 +37,18 @@ class Solved:
         dispersion: Pearson's estimate: the sum of score^2 / information, over the residual df.
     """
 
-    equations: Equations
+    equations: EstimatingEquations
     coef: np.ndarray
     matrix: np.ndarray
     linear_predictors: np.ndarray
     weights: np.ndarray
     frequency: np.ndarray
-    working: Working
+    working: RowDerivatives
     root: np.ndarray
     dispersion: float
 
     @classmethod
-    def of(cls, model: Model, coef: np.ndarray, regression: Regression) -> Self:
+    def from_model(cls, model: Model, coef: np.ndarray, regression: Regression) -> Self:
         """Evaluate a model's estimating equations at its estimates.
 
         Args:
@@ -61,7 +66,9 @@ class Solved:
         weights = ones if rows.weights is None else rows.weights
         frequency = ones if rows.frequency is None else rows.frequency
 
-        equations = Equations(regression.response, model.link, regression.power, regression.alpha)
+        equations = EstimatingEquations(
+            regression.response, model.link, regression.power, regression.alpha
+        )
         with outside_traces(), float64(), np.errstate(all="ignore"):
             working = equations(linear_predictors, weights)
         score = np.asarray(working.score)
@@ -79,7 +86,7 @@ class Solved:
             weights=weights,
             frequency=frequency,
             working=working,
-            root=whitening(matrix, information, rank),
+            root=inverse_information_root(matrix, information, rank),
             dispersion=float(pearson_statistic / max(frequency.sum() - rank, 1)),
         )
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
-from lsmjax.inference.settings import Kind, Settings
+from lsmjax.inference.settings import Settings, SummaryDefaults
 from lsmjax.storage.record import Fields, Record
 
 # By record: the attributes of format 0 whose stored name, from format 1 on, is another.
@@ -71,6 +71,6 @@ class State(NamedTuple):
 
     def analysis(self) -> Analysis:
         """Return the same contents in the form that a `Result` holds."""
-        kind = Kind(self.defaults.infer, self.defaults.adjust, self.defaults.family)
-        user_settings = Settings.read(self.defaults.chosen)
-        return Analysis(self.estimand, self.fit, kind).updated(user_settings)
+        kind = SummaryDefaults(self.defaults.infer, self.defaults.adjust, self.defaults.family)
+        user_settings = Settings.from_arguments(self.defaults.chosen)
+        return Analysis(self.estimand, self.fit, kind).with_settings(user_settings)

@@ -115,7 +115,7 @@ STORED_CLASSES: dict[str, dict[str, str]] = {
 # For each old module, the present `module:name` of its other classes and functions.
 OTHER_NAMES: dict[str, dict[str, str]] = {
     "lsmjax.api.derive": {"State": "lsmjax.storage.format0:State"},
-    "lsmjax.api.evaluation": {"marked": "lsmjax.inference.evaluation_results:marked"},
+    "lsmjax.api.evaluation": {"marked": "lsmjax.inference.evaluation_results:mark_row_order"},
     "lsmjax.api.files": {"load": "lsmjax:load", "save": "lsmjax:save"},
     "lsmjax.api.grid_result": {"RefGrid": "lsmjax:RefGrid"},
     "lsmjax.api.joint_tests": {"joint_tests": "lsmjax:joint_tests"},

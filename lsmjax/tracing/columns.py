@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.model.rows import Columns, as_frame, read_predictor
+from lsmjax.model.data_frames import as_frame
+from lsmjax.model.rows import Columns, read_predictor
 
 
 def read_frame(data: Any) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 # The values of `np.pi` and `np.e`, by their attribute names.
-CONSTANTS = {"pi": math.pi, "e": math.e}
+NUMPY_CONSTANTS = {"pi": math.pi, "e": math.e}
 # The function for each binary operator, by its class in Python's syntax tree.
-OPERATORS: dict[type, Callable[..., Any]] = {
+BINARY_OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from lsmjax.engine.arrays import Array, Numbers
-from lsmjax.engine.derivatives import with_slope
+from lsmjax.engine.derivatives import value_and_slope
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,17 +26,19 @@ class BiasAdjusted:
         source: Words to follow sigma's value in a note, which say what variances it is made of.
     """
 
-    inverses: "Functions"
+    inverses: "FunctionSequence"
     sigma: float
     position: int | None = None
     source: str = ""
 
 
 # Elementwise JAX functions and bias-adjusted back-transformations, to be applied in turn.
-Functions: TypeAlias = tuple[Callable[[Array], Array] | BiasAdjusted, ...]
+FunctionSequence: TypeAlias = tuple[Callable[[Array], Array] | BiasAdjusted, ...]
 
 
-def applied(functions: Functions, values: Array, parameters: Array | None = None) -> Array:
+def apply_functions(
+    functions: FunctionSequence, values: Array, parameters: Array | None = None
+) -> Array:
     """Apply elementwise functions to values, one after another.
 
     Args:
@@ -49,24 +51,26 @@ def applied(functions: Functions, values: Array, parameters: Array | None = None
         if not isinstance(function, BiasAdjusted):
             values = function(values)
         elif function.position is None or parameters is None:
-            values = adjusted(function.inverses, values, function.sigma)
+            values = back_transform_with_bias(function.inverses, values, function.sigma)
         else:
-            values = adjusted(function.inverses, values, parameters[function.position])
+            values = back_transform_with_bias(
+                function.inverses, values, parameters[function.position]
+            )
     return values
 
 
-def adjusted(inverses: Functions, values: Array, sigma: Numbers) -> Array:
+def back_transform_with_bias(inverses: FunctionSequence, values: Array, sigma: Numbers) -> Array:
     """Return h(values) + h''(values) sigma^2 / 2, where h applies the inverses in turn."""
-    back_transform = functools.partial(applied, inverses)
+    back_transform = functools.partial(apply_functions, inverses)
 
     def first_derivative(x: Array) -> Array:
-        return with_slope(back_transform, x)[1]
+        return value_and_slope(back_transform, x)[1]
 
-    second_derivative = with_slope(first_derivative, values)[1]
+    second_derivative = value_and_slope(first_derivative, values)[1]
     return back_transform(values) + second_derivative * sigma**2 / 2
 
 
-def read_parameters(functions: Functions) -> bool:
+def needs_sigma_draws(functions: FunctionSequence) -> bool:
     """Tell whether any of the functions is a bias adjustment that reads sigma from a draw."""
     return any(
         isinstance(function, BiasAdjusted) and function.position is not None
@@ -79,7 +83,7 @@ def bias_remark(sigma: float, source: str) -> str:
     return f"Bias adjustment applied with sigma = {sigma:.5g}{source}"
 
 
-def bias_remarks(functions: Functions) -> tuple[str, ...]:
+def bias_remarks(functions: FunctionSequence) -> tuple[str, ...]:
     """Return a table's note on each bias adjustment among the functions."""
     return tuple(
         bias_remark(function.sigma, function.source)

@@ -11,20 +11,20 @@ from collections.abc import Callable, Collection
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.transforms.arithmetic import CONSTANTS, OPERATORS
-from lsmjax.transforms.named import FIXED
+from lsmjax.transforms.arithmetic import BINARY_OPERATORS, NUMPY_CONSTANTS
+from lsmjax.transforms.named import STEPS_BY_NAME
 from lsmjax.transforms.steps import EXP, NEGATE, Composition, Step, is_affine
 from lsmjax.transforms.transform import Transform, compose
 
 # The steps of each function of one argument that a response may call, from whichever module.
 _STEPS_BY_FUNCTION: dict[str, tuple[Step, ...]] = {
-    **{name: FIXED[name] for name in ("log", "log2", "log10", "log1p", "sqrt", "logit")},
+    **{name: STEPS_BY_NAME[name] for name in ("log", "log2", "log10", "log1p", "sqrt", "logit")},
     **dict.fromkeys(("I", "asarray", "array"), ()),
     **dict.fromkeys(("arcsin", "asin"), (("arcsin", 0.0),)),
-    **dict.fromkeys(("arcsinh", "asinh"), FIXED["asinh"]),
-    **dict.fromkeys(("arctanh", "atanh"), FIXED["atanh"]),
-    "reciprocal": FIXED["reciprocal"],
-    "ndtri": FIXED["probit"],
+    **dict.fromkeys(("arcsinh", "asinh"), STEPS_BY_NAME["asinh"]),
+    **dict.fromkeys(("arctanh", "atanh"), STEPS_BY_NAME["atanh"]),
+    "reciprocal": STEPS_BY_NAME["reciprocal"],
+    "ndtri": STEPS_BY_NAME["probit"],
     "exp": (EXP,),
     "square": (("power", 2.0),),
     "cbrt": (("sympower", 1 / 3),),
@@ -59,7 +59,7 @@ def detect_transform(
         user_function = lookup(tree.func.id)
         if isinstance(user_function, Transform) and user_function.forward == Composition(steps):
             return user_function
-    for name, standard_steps in FIXED.items():
+    for name, standard_steps in STEPS_BY_NAME.items():
         if standard_steps == steps:
             return compose(name, *steps)
     return compose(code.replace("np.", ""), *steps)
@@ -73,12 +73,12 @@ def unknown_transform(code: str) -> Transform:
     return Transform(code, _UnknownFunction(code), _UnknownFunction(code))
 
 
-def is_unknown(transform: Transform) -> bool:
+def is_unknown_transform(transform: Transform) -> bool:
     """Tell whether a transformation only stands in for one that was not recognised."""
     return isinstance(transform.inverse, _UnknownFunction)
 
 
-def with_logs_of_ratios(tree: ast.expr) -> ast.expr:
+def rewrite_log_differences(tree: ast.expr) -> ast.expr:
     """Rewrite each `log(a) - log(b)` in a syntax tree as `log(a / b)`, changing the tree given."""
     return _LogDifferenceRewriter().visit(tree)
 
@@ -181,13 +181,13 @@ class _ResponseParser:
         # Two forms use one column twice: sqrt(y) + sqrt(y + 1), and the odds y / (1 - y).
         left_steps = self.read_steps(node.left)
         right_steps = self.read_steps(node.right)
-        sqrt_steps = FIXED["sqrt"]
+        sqrt_steps = STEPS_BY_NAME["sqrt"]
         freeman_tukey_terms = {sqrt_steps, (("add", 1.0), *sqrt_steps)}
         if isinstance(node.op, ast.Add) and {left_steps, right_steps} == freeman_tukey_terms:
-            return FIXED["freeman-tukey"]
+            return STEPS_BY_NAME["freeman-tukey"]
         one_minus_y = (NEGATE, ("add", 1.0))
         if isinstance(node.op, ast.Div) and left_steps == () and right_steps == one_minus_y:
-            return (*FIXED["logit"], EXP)
+            return (*STEPS_BY_NAME["logit"], EXP)
         raise _UnrecognisedResponseError
 
     def is_nonlinear_call(self, node: ast.expr) -> bool:
@@ -205,16 +205,16 @@ class _ResponseParser:
         elif isinstance(node, ast.Name) and node.id not in self.columns:
             value = self.lookup(node.id)
         elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "np":
-            value = CONSTANTS.get(node.attr)
+            value = NUMPY_CONSTANTS.get(node.attr)
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             operand = self.evaluate_constant(node.operand)
             if operand is not None:
                 value = -operand
-        elif isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
+        elif isinstance(node, ast.BinOp) and type(node.op) in BINARY_OPERATORS:
             left = self.evaluate_constant(node.left)
             right = self.evaluate_constant(node.right)
             if left is not None and right is not None:
-                value = OPERATORS[type(node.op)](left, right)
+                value = BINARY_OPERATORS[type(node.op)](left, right)
         if isinstance(value, numbers.Real):
             return float(value)
         return None
@@ -240,7 +240,7 @@ def _constant_on_left(operator: ast.operator, constant: float) -> tuple[Step, ..
         case ast.Mult() if constant != 0:
             return (("multiply", constant),)
         case ast.Div() if constant != 0:
-            return (*FIXED["reciprocal"], ("multiply", constant))
+            return (*STEPS_BY_NAME["reciprocal"], ("multiply", constant))
     raise _UnrecognisedResponseError
 
 

@@ -23,7 +23,7 @@ from lsmjax.transforms.transform import Transform, compose
 Transformation: TypeAlias = str | Transform | Sequence[Callable[[Array], Array]]
 
 # The transformations that take no parameter.
-FIXED: dict[str, tuple[Step, ...]] = {
+STEPS_BY_NAME: dict[str, tuple[Step, ...]] = {
     "identity": (),
     "log": (LOG,),
     "log2": (LOG, ("multiply", 1 / math.log(2))),
@@ -89,11 +89,11 @@ def make_tran(
     choose("transformation", name, _NAMES)
     if parameter is None and name in ("genlog", "asin.sqrt"):
         parameter = 1.0
-    if name in FIXED:
+    if name in STEPS_BY_NAME:
         if parameter is not None:
             raise LsmjaxError(f"The transformation {name!r} takes no parameter; leave it out.")
         label = str(name)
-        steps = FIXED[name]
+        steps = STEPS_BY_NAME[name]
     else:
         parameter = _check_finite(f"The parameter of {name!r}", parameter)
         label, steps = _steps_with_parameter(name, parameter)

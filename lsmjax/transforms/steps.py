@@ -15,7 +15,7 @@ import numpy as np
 
 from lsmjax.distributions.elementary import normal_sf
 from lsmjax.engine.arrays import Array, Namespace, namespace
-from lsmjax.engine.operations import special
+from lsmjax.engine.operations import special_functions
 from lsmjax.transforms.logistic import logistic
 
 Step = tuple[str, float]
@@ -131,11 +131,11 @@ _FORMULAS = {
         inverse=lambda xp, x, _: xp.tanh(x),
     ),
     "logit": _StepFormulas(
-        forward=lambda xp, y, _: special(xp).logit(y),
+        forward=lambda xp, y, _: special_functions(xp).logit(y),
         inverse=lambda xp, x, _: logistic(x),
     ),
     "probit": _StepFormulas(
-        forward=lambda xp, y, _: special(xp).ndtri(y),
+        forward=lambda xp, y, _: special_functions(xp).ndtri(y),
         # JAX's ndtr takes as long to trace as a whole table should.
         inverse=lambda xp, x, _: normal_sf(-x),
     ),

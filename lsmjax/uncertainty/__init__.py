@@ -11,7 +11,7 @@ The three kinds of uncertainty:
 - `draws.py`: posterior draws, mapped through a function a block at a time.
 - `replicates.py`: bootstrap refits or simulations, which also know the fit's estimate.
 - `independent.py`: the joint uncertainty of fits to separate data.
-- `functions.py`: what all of them need of a function of the parameters.
+- `parameter_functions.py`: what all of them need of a function of the parameters.
 
 The rules for df:
 
@@ -24,6 +24,6 @@ What else a fit brings:
 - `sigma.py`: the residual standard deviation.
 - `gaps.py`: the functions to which a covariance gives no variance, or too little.
 - `regression.py`: the estimating equations of least squares and GLMs.
-- `resampling.py`: the weight of each row of the data in each bootstrap resample.
+- `resampling_scheme.py`: the weight of each row of the data in each bootstrap resample.
 - `diagnostics.py`: R-hat, effective sample sizes and Monte Carlo error.
 """

@@ -5,12 +5,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
-from lsmjax.engine.buckets import pad
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.lapack import qr_triangle
+from lsmjax.engine.padding import pad
 from lsmjax.uncertainty.df import DfRule
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 
 # A column with less than this share of its sum of squares within subjects is constant in them.
 _MIN_WITHIN_SHARE = 1e-12
@@ -38,7 +38,7 @@ class BetweenWithinDf(DfRule):
     unscaled_vcov: Array
     between_vcov: Array
     df: Array
-    unstructured: bool = static()
+    unstructured: bool = static_field()
 
     @classmethod
     def of(
@@ -102,7 +102,7 @@ class BetweenWithinDf(DfRule):
             self.between_vcov.diagonal(), self.unscaled_vcov.diagonal(), rtol=1e-10, atol=0
         )
 
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Return each estimate's df, by whether it involves a between-subject effect."""
         total = variance(self.unscaled_vcov)
         between_part = variance(self.between_vcov)

@@ -6,9 +6,9 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static
+from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static_field
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 
 
 class DfRule(abc.ABC):
@@ -34,7 +34,7 @@ class DfRule(abc.ABC):
         return []
 
     @abc.abstractmethod
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Return the df of each estimate, or one df for all of them, of shape `(1,)`.
 
         This may run in compiled code. An estimate whose variance is zero, as that of padding is,
@@ -85,7 +85,7 @@ class FixedDf(DfRule):
     _holds_for_any_covariance: ClassVar[bool] = True
     value: Numbers = np.inf
 
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Return the one df, in an array of shape `(1,)`."""
         return namespace(self.value).reshape(self.value, 1)
 
@@ -103,9 +103,9 @@ class UserDf(DfRule):
     """
 
     label: ClassVar[str] = "user-specified"
-    function: Callable[[np.ndarray], float] = static()
+    function: Callable[[np.ndarray], float] = static_field()
 
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Raise an error, since the function needs each row's coefficients: see `df_of_rows`."""
         raise LsmjaxError("A df function cannot run inside a JAX kernel. Pass df= as numbers.")
 

@@ -11,17 +11,17 @@ from typing import ClassVar, NoReturn, Protocol, Self
 import numpy as np
 from jax.tree_util import Partial
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
-from lsmjax.engine.batches import in_blocks
-from lsmjax.engine.blocks import block_length, spans
-from lsmjax.engine.buckets import pad_edge
-from lsmjax.engine.devices import gathered, mesh_of
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.batches import apply_in_device_blocks
+from lsmjax.engine.blocks import block_length, block_slices
+from lsmjax.engine.devices import gather_to_numpy, mesh_of
+from lsmjax.engine.dispatch import Kernel, place_for_work
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
-from lsmjax.engine.precision import cast, working_precision
-from lsmjax.engine.running import Kernel, placed
-from lsmjax.uncertainty.functions import ParameterFunction
+from lsmjax.engine.padding import pad_edge
+from lsmjax.engine.precision import cast_floats, working_precision
 from lsmjax.uncertainty.interface import ParameterUncertainty
+from lsmjax.uncertainty.parameter_functions import ParameterFunction
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
@@ -41,7 +41,7 @@ class DrawSource(Protocol):
 
 
 @pytree
-class Sample:
+class DrawArray:
     """The draws of one posterior, or of a batch of them, in one array on the host or on devices.
 
     Attributes:
@@ -52,11 +52,11 @@ class Sample:
     """
 
     draws: Array
-    shape: tuple[int, ...] = static()
-    draws_per_block: int = static()
+    shape: tuple[int, ...] = static_field()
+    draws_per_block: int = static_field()
 
     @classmethod
-    def of(cls, draws: Array, shape: tuple[int, ...], function: ParameterFunction) -> "Sample":
+    def of(cls, draws: Array, shape: tuple[int, ...], function: ParameterFunction) -> "DrawArray":
         """Wrap an array of draws, with blocks that fit the memory budget.
 
         Args:
@@ -75,8 +75,10 @@ class Sample:
 
 
 @Kernel
-def _evaluate_in_blocks(sample: Sample, function: ParameterFunction) -> Array:
-    values = in_blocks(Partial(_evaluate_block, function), sample.draws, sample.draws_per_block)
+def _evaluate_in_blocks(sample: DrawArray, function: ParameterFunction) -> Array:
+    values = apply_in_device_blocks(
+        Partial(_evaluate_block, function), sample.draws, sample.draws_per_block
+    )
     without_padding = values[: math.prod(sample.shape)]
     return without_padding.reshape(*sample.shape, -1).swapaxes(-1, -2)
 
@@ -170,7 +172,7 @@ class Draws(ParameterUncertainty):
 
     def blocks(self, length: int) -> Iterator[np.ndarray]:
         """Yield consecutive blocks of up to `length` draws, in float64 and checked to be finite."""
-        for span in spans(self.count, length):
+        for span in block_slices(self.count, length):
             yield _check_finite(np.asarray(self.source[span], dtype=float))
 
     def whole(self, dtype: np.dtype) -> np.ndarray | None:
@@ -192,7 +194,9 @@ class Draws(ParameterUncertainty):
             advance: It is told of the work done after each block, in values times draws.
         """
         with working_precision() as dtype:
-            return gathered(self.streamed(cast(function, dtype), dtype, work=0, advance=advance))
+            return gather_to_numpy(
+                self.streamed(cast_floats(function, dtype), dtype, work=0, advance=advance)
+            )
 
     def streamed(
         self,
@@ -216,8 +220,8 @@ class Draws(ParameterUncertainty):
         value_blocks = []
         for block in self.blocks(length):
             # A short last block is padded, so that it needs no compilation of its own.
-            draws = placed(pad_edge(block, length).astype(dtype, copy=False), work)
-            value_blocks.append(Sample.of(draws, (length,), function).values(function))
+            draws = place_for_work(pad_edge(block, length).astype(dtype, copy=False), work)
+            value_blocks.append(DrawArray.of(draws, (length,), function).values(function))
             advance(function.size * len(block))
         if len(value_blocks) == 1:
             return value_blocks[0]

@@ -13,7 +13,7 @@ import numpy as np
 # A variance keeps under two digits at this share of those that it is a difference of.
 _CANCELLATION_SHARE = 1e-14
 # A standard error of this share of the estimate is its rounding error.
-ROUNDING = 1e-13
+RELATIVE_ROUNDING_ERROR = 1e-13
 # A leverage above this is 1 but for rounding.
 _UNIT_LEVERAGE = 1 - 1e-6
 # A singular value under this share of the largest counts as zero in the rank of a design.
@@ -152,7 +152,9 @@ def _sandwich_cause(cluster_counts: list[int], is_clustered: bool) -> str:
 
 def rounding_floor(coef: np.ndarray, vcov: np.ndarray, gaps: Gaps | None) -> np.ndarray:
     """Return the covariance F of rounding error: a variance l' vcov l below l' F l is only that."""
-    floor = np.diag(_CANCELLATION_SHARE * abs(vcov.diagonal()) + (ROUNDING * coef) ** 2)
+    floor = np.diag(
+        _CANCELLATION_SHARE * abs(vcov.diagonal()) + (RELATIVE_ROUNDING_ERROR * coef) ** 2
+    )
     if gaps is not None and gaps.reference is not None:
         width = len(gaps.reference)
         floor[:width, :width] += 10 * _CANCELLATION_SHARE * gaps.reference

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsmjax.engine.buckets import pad
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
+from lsmjax.engine.padding import pad
 from lsmjax.uncertainty.df import DfRule, FixedDf, UserDf
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.gaps import Gaps
 from lsmjax.uncertainty.wald import Wald
-from lsmjax.uncertainty.welch import SeparateDf
+from lsmjax.uncertainty.welch import IndependentFitsDf
 
 
 def join_independent(parts: Sequence[Wald | Draws | None]) -> tuple[Wald | Draws | None, list[str]]:
@@ -58,7 +58,7 @@ def _join_fits(fits: Sequence[Wald]) -> Wald:
     if all(isinstance(rule, FixedDf) and np.isinf(rule.value) for rule in rules):
         joint_rule = FixedDf()
     else:
-        joint_rule = SeparateDf(vcovs, rules)
+        joint_rule = IndependentFitsDf(vcovs, rules)
     coef = np.concatenate([fit.coef for fit in fits])
     return Wald(coef, block_diagonal(vcovs), joint_rule, gaps=_join_gaps(fits))
 

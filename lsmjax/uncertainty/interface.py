@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from lsmjax.uncertainty.df import DfRule, FixedDf, MixedVariance
-from lsmjax.uncertainty.functions import ParameterFunction
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.uncertainty.parameter_functions import ParameterFunction
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 from lsmjax.uncertainty.sigma import Sigma
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class ParameterUncertainty(abc.ABC):
     is_replicated: ClassVar[bool] = False
     rule: DfRule = FixedDf()
     mixed: MixedVariance | None = None
-    resampling: Resampling | None = None
+    resampling: ResamplingScheme | None = None
 
     @property
     @abc.abstractmethod

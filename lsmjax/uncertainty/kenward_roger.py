@@ -54,7 +54,7 @@ class KenwardRogerDf(SatterthwaiteDf):
 
 
 @pytree
-class ExpectedDf(KenwardRogerDf):
+class ExpectedInformationDf(KenwardRogerDf):
     """Kenward and Roger's rule on a repeated-measures fit, whose reader may expect SAS's df."""
 
     @property
@@ -66,14 +66,14 @@ class ExpectedDf(KenwardRogerDf):
 
 
 @pytree
-class SasDf(KenwardRogerDf):
+class SasKenwardRogerDf(KenwardRogerDf):
     """SAS's DDFM=KR, in which `phi_vcov` is the inverse of the observed information."""
 
     label: ClassVar[str] = "kenward-roger-sas"
 
 
 @pytree
-class SasLinearDf(SasDf):
+class SasLinearKenwardRogerDf(SasKenwardRogerDf):
     """SAS's DDFM=KR(LINEAR). It differs from DDFM=KR only in the covariance that goes with it."""
 
     label: ClassVar[str] = "kenward-roger-sas-linear"

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsmjax.engine.arrays import Array, pytree, static
-from lsmjax.engine.derivatives import with_slope
+from lsmjax.engine.arrays import Array, pytree, static_field
+from lsmjax.engine.derivatives import value_and_slope
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.transforms.named import make_tran
 from lsmjax.transforms.transform import Transform
@@ -52,7 +52,7 @@ class Regression:
     obstacle: str | None = None
 
 
-class Working(NamedTuple):
+class RowDerivatives(NamedTuple):
     """The derivatives of each row's log-likelihood in its linear predictor, at a dispersion of 1.
 
     Attributes:
@@ -69,7 +69,7 @@ class Working(NamedTuple):
 
 
 @pytree
-class Equations:
+class EstimatingEquations:
     """The estimating equations of one fit, as a function of its rows' linear predictors.
 
     Attributes:
@@ -80,9 +80,9 @@ class Equations:
     """
 
     response: Array
-    link: Transform | None = static()
-    power: float = static()
-    alpha: float = static()
+    link: Transform | None = static_field()
+    power: float = static_field()
+    alpha: float = static_field()
 
     @property
     def is_linear(self) -> bool:
@@ -94,7 +94,7 @@ class Equations:
         """Whether the link is the family's own, so that the two kinds of information agree."""
         return (self.link, self.power, self.alpha) in _CANONICAL_FAMILIES
 
-    def __call__(self, linear: Array, weights: Array) -> Working:
+    def __call__(self, linear: Array, weights: Array) -> RowDerivatives:
         """Return each row's score and information. A row of weight 0 is valid, and gives zeros.
 
         Args:
@@ -105,9 +105,9 @@ class Equations:
             return self._canonical(linear, weights)
         score, information, curvature, is_allowed = self._at_unit_weight(linear)
         valid: Any = (is_allowed | (weights == 0)).all(axis=-1)
-        return Working(weights * score, weights * information, weights * curvature, valid)
+        return RowDerivatives(weights * score, weights * information, weights * curvature, valid)
 
-    def _canonical(self, linear: Array, weights: Array) -> Working:
+    def _canonical(self, linear: Array, weights: Array) -> RowDerivatives:
         """Evaluate the equations under a canonical link: w (y - mu) and w V(mu)."""
         mean = linear if self.link is None else self.link.inverse(linear)
         information = weights
@@ -116,7 +116,7 @@ class Equations:
         if self.alpha:  # It is -1, for the binomial.
             information = information - information * mean
         score = weights * (self.response - mean)
-        return Working(score, information, curvature=information, valid=np.asarray(True))
+        return RowDerivatives(score, information, curvature=information, valid=np.asarray(True))
 
     @jax_function
     def _at_unit_weight(self, linear: Array) -> tuple[Array, Array, Array, Array]:
@@ -141,7 +141,7 @@ class Equations:
     def _score(self, linear: Array) -> tuple[Array, tuple[Array, Array]]:
         """Return each row's score; and its expected information, and whether its mean can occur."""
         inverse_link = self.link.inverse if self.link else jnp.asarray
-        mean, mean_slope = with_slope(inverse_link, linear)
+        mean, mean_slope = value_and_slope(inverse_link, linear)
         # A mean may round to the edge of its range, where it has no variance.
         limits = jnp.finfo(linear.dtype)
         alpha_factor = 1 + self.alpha * mean
@@ -154,7 +154,7 @@ class Equations:
         return score, (slope_over_variance * mean_slope, is_in_range)
 
 
-def whitening(matrix: np.ndarray, information: np.ndarray, rank: int) -> np.ndarray:
+def inverse_information_root(matrix: np.ndarray, information: np.ndarray, rank: int) -> np.ndarray:
     """Return R, of shape (columns, rank), such that R R' is a generalized inverse of X' W X.
 
     Args:

@@ -10,8 +10,8 @@ from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.precision import float64
 from lsmjax.uncertainty.draws import Draws
-from lsmjax.uncertainty.functions import ParameterFunction
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.uncertainty.parameter_functions import ParameterFunction
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
@@ -36,7 +36,7 @@ class Replicates(Draws):
     noun: str
     anchors: np.ndarray
     sigmas: np.ndarray | None = None
-    resampling: Resampling | None = None
+    resampling: ResamplingScheme | None = None
     numbers: np.ndarray | None = None
 
     @property

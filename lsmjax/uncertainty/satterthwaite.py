@@ -17,14 +17,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array, is_traced, namespace, pytree
-from lsmjax.engine.buckets import bucket, pad
+from lsmjax.engine.control_flow import fold, map_vectorized
 from lsmjax.engine.devices import inside_trace
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords
-from lsmjax.engine.flow import at_once, fold
 from lsmjax.engine.interpreter import jax_function
+from lsmjax.engine.padding import bucket_length, pad
 from lsmjax.engine.precision import working_precision
 from lsmjax.uncertainty.df import DfRule
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 
 # What tracing raises for a function that branches on its values.
 _UNTRACEABLE_ERRORS = (LsmjaxError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -161,7 +161,7 @@ class SatterthwaiteDf(DfRule):
     slopes: Array
     phi_vcov: Array
 
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Return each estimate's df, 2 v^2 / (g' A g)."""
         row_variances = safe_divisor(variance(self.vcov))
         xp = namespace(row_variances, self)
@@ -170,7 +170,7 @@ class SatterthwaiteDf(DfRule):
 
         # g' A g is summed one parameter at a time, so that no rows-by-k array is held.
         def add_parameter(squared_cv: Array, slope_pair: Array) -> Array:
-            gradient, weighted_gradient = at_once(xp, variance, slope_pair) / row_variances
+            gradient, weighted_gradient = map_vectorized(xp, variance, slope_pair) / row_variances
             return squared_cv + gradient * weighted_gradient
 
         slope_pairs = xp.stack([self.slopes, weighted_slopes], axis=1)
@@ -203,7 +203,7 @@ class SatterthwaiteDf(DfRule):
 
     def padded(self, width: int) -> Self:
         """Return the rule padded with zeros, to `width` coefficients and a standard number k."""
-        phi_count = bucket(len(self.slopes), 4)
+        phi_count = bucket_length(len(self.slopes), 4)
         return dataclasses.replace(
             self,
             vcov=pad(self.vcov, width, width),

@@ -12,17 +12,17 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.buckets import bucket, pad
+from lsmjax.engine.dispatch import CALL_WORK, Kernel
 from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.operations import gather
 from lsmjax.engine.options import DF_METHODS, check_entries
-from lsmjax.engine.precision import cast, float64
-from lsmjax.engine.running import CALL, Kernel
+from lsmjax.engine.padding import bucket_length, pad
+from lsmjax.engine.precision import cast_floats, float64
 from lsmjax.uncertainty.df import DfRule, FixedDf, MixedVariance
-from lsmjax.uncertainty.functions import Linearizable, ParameterFunction
 from lsmjax.uncertainty.gaps import Gaps, rounding_floor
 from lsmjax.uncertainty.interface import ParameterUncertainty
+from lsmjax.uncertainty.parameter_functions import Linearizable, ParameterFunction
 from lsmjax.uncertainty.regression import Regression
 from lsmjax.uncertainty.sigma import Sigma
 
@@ -52,7 +52,7 @@ class Moments(NamedTuple):
     df: Array
 
 
-def push(function: Linearizable, coef: Array, vcov: Array, rule: DfRule) -> Moments:
+def delta_method(function: Linearizable, coef: Array, vcov: Array, rule: DfRule) -> Moments:
     """Apply the delta method to one fit. A variance that is materially negative gives an SE of NaN.
 
     Args:
@@ -93,7 +93,7 @@ def family_covariances(jacobian: Array, vcov: Array, families: Array) -> Array:
     return family_jacobians @ vcov @ family_jacobians.swapaxes(-1, -2)
 
 
-def check_covariances(families: Array, width: int) -> None:
+def check_covariances_fit_memory(families: Array, width: int) -> None:
     """Refuse `family_covariances` that would take too much memory, for `width` parameters."""
     check_entries(families.size * max(families.shape[1], width), "The covariances")
 
@@ -107,13 +107,13 @@ def check_df(df: object) -> float:
 
 def _jacobian_work(function: ParameterFunction, coef: Array) -> float:
     """Estimate what the Jacobian costs in NumPy, which decides whether it is worth compiling."""
-    return 10 * CALL + 4 * function.work * len(coef)
+    return 10 * CALL_WORK + 4 * function.work * len(coef)
 
 
 def _pad_to_standard_width(
     function: ParameterFunction, coef: Array
 ) -> tuple[ParameterFunction, Array]:
-    width = bucket(len(coef))
+    width = bucket_length(len(coef))
     return function.padded(width), pad(coef, width)
 
 
@@ -218,7 +218,7 @@ class Wald(ParameterUncertainty):
     def moments(self, function: ParameterFunction) -> Moments:
         """Return the function's estimates, standard errors and df, as NumPy arrays."""
         with float64(), np.errstate(all="ignore"):
-            return push(function, self.coef, self.vcov, cast(self.rule, np.float64))
+            return delta_method(function, self.coef, self.vcov, cast_floats(self.rule, np.float64))
 
     def expansion(self, function: ParameterFunction) -> tuple[np.ndarray, np.ndarray]:
         """Return the function's values at the estimate, and its Jacobian, of shape (values, p)."""
@@ -238,7 +238,7 @@ class Wald(ParameterUncertainty):
         Returns:
             An array of shape (families, size, size).
         """
-        check_covariances(families, self.width)
+        check_covariances_fit_memory(families, self.width)
         _, jacobian = self.expansion(function)
         return np.asarray(family_covariances(jacobian, self.vcov, families))
 

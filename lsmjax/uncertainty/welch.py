@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array, namespace, pytree
-from lsmjax.engine.buckets import pad
+from lsmjax.engine.control_flow import fold
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import fold
+from lsmjax.engine.padding import pad
 from lsmjax.uncertainty.df import DfRule
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 from lsmjax.uncertainty.satterthwaite import df_from_squared_cv, safe_divisor
 
 # A correlation, or a fit's share of a variance, is only rounding error up to this size.
@@ -59,7 +59,7 @@ class WelchDf(DfRule):
             )
         return cls(variances, df)
 
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Return each row's df, from the share of its variance that each estimate brings."""
         rule_xp = namespace(self)
         total = safe_divisor(variance(rule_xp.diag(self.variances)))
@@ -91,7 +91,7 @@ class WelchDf(DfRule):
 
 
 @pytree
-class SeparateDf(DfRule):
+class IndependentFitsDf(DfRule):
     """Welch's rule for independent fits: each one's part of a variance has that fit's own df.
 
     Attributes:
@@ -114,7 +114,7 @@ class SeparateDf(DfRule):
             yield start, vcov, rule
             start += len(vcov)
 
-    def rows(self, variance: Variance) -> Array:
+    def rows(self, variance: VarianceMap) -> Array:
         """Return each row's df, from each fit's share of its variance and that share's df."""
 
         def variance_from_fit(start: int, vcov: Array) -> Array:

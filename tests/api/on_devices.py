@@ -13,7 +13,7 @@ import pandas as pd
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lsmjax as lsm
-from lsmjax.engine.devices import gathered
+from lsmjax.engine.devices import gather_to_numpy
 
 DATA = pd.DataFrame({"a": list("pqr") * 3, "x": np.arange(9.0)})
 RNG = np.random.default_rng(0)
@@ -80,7 +80,7 @@ def main(file, process=None, address=None):
     arrays = {name: a for name, a in answers.items() if isinstance(a, jax.Array)}
     shares = {f"share {name}": len(a.addressable_data(0)) / len(a) for name, a in arrays.items()}
     shares |= {f"devices {name}": len(a.sharding.device_set) for name, a in arrays.items()}
-    np.savez(file, **{name: gathered(array) for name, array in answers.items()}, **shares)
+    np.savez(file, **{name: gather_to_numpy(array) for name, array in answers.items()}, **shares)
 
 
 if __name__ == "__main__":

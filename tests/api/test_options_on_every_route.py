@@ -12,8 +12,8 @@ import pytest
 from matplotlib import pyplot as plt
 
 import lsmjax as lsm
-from lsmjax.inference.grid_analysis import GridOptions
-from lsmjax.inference.settings import OPTIONS
+from lsmjax.inference.grid_options import GridOptions
+from lsmjax.inference.settings import SETTING_RULES
 from tests.fits import ols, random_frame
 
 matplotlib.use("Agg")
@@ -90,7 +90,11 @@ ROUTES = {
 def full(result):
     """The table with every column that the result's settings allow."""
     settings = result._analysis.settings
-    if settings.infer or "infer" in result._analysis.unused or settings.interval == "prediction":
+    if (
+        settings.infer
+        or "infer" in result._analysis.unused_settings
+        or settings.interval == "prediction"
+    ):
         return result.summary()
     return result.summary(infer=True)
 
@@ -166,9 +170,9 @@ def cannot_matter(name, route, verb):
 
 def test_every_option_is_in_the_tables():
     keywords = set(inspect.signature(lsm.Result.summary).parameters) - {"self"}
-    assert keywords == set(OPTIONS) == set(SETTINGS)
+    assert keywords == set(SETTING_RULES) == set(SETTINGS)
     keywords = set(inspect.signature(lsm.lsmeans).parameters) - {"model", "specs", "model_options"}
-    assert keywords - set(OPTIONS) <= set(GRID_OPTIONS)
+    assert keywords - set(SETTING_RULES) <= set(GRID_OPTIONS)
     fields = {field.name for field in dataclasses.fields(GridOptions)}
     assert fields - {"model_options", "keywords"} <= set(GRID_OPTIONS)
 

@@ -3,7 +3,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lsmjax.distributions.fisher import f_isf, f_sf
-from lsmjax.engine.running import Kernel
+from lsmjax.engine.dispatch import Kernel
 from tests.distributions.references import f_tail
 
 sf, isf = Kernel(f_sf), Kernel(f_isf)

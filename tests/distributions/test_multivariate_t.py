@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 from lsmjax.distributions.multivariate_t import max_t_isf, max_t_sf
 from lsmjax.distributions.pivoted_cholesky import pivoted_cholesky
 from lsmjax.distributions.studentized_range import range_sf, range_table
-from lsmjax.engine.running import Kernel
+from lsmjax.engine.dispatch import Kernel
 
 SIZE = 32
 T = np.array([0.003, 0.2, 0.7, 1.3, 2, 2.5, 3.2, 4.5, 7, 12])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lsmjax.distributions.student import t_isf, t_sf
-from lsmjax.engine.running import Kernel
+from lsmjax.engine.dispatch import Kernel
 from tests.distributions.references import t_tail
 
 sf, isf = Kernel(t_sf), Kernel(t_isf)

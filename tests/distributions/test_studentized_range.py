@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lsmjax.distributions.studentized_range import range_isf, range_sf, range_table
+from lsmjax.engine.dispatch import Kernel
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.running import Kernel
 from tests.distributions.references import RANGE_TAILS, normal_range_tail
 
 sf, isf = Kernel(range_sf), Kernel(range_isf)

@@ -9,8 +9,8 @@ import pytest
 
 import lsmjax as lsm
 from lsmjax.engine.batches import run_batch
-from lsmjax.engine.runs import in_runs
-from lsmjax.engine.threads import in_threads
+from lsmjax.engine.chunks import apply_in_chunks
+from lsmjax.engine.threads import map_in_threads
 
 LEFT, RIGHT = np.arange(14.0).reshape(7, 1, 2), np.arange(6.0).reshape(3, 2)
 
@@ -51,10 +51,10 @@ def test_runs_within_threads_start_no_threads_of_their_own():
             seen.add(threading.get_ident())
             return run + shift
 
-        np.testing.assert_array_equal(in_runs(np, shifted, items), items + shift)
+        np.testing.assert_array_equal(apply_in_chunks(np, shifted, items), items + shift)
         return seen == {threading.get_ident()}
 
-    assert in_threads(in_one_thread, range(4)) == [True] * 4
+    assert map_in_threads(in_one_thread, range(4)) == [True] * 4
 
 
 @pytest.mark.parametrize("xp", [np, jax.numpy])
@@ -66,7 +66,7 @@ def test_runs_keep_the_order_of_the_items_and_of_each_output(xp):
         lengths.append(len(run))
         return {"twice": 2 * run, "pair": xp.stack([run, -run], axis=1)}
 
-    found = in_runs(xp, outputs, items, length=10_000)
+    found = apply_in_chunks(xp, outputs, items, length=10_000)
     assert max(lengths) < 1001
     np.testing.assert_array_equal(found["twice"], 2 * np.arange(1001))
     np.testing.assert_array_equal(found["pair"], np.arange(1001)[:, None] * [1, -1])

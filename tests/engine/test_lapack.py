@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from lsmjax.engine.lapack import solve_each
-from lsmjax.likelihood.factoring import inverted
+from lsmjax.engine.lapack import solve_batch
+from lsmjax.likelihood.factoring import log_det_and_inverse
 
 
 @pytest.mark.parametrize(("order", "count"), [(10, 1000), (40, 7)])
@@ -14,7 +14,7 @@ def test_independent_batches_finish_and_differentiate(order, count):
     matrices = roots @ roots.mT + order * np.eye(order)
 
     def log_dets(batch):
-        return sum(inverted(batch * scale)[0].sum() for scale in (1.0, 2.0, 3.0))
+        return sum(log_det_and_inverse(batch * scale)[0].sum() for scale in (1.0, 2.0, 3.0))
 
     with jax.enable_x64(True):
         gradients = jax.jit(jax.vmap(jax.grad(log_dets)))
@@ -31,7 +31,7 @@ def test_each_system_is_solved_whatever_the_others_are(count, order):
     expected = np.linalg.solve(matrices, right)
     matrices[0, 0], matrices[0, :, 0], matrices[1] = 0, 0, np.nan
     with np.errstate(all="ignore"):
-        found = solve_each(matrices, right)
+        found = solve_batch(matrices, right)
     np.testing.assert_allclose(found[2:], expected[2:], rtol=1e-9, atol=1e-9)
     assert not (abs(found[:2]).max(axis=(1, 2)) < 1e9).any()
 
@@ -41,7 +41,7 @@ def test_each_system_is_solved_whatever_the_others_are(count, order):
 def test_many_tiny_matrices_are_inverted_as_lapack_does(order, turn):
     roots = np.random.default_rng(order).normal(size=(3, 40, order, order + 2))
     matrices = roots @ roots.mT + turn * np.eye(order)
-    given, (log_det, inverse) = matrices.copy(), inverted(matrices)
+    given, (log_det, inverse) = matrices.copy(), log_det_and_inverse(matrices)
     np.testing.assert_allclose(np.exp(log_det), np.linalg.det(matrices), rtol=1e-11)
     np.testing.assert_allclose(inverse, np.linalg.inv(matrices), rtol=1e-10, atol=1e-12)
     np.testing.assert_array_equal(matrices, given)

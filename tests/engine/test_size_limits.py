@@ -7,7 +7,7 @@ import pytest
 
 import lsmjax as lsm
 from lsmjax.distributions.multivariate_t import MAX_TESTS
-from lsmjax.engine.progress import progress
+from lsmjax.engine.progress import progress_bar
 from tests.fits import ols, random_frame, warp
 
 
@@ -73,7 +73,7 @@ def test_all_pairs_of_many_means_need_no_matrix():
 
 def test_a_progress_bar_appears_only_after_the_delay(monkeypatch, capsys):
     def printed(**options):
-        with lsm.options(**options), progress(10, "Work") as advance:
+        with lsm.options(**options), progress_bar(10, "Work") as advance:
             advance(4)
         return capsys.readouterr().err
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lsmjax as lsm
-from lsmjax.engine.running import COMPILATION, Kernel
+from lsmjax.engine.dispatch import COMPILATION_WORK, Kernel
 from tests.fits import ols, random_frame, same_numbers, table
 
 ONES = np.ones(3)
@@ -18,14 +18,14 @@ def doubling(work):
 
 
 def test_a_job_is_compiled_once_it_would_have_paid(compilations):
-    kernel = doubling(0.3 * COMPILATION)
+    kernel = doubling(0.3 * COMPILATION_WORK)
     counts = [(kernel(ONES), len(compilations))[1] for _ in range(6)]
     assert counts == [0, 0, 0, 1, 1, 1]
     assert type(kernel(ONES)) is np.ndarray
 
 
 def test_a_job_as_quick_as_a_compiled_call_is_never_compiled(compilations):
-    kernel = doubling(COMPILATION / 500)
+    kernel = doubling(COMPILATION_WORK / 500)
     for _ in range(2000):
         kernel(ONES)
     assert compilations == []

@@ -11,7 +11,7 @@ from statsmodels.stats.oneway import anova_oneway
 
 import lsmjax as lsm
 from lsmjax.uncertainty.df import FixedDf
-from lsmjax.uncertainty.welch import SeparateDf
+from lsmjax.uncertainty.welch import IndependentFitsDf
 from tests.fits import notes, ols, random_frame, same_numbers, table
 
 close = np.testing.assert_allclose
@@ -47,7 +47,9 @@ def test_a_joint_test_across_fits_holds_its_level():
     matrix = np.hstack([np.eye(3), -np.eye(3)])
     for _ in range(1500):
         variances = np.array([9, 1]) * rng.chisquare([4, 12]) / [4, 12]
-        rule = SeparateDf(tuple(v * np.eye(3) for v in variances), (FixedDf(4.0), FixedDf(12.0)))
+        rule = IndependentFitsDf(
+            tuple(v * np.eye(3) for v in variances), (FixedDf(4.0), FixedDf(12.0))
+        )
         df, factor = rule.joint(matrix)
         rejected += factor * 10 * rng.chisquare(3) / variances.sum() / 3 > stats.f.isf(0.05, 3, df)
     assert 0.035 < rejected / 1500 < 0.065

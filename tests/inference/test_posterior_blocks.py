@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lsmjax as lsm
-from lsmjax.engine import devices, running
+from lsmjax.engine import devices, dispatch
 from lsmjax.inference.posterior.sorting import sort as own_sort
 
 DATA = pd.DataFrame({"a": list("pqrs") * 3, "x": np.arange(12.0)})
@@ -48,13 +48,13 @@ def test_the_bytes_that_reach_the_host_do_not_grow_with_the_draws(regrid, monkey
 
         def gathered(array):
             sizes.append(array.nbytes)
-            return devices.gathered(array)
+            return devices.gather_to_numpy(array)
 
         def sort(values, *tail):
             sorted_in.add(isinstance(values, jax.core.Tracer))
             return own_sort(values, *tail)
 
-        monkeypatch.setattr(running, "gathered", gathered)
+        monkeypatch.setattr(dispatch, "gather_to_numpy", gathered)
         monkeypatch.setattr("lsmjax.inference.posterior.description.sort", sort)
         result = pairs(count, regrid=regrid)
         with lsm.options(compile="always", memory=count * 64 * 21):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from lsmjax.engine.dispatch import Kernel
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.running import Kernel
 from lsmjax.inference.adjustments.westfall import constraints, westfall
 
 adjust = Kernel(westfall)

@@ -13,13 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lsmjax as lsm
-from lsmjax.engine import runs
+from lsmjax.engine import chunks
 from lsmjax.engine.precision import float64
-from lsmjax.families.separation import _strict
+from lsmjax.families.separation import find_strict_conditions
 from lsmjax.model.registry import find_adapter
 from lsmjax.resampling import newton
-from lsmjax.resampling.solved_regression import Solved
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.resampling.solved_regression import SolvedRegression
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 from tests import responses
 from tests.fits import notes, quietly, same_numbers, table
 
@@ -105,7 +105,7 @@ def test_frequencies_count_as_observations():
 @given(st.integers(0, 2**40), st.integers(2, 9), st.integers(1, 3))
 def test_clusters_stay_whole_and_strata_keep_their_sizes(seed, per_stratum, count):
     clusters = np.random.default_rng(seed).permutation(np.arange(100) % (per_stratum * count))
-    resampling = Resampling.of(100, seed, clusters=clusters, strata=clusters % count, folds=5)
+    resampling = ResamplingScheme.of(100, seed, clusters=clusters, strata=clusters % count, folds=5)
     frame = pd.DataFrame(resampling(np.arange(-2.0, 20)).T).groupby(clusters)
     assert (frame.nunique() == 1).all(axis=None)
     drawn = frame.first().groupby(lambda cluster: cluster % count).sum().to_numpy()
@@ -113,7 +113,7 @@ def test_clusters_stay_whole_and_strata_keep_their_sizes(seed, per_stratum, coun
 
 
 def test_resamples_are_multinomial_and_independent():
-    counts = Resampling.of(200, 0)(np.arange(1.0, 1001))
+    counts = ResamplingScheme.of(200, 0)(np.arange(1.0, 1001))
     seen = np.bincount(counts.astype(int).clip(0, 5).ravel())
     law = np.diff(np.r_[0, scipy.stats.binom.cdf(range(5), 200, 1 / 200), 1])
     assert scipy.stats.chisquare(seen, law * counts.size).pvalue > 0.01
@@ -159,7 +159,9 @@ def test_just_the_resamples_without_a_maximum_fail(link):
     with warnings.catch_warnings(action="ignore"):
         replicates = lsm.bootstrap(fit, 60).uncertainty
     drawn, sides = replicates.resampling(np.arange(1.0, 61)) > 0, 2 * fit.model.endog - 1
-    separated = np.array([_strict(fit.model.exog[own], sides[own]).any() for own in drawn])
+    separated = np.array(
+        [find_strict_conditions(fit.model.exog[own], sides[own]).any() for own in drawn]
+    )
     assert separated.any()
     np.testing.assert_array_equal(replicates.numbers, np.flatnonzero(~separated) + 1)
 
@@ -191,8 +193,8 @@ def test_blocks_and_compilation_change_nothing(monkeypatch):
     state, expected = np.random.get_state()[1], summary()
     with lsm.options(compile="always"):
         same_numbers(summary(), expected)
-    monkeypatch.setattr(runs, "_RUN", 2000)
-    monkeypatch.setattr(runs, "ONE_THREAD", 8000)
+    monkeypatch.setattr(chunks, "_NUMPY_CHUNK_NUMBERS", 2000)
+    monkeypatch.setattr(chunks, "_MAX_ONE_THREAD_MULTIPLICATIONS", 8000)
     same_numbers(summary(), expected)
     monkeypatch.setattr(newton, "_MAX_COLUMN_PRODUCTS", 0)
     with lsm.options(memory=200_000):
@@ -203,8 +205,10 @@ def test_blocks_and_compilation_change_nothing(monkeypatch):
 def test_the_refits_lower_for_cuda():
     fit = FITS["probit"](DATA)
     model = find_adapter(fit)(fit, {}, ())
-    solved = Solved.of(model, model.uncertainty.coef, model.uncertainty.regression)
-    problem = newton.RefitProblem.from_fit(solved, Resampling.of(180, 0))
+    solved = SolvedRegression.from_model(
+        model, model.uncertainty.coef, model.uncertainty.regression
+    )
+    problem = newton.RefitProblem.from_fit(solved, ResamplingScheme.of(180, 0))
     with float64():
         kernel = jax.jit(lambda numbers: newton.refit_block(problem, {"number": numbers}))
         assert jax.export.export(kernel, platforms=["cuda"])(np.ones(4)).platforms == ("cuda",)

@@ -11,8 +11,8 @@ from statsmodels.discrete.truncated_model import HurdleCountModel
 
 import lsmjax as lsm
 from lsmjax import extend
-from lsmjax.readers.containers import side_by_side
-from lsmjax_adapters.bambi.centring import uncentred
+from lsmjax.readers.draw_matrices import side_by_side
+from lsmjax_adapters.bambi.centring import uncentre_intercept
 from tests import responses
 from tests.storage import own
 
@@ -43,7 +43,7 @@ def posterior():
 
 def lazy():
     found = side_by_side({"b": own.OnDisk(draws().reshape(2, 20, 6))})
-    return lsm.design(RIGHT, PIGS).model(uncentred(found, np.full(5, 0.2), 1), sigma=0.1)
+    return lsm.design(RIGHT, PIGS).model(uncentre_intercept(found, np.full(5, 0.2), 1), sigma=0.1)
 
 
 @functools.cache
@@ -151,9 +151,9 @@ def with_zeros():
 
 
 def lazy_and_joined():
-    from lsmjax.readers.containers import joined
+    from lsmjax.readers.draw_matrices import join_draws
 
-    return lsm.design(RIGHT, PIGS).model(joined([lazy().uncertainty]))
+    return lsm.design(RIGHT, PIGS).model(join_draws([lazy().uncertainty]))
 
 
 def cox():

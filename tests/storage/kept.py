@@ -49,7 +49,7 @@ def columns(table):
 def of_result(result):
     # The earliest tables were made when verbs kept only these two settings.
     own = result._analysis.settings
-    plain = lsm.Result(result._analysis.changed(settings=type(own)(level=own.level, type=own.type)))
+    plain = lsm.Result(result._analysis.replace(settings=type(own)(level=own.level, type=own.type)))
     pairs = plain[:3].pairs(by=[], adjust="none")
     tables = {"summary": result.summary(), "pairs": pairs.summary(infer=True)}
     tables["mean"] = lsm.lsmeans(plain, weights="proportional").summary()

@@ -8,7 +8,7 @@ from scipy.special import expit, logit  # noqa: F401 - logit is named in a formu
 
 import lsmjax as lsm
 from lsmjax.transforms.logistic import logistic
-from lsmjax.transforms.named import FIXED
+from lsmjax.transforms.named import STEPS_BY_NAME
 from tests.fits import notes, ols, quietly, random_frame
 
 # The response is constant in a group, so its back-transformed mean is known.
@@ -44,7 +44,13 @@ def test_a_response_in_the_formula_is_undone(response):
 
 @pytest.mark.parametrize(
     "arguments",
-    [*((name,) for name in FIXED), ("genlog", 2), ("power", -2), ("sympower", 0.5), ("asin.sqrt",)],
+    [
+        *((name,) for name in STEPS_BY_NAME),
+        ("genlog", 2),
+        ("power", -2),
+        ("sympower", 0.5),
+        ("asin.sqrt",),
+    ],
 )
 def test_each_named_inverse_undoes_its_forward(arguments):
     tran = lsm.make_tran(*arguments)

@@ -130,7 +130,7 @@ class _UncentredDraws:
         return block
 
 
-def uncentred(draws: Draws, column_means: np.ndarray, class_count: int) -> Draws:
+def uncentre_intercept(draws: Draws, column_means: np.ndarray, class_count: int) -> Draws:
     """Return the draws with the intercept of the raw predictors. Draws on disk stay there.
 
     Args:

@@ -20,7 +20,7 @@ from lsmjax.extend import (
     make_tran,
     response_transform,
 )
-from lsmjax.readers.containers import scale_draws
+from lsmjax.readers.containers import read_sigma_draws
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax_adapters.bambi.formulae_components import SyntaxTranslator
 
@@ -131,7 +131,7 @@ def residual_sd(model: Any, posterior: Mapping[str, Chains], draw_count: int) ->
     variable = sigma.alias or "sigma"
     if variable not in posterior:
         return None
-    return Sigma(scale_draws(posterior[variable], draw_count))
+    return Sigma(read_sigma_draws(posterior[variable], draw_count))
 
 
 def new_group_variance(
@@ -147,7 +147,7 @@ def new_group_variance(
         is_normal_intercept = term.kind == "intercept" and term.prior.name == "Normal"
         if not is_normal_intercept or sd_variable not in posterior:
             return np.full(draw_count, np.nan)
-        variance += scale_draws(posterior[sd_variable], draw_count) ** 2
+        variance += read_sigma_draws(posterior[sd_variable], draw_count) ** 2
     return variance
 
 

@@ -26,10 +26,14 @@ from lsmjax.extend import (
     intercept_terms,
 )
 from lsmjax.population.interface import Population
-from lsmjax.population.new_groups import Widened, chosen_terms, group_names
-from lsmjax.population.notes import RESIDUAL_LEFT, RESIDUAL_TAKEN, population_note
-from lsmjax.population.quadrature import residual_draws
-from lsmjax.readers.draw_matrices import Chains, joined, side_by_side
+from lsmjax.population.new_groups import WidenedModel, group_names, select_random_terms
+from lsmjax.population.notes import (
+    RESIDUAL_INTEGRATED_NOTE,
+    RESIDUAL_NOT_INTEGRATED_NOTE,
+    population_note,
+)
+from lsmjax.population.quadrature import residual_sd_draws
+from lsmjax.readers.draw_matrices import Chains, join_draws, side_by_side
 from lsmjax_adapters.bambi.families import MEDIANS_NOTE
 from lsmjax_adapters.bambi.term_columns import (
     ResponseAxes,
@@ -134,16 +138,16 @@ class GroupSpecificPopulation(Population):
 
     def integrate(self, model: Model, groups: Sequence[str]) -> Model:
         """Return the model of the mean over new groups and a transformed response's errors."""
-        selected_terms = chosen_terms(self.group_terms, groups)
+        selected_terms = select_random_terms(self.group_terms, groups)
         integrated_terms = list(selected_terms)
         notes = [population_note(group_names(selected_terms))]
-        residual_sd = residual_draws(model)
+        residual_sd = residual_sd_draws(model)
         if residual_sd is not None:
             integrated_terms.append(_residual_as_group_term(residual_sd, model.rows.count))
-            notes.append(RESIDUAL_TAKEN)
+            notes.append(RESIDUAL_INTEGRATED_NOTE)
         elif model.tran is not None:
-            notes.append(RESIDUAL_LEFT)
-        integrated = _widen(model, integrated_terms).integrated(model, self.channel_loadings)
+            notes.append(RESIDUAL_NOT_INTEGRATED_NOTE)
+        integrated = _widen(model, integrated_terms).integrate(model, self.channel_loadings)
         notes += integrated.notes
         for note in model.notes:
             if note not in (GROUPS_AT_ZERO_NOTE, MEDIANS_NOTE):
@@ -159,7 +163,7 @@ def _residual_as_group_term(sd_draws: np.ndarray, row_count: int) -> GroupSpecif
     return GroupSpecificTerm("sigma", frozenset(), np.arange(row_count), design)
 
 
-def _widen(model: Model, group_terms: Sequence[GroupSpecificTerm]) -> Widened:
+def _widen(model: Model, group_terms: Sequence[GroupSpecificTerm]) -> WidenedModel:
     """Add to a model a parameter for each SD of some terms, and a linear predictor x * sd."""
     terms, original_loadings = _without_fitted_effects(model, group_terms)
     rows = model.rows
@@ -189,7 +193,9 @@ def _widen(model: Model, group_terms: Sequence[GroupSpecificTerm]) -> Widened:
     loadings = np.pad(original_loadings, padding)
     sd_numbers = np.arange(sd_count)
     loadings[predictor_count + sd_numbers, column_of_sd, parameter_count + sd_numbers] = 1
-    return Widened(terms, rows, loadings, np.array(channel_of_sd), tuple(names), joined(draws))
+    return WidenedModel(
+        terms, rows, loadings, np.array(channel_of_sd), tuple(names), join_draws(draws)
+    )
 
 
 def _without_fitted_effects(

@@ -108,7 +108,7 @@ def read_parameter(fit: BambiFit, name: str) -> ParameterPosterior:
     column_means = centring.subtracted_means(included_terms)
     may_be_centred = model.center_predictors and len(column_means)
     if may_be_centred and _has_centred_intercept(fit, name, all_terms, link, response_axes):
-        draws = centring.uncentred(draws, column_means, draws.width // len(terms.names))
+        draws = centring.uncentre_intercept(draws, column_means, draws.width // len(terms.names))
     if response_axes:
         nominal = read_nominal(model, terms, rows, draws, fixed_count)
         return ParameterPosterior(nominal.default_model(notes, group_terms), group_terms)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.extend import Layout, LsmjaxError, Piece, Rows, Terms, Use, listing, read_spec
-from lsmjax.readers.containers import by_position
+from lsmjax.readers.containers import restore_axis_order
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax_adapters.bambi.formulae_components import read_component
 from lsmjax_adapters.bambi.hsgp import read_hsgp
@@ -100,7 +100,7 @@ def draws_of_variable(posterior: Mapping[str, Chains], name: str) -> Chains:
             f"The draws lack {name!r}; they hold {listing(posterior)}. Pass the posterior of this "
             "model, with the aliases that it had when it was fitted."
         )
-    return by_position(posterior[name], "_dim$")
+    return restore_axis_order(posterior[name], "_dim$")
 
 
 def chain_and_draw_counts(posterior: Mapping[str, Chains]) -> tuple[int, ...]:

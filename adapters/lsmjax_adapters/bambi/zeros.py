@@ -25,7 +25,7 @@ from lsmjax.extend import (
     Transform,
     choose,
 )
-from lsmjax.readers.draw_matrices import joined
+from lsmjax.readers.draw_matrices import join_draws
 from lsmjax_adapters.bambi import families
 from lsmjax_adapters.bambi.groups import GROUPS_AT_ZERO_NOTE, GroupSpecificPopulation
 from lsmjax_adapters.bambi.parameter import (
@@ -167,7 +167,7 @@ def _combine_parameters(
         merge_predictors(models[_MAIN_POSITION].rows, *(model.rows for model in models)),
         predictor,
         Parameters(predictor.terms.names),
-        joined(draws),
+        join_draws(draws),
         tran=tran,
         null_space=_side_by_side_null_space(models),
         notes=tuple(notes),

@@ -14,8 +14,8 @@ import pandas as pd
 from lifelines.utils import CensoringType
 
 from lsmjax.extend import Design, LsmjaxError, Wald, warn
-from lsmjax.families.convergence import Progress, check_progress, matrix_of
-from lsmjax.families.separation import Bounds
+from lsmjax.families.convergence import FitProgress, check_progress, design_matrix_of
+from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.lifelines.dummies import add_missing_dummies
 from lsmjax_adapters.lifelines.fitted_data import column_or_default
 
@@ -94,11 +94,11 @@ def warn_of_censored_cells(fitter: Any, frame: pd.DataFrame, design: Design) -> 
         signs = (times.upper >= _INFINITE_TIME).astype(float) - (times.lower == 0)
     else:
         signs = np.where(times.is_exact, 0.0, 1.0)
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     if "Intercept" not in design.terms.names:  # A Cox model's is in its baseline.
         matrix = np.column_stack([matrix, np.ones(len(matrix))])
-    conditions = Bounds(matrix, signs, what="every time is censored")
-    all_rows_suspect = Progress(0, np.inf)
+    conditions = SeparationConditions(matrix, signs, symptom="every time is censored")
+    all_rows_suspect = FitProgress(0, np.inf)
     check_progress(type(fitter).__name__, design, all_rows_suspect, lambda: conditions)
 
 

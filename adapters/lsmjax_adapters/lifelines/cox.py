@@ -9,11 +9,11 @@ import pandas as pd
 from lifelines import CoxPHFitter
 
 from lsmjax.extend import Design, Model, Table, TableLike, Wald, register_adapter
-from lsmjax.families.cox_likelihood import Survival, partial_likelihood
+from lsmjax.families.cox_likelihood import SurvivalOutcomes, partial_likelihood
 from lsmjax.families.hazards import (
+    build_hazard_model,
     check_hazard_design,
     check_hazard_fit,
-    hazard_model,
     hazard_sandwich,
 )
 from lsmjax_adapters.lifelines.covariance import (
@@ -52,10 +52,10 @@ def adapt_proportional_hazards(fit: Any, data: TableLike | None = None) -> Model
     if has_parametric_baseline:
         warn_of_censored_cells(fitter, frame, design)
         uncertainty, notes = parametric_wald(fitter, frame, _LOG_HAZARD, columns)
-        model = hazard_model(design, uncertainty, strata, None)
+        model = build_hazard_model(design, uncertainty, strata, None)
         return dataclasses.replace(model, notes=(*model.notes, *notes))
     uncertainty = _semi_parametric_wald(fitter, frame, design, strata)
-    return hazard_model(design, uncertainty, strata, fitter.standard_errors_.to_numpy())
+    return build_hazard_model(design, uncertainty, strata, fitter.standard_errors_.to_numpy())
 
 
 def _stratum_codes(fitter: Any, frame: pd.DataFrame) -> np.ndarray | None:
@@ -106,12 +106,14 @@ def _semi_parametric_wald(
     return hazard_sandwich(design, coef, vcov, scores, clusters)
 
 
-def _read_outcomes(fitter: Any, frame: pd.DataFrame, strata: np.ndarray | None) -> Survival | None:
+def _read_outcomes(
+    fitter: Any, frame: pd.DataFrame, strata: np.ndarray | None
+) -> SurvivalOutcomes | None:
     """Read the fit's outcomes, or return None if the frame lacks a column that the fit named."""
     names = (fitter.duration_col, fitter.event_col, fitter.entry_col, fitter.cluster_col)
     if any(name is not None and name not in frame for name in names):
         return None
-    return Survival(
+    return SurvivalOutcomes(
         time=column_or_default(frame, fitter.duration_col),
         event=column_or_default(frame, fitter.event_col, 1) != 0,
         entry=column_or_default(frame, fitter.entry_col, -np.inf),

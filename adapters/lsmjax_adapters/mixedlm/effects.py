@@ -14,7 +14,7 @@ import scipy.linalg
 from mixedlm.utils.variance import getL
 
 from lsmjax.extend import in_span, null_space
-from lsmjax.population.mixed_models import Component
+from lsmjax.population.mixed_models import FittedRandomTerm
 from lsmjax_adapters.mixedlm.formula_terms import FormulaTermReader
 
 
@@ -59,7 +59,7 @@ def is_autoregressive(structure: Any) -> bool:
     return bool(structure.cov_type == "ar1" and structure.n_terms > 2)
 
 
-def read_random_terms(fit: Any, reader: FormulaTermReader) -> tuple[Component, ...]:
+def read_random_terms(fit: Any, reader: FormulaTermReader) -> tuple[FittedRandomTerm, ...]:
     """Return a random term for each independent set of a fit's effects, in the formula's order."""
     effect_sets = split_into_effect_sets(fit)
     covariances = effect_covariances(fit, effect_sets, fit.theta)
@@ -71,7 +71,7 @@ def read_random_terms(fit: Any, reader: FormulaTermReader) -> tuple[Component, .
         if position not in designs:
             design = reader.read(written_term.expr, has_intercept=written_term.has_intercept)
             designs[position] = (design.terms, design.rows)
-        random_term = Component(
+        random_term = FittedRandomTerm(
             name=effect_set.name,
             groups=frozenset(written_term.grouping_factors),
             codes=np.array(fit.matrices.random_structures[position].level_indices),

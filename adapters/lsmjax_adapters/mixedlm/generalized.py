@@ -20,10 +20,10 @@ from lsmjax.extend import (
     as_transform,
     register_adapter,
 )
-from lsmjax.families.convergence import Progress, check_progress, is_covariance, row_variances
-from lsmjax.families.linear_mixed import SINGULAR
-from lsmjax.families.separation import Bounds
-from lsmjax.population.mixed_models import Component, MixedModelPopulation
+from lsmjax.families.convergence import FitProgress, check_progress, is_covariance, row_variances
+from lsmjax.families.linear_mixed import SINGULAR_FIT_NOTE
+from lsmjax.families.separation import SeparationConditions
+from lsmjax.population.mixed_models import FittedRandomTerm, MixedModelPopulation
 from lsmjax.population.new_groups import group_names
 from lsmjax_adapters.mixedlm.design import offset_of, prior_weights_of, read_fixed_effects
 from lsmjax_adapters.mixedlm.dispersion import check_dispersion
@@ -62,7 +62,7 @@ def adapt_glmer(fit: Any, data: TableLike | None = None) -> Model:
 
     notes = check_dispersion(fit, likelihood.estimate)
     if any(_is_singular(term) for term in random_terms):
-        notes.append(SINGULAR)
+        notes.append(SINGULAR_FIT_NOTE)
     if fit.matrices.response_levels is not None:
         success = fit.matrices.response_levels[1]
         notes.append(f"The model is for the probability that {fit.formula.response} is {success}.")
@@ -74,7 +74,7 @@ def adapt_glmer(fit: Any, data: TableLike | None = None) -> Model:
         offset=offset_of(fit),
     )
     model = dataclasses.replace(model, sigma=_sd_of_random_effects(random_terms))
-    return MixedModelPopulation(random_terms, likelihood.joint_vcov).offered(model)
+    return MixedModelPopulation(random_terms, likelihood.joint_vcov).enable_integration(model)
 
 
 def _read_link(link: Any) -> Transform | None:
@@ -93,14 +93,14 @@ def _check_convergence(likelihood: GlmerLikelihood, design: Design) -> None:
     vcov = likelihood.vcov
     has_valid_vcov = is_covariance(vcov) and bool(vcov.diagonal().all())
     distance = likelihood.distance_to_maximum() if has_valid_vcov else np.nan
-    progress = Progress(
+    progress = FitProgress(
         distance,
         row_variances(fit.matrices.X, vcov),
         interrupted=not fit.pirls_converged or not np.isfinite(distance),
         usable=has_valid_vcov,
     )
     signs = _signs_of_infinite_responses(fit)
-    conditions = (lambda: Bounds(fit.matrices.X, signs)) if signs.any() else None
+    conditions = (lambda: SeparationConditions(fit.matrices.X, signs)) if signs.any() else None
     check_progress("glmer", design, progress, conditions, _REFIT_ADVICE)
     if not has_valid_vcov:
         raise LsmjaxError(f"This glmer fit has no valid covariance. {_REFIT_ADVICE}")
@@ -120,7 +120,7 @@ def _signs_of_infinite_responses(fit: Any) -> np.ndarray:
     return signs
 
 
-def _is_singular(term: Component) -> bool:
+def _is_singular(term: FittedRandomTerm) -> bool:
     """Tell whether some combination of a random term's effects hardly moves the rows.
 
     The covariance is weighted by the mean squares of the term's columns, so their units drop out.
@@ -128,13 +128,15 @@ def _is_singular(term: Component) -> bool:
     columns = np.asarray(term.columns)
     eigenvalues, eigenvectors = np.linalg.eigh(columns.T @ columns / len(columns))
     root = eigenvectors * np.sqrt(eigenvalues.clip(0))
-    smallest_variance = np.linalg.eigvalsh(root.T @ term.matrix @ root)[0]
+    smallest_variance = np.linalg.eigvalsh(root.T @ term.covariance_matrix @ root)[0]
     return bool(smallest_variance < _NEGLIGIBLE_SD**2)
 
 
-def _sd_of_random_effects(random_terms: Sequence[Component]) -> Sigma:
+def _sd_of_random_effects(random_terms: Sequence[FittedRandomTerm]) -> Sigma:
     """Return the SD of the random effects' sum, for `bias_adjust`, or NaN if it varies by row."""
-    by_term = [row_variances(np.asarray(term.columns), term.matrix) for term in random_terms]
+    by_term = [
+        row_variances(np.asarray(term.columns), term.covariance_matrix) for term in random_terms
+    ]
     variances = np.sum(by_term, axis=0)
     is_constant = np.ptp(variances) <= _EQUAL_VARIANCE_TOLERANCE * variances.max()
     sd = float(np.sqrt(variances.max())) if is_constant else np.nan

@@ -6,7 +6,7 @@ import numpy as np
 from mixedlm.models.lmer import LmerResult
 
 from lsmjax.extend import Model, RandomTerm, TableLike, mixed_fit, register_adapter
-from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
+from lsmjax.families.linear_mixed import SINGULAR_FIT_NOTE, mark_as_constrained, mixed_wald
 from lsmjax.population.mixed_models import MixedModelPopulation
 from lsmjax_adapters.mixedlm.design import offset_of, prior_weights_of, read_fixed_effects
 from lsmjax_adapters.mixedlm.effects import is_autoregressive, read_random_terms
@@ -48,14 +48,14 @@ def adapt_lmer(fit: Any, data: TableLike | None = None, df: float | str | None =
         kept=fitted_columns,
     )
     if any(is_autoregressive(structure) for structure in matrices.random_structures):
-        gls_fit = constrained(gls_fit, "the covariance type 'ar1' ties them together")
+        gls_fit = mark_as_constrained(gls_fit, "the covariance type 'ar1' ties them together")
     coef = np.zeros(matrix.shape[1])
     coef[fitted_columns] = fit.beta
     model = design.model(
         mixed_wald(gls_fit, coef, df, "mixedlm", _REFIT_ADVICE),
         sigma=gls_fit.sigma,
-        notes=[SINGULAR] if gls_fit.boundary else [],
+        notes=[SINGULAR_FIT_NOTE] if gls_fit.boundary else [],
         weights=prior_weights_of(fit),
         offset=offset_of(fit),
     )
-    return MixedModelPopulation(random_terms).offered(model)
+    return MixedModelPopulation(random_terms).enable_integration(model)

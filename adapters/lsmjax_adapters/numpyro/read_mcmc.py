@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsmjax.extend import Array, LsmjaxError, Model, as_transform, suggests_keywords
-from lsmjax.readers.containers import Chains, is_labelled, one_chain, posterior_of, variables_of
+from lsmjax.readers.containers import (
+    as_single_chain,
+    is_xarray_or_arviz,
+    posterior_of,
+    variables_of,
+)
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import read_frame
 from lsmjax.tracing.sampler.read_sampler import model_from_sampler
 from lsmjax.tracing.sampler.traced import snapshot
@@ -107,14 +113,16 @@ def _read_mcmc(mcmc: Any, model: Any) -> _NumPyroFit:
 
 def _read_bare_draws(draws: Any, model: Any) -> _NumPyroFit:
     """Read a dict of draws, or an xarray or ArviZ object. Either needs the user's `model`."""
-    if not callable(model) or not (is_labelled(draws) or isinstance(draws, Mapping)):
+    if not callable(model) or not (is_xarray_or_arviz(draws) or isinstance(draws, Mapping)):
         no_model = "" if callable(model) else " and no model function"
         raise LsmjaxError(
             f"from_numpyro takes an MCMC, or a dict of draws together with model=; got a "
             f"{type(draws).__name__}{no_model}. After "
             "SVI, draw with Predictive(guide, params=result.params, num_samples=1000)."
         )
-    if is_labelled(draws):
+    if is_xarray_or_arviz(draws):
         return _NumPyroFit(variables_of(posterior_of(draws)), None, {})
-    chains = {name: one_chain(values, f"The draws of {name!r}") for name, values in draws.items()}
+    chains = {
+        name: as_single_chain(values, f"The draws of {name!r}") for name, values in draws.items()
+    }
     return _NumPyroFit(chains, None, {})

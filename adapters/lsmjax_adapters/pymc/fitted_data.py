@@ -17,7 +17,8 @@ import pytensor.tensor as pt
 from pytensor.graph import clone_replace
 
 from lsmjax.extend import LsmjaxError, complete_rows, listing, warn
-from lsmjax.readers.containers import Chains, group_of
+from lsmjax.readers.containers import group_of
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import count_rows, numeric_arrays
 from lsmjax_adapters.pymc.variables import (
     Variable,

@@ -16,7 +16,8 @@ from lsmjax.extend import (
     suggests_keywords,
     unknown,
 )
-from lsmjax.readers.containers import Chains, posterior_of, variables_of
+from lsmjax.readers.containers import posterior_of, variables_of
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import read_frame
 from lsmjax.tracing.sampler.read_sampler import model_from_sampler
 from lsmjax.tracing.sampler.response import DeclaredAxis

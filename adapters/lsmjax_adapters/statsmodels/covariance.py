@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Design, FixedDf, Gaps, LsmjaxError, Wald, warn
-from lsmjax.families.convergence import matrix_of
+from lsmjax.families.convergence import design_matrix_of
 from lsmjax_adapters.statsmodels.gaps import EXACT_FIT, find_gaps
 from lsmjax_adapters.statsmodels.regression import read_regression
 from lsmjax_adapters.statsmodels.results import (
@@ -86,7 +86,7 @@ def has_survived_rounding(design: Design, vcov: np.ndarray, coef: np.ndarray) ->
     null_space = design.null_space
     if not null_space.nullity and null_space.condition < _MAX_SAFE_CONDITION:
         return True
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     size_of_terms = np.linalg.norm(null_space.lengths * coef)
     size_of_fitted_values = np.linalg.norm(matrix @ coef)
     if size_of_terms > _MAX_COEFFICIENT_INFLATION * size_of_fitted_values > 0:

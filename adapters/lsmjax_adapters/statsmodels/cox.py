@@ -8,6 +8,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from lsmjax.extend import Model, TableLike, register_adapter
 from lsmjax.families import hazards
+from lsmjax.families.cox_likelihood import SurvivalOutcomes, partial_likelihood
 from lsmjax_adapters.statsmodels.covariance import read_wald
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset
 from lsmjax_adapters.statsmodels.results import read_covariance, read_parameters, unwrap_results
@@ -31,7 +32,7 @@ def adapt_cox(fit: Any, data: TableLike | None = None) -> Model:
     outcomes = _read_outcomes(model, design.rows.count, strata)
     coef = read_parameters(results, (len(design.terms.names),))
     reported_vcov = read_covariance(results)
-    row_scores = hazards.partial_likelihood(design, outcomes, coef, offset)[1]
+    row_scores = partial_likelihood(design, outcomes, coef, offset)[1]
     # In statsmodels 0.14 only the model has the groups, and they are those of its last fit. So
     # only a covariance that differs from the model-based one shows that this fit used them.
     groups = getattr(results, "groups", model.groups)
@@ -47,18 +48,19 @@ def adapt_cox(fit: Any, data: TableLike | None = None) -> Model:
         clusters = pd.factorize(groups)[0]
         uncertainty = hazards.hazard_sandwich(design, coef, model_based, row_scores, clusters)
     reported_se = np.sqrt(np.abs(reported_vcov.diagonal()))
-    return hazards.hazard_model(design, uncertainty, strata, reported_se, offset)
+    return hazards.build_hazard_model(design, uncertainty, strata, reported_se, offset)
 
 
-def _read_outcomes(model: Any, row_count: int, strata: np.ndarray | None) -> hazards.Survival:
+def _read_outcomes(model: Any, row_count: int, strata: np.ndarray | None) -> SurvivalOutcomes:
     """Return each row's times and event. `strata` holds each row's code, if there are strata."""
     entry = np.zeros(row_count)
     if model.entry is not None:
         entry = entry + model.entry
-    return hazards.Survival(
+    return SurvivalOutcomes(
         time=np.asarray(model.endog, dtype=float),
         event=np.asarray(model.status) == 1,
-        # PHReg has a row at risk at the very time of its entry, and `Survival` only after it.
+        # PHReg has a row at risk at the very time of its entry, and `SurvivalOutcomes` only after
+        # it.
         entry=np.nextafter(entry, -np.inf),
         strata=np.zeros(row_count, dtype=int) if strata is None else strata,
         weights=np.ones(row_count),

@@ -21,7 +21,7 @@ from lsmjax.extend import (
     as_transform,
     register_adapter,
 )
-from lsmjax.families.separation import Bounds
+from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset, success_notes
 from lsmjax_adapters.statsmodels.likelihood import read_likelihood_wald, response_bounds
 from lsmjax_adapters.statsmodels.named_sandwich import apply_named_sandwich
@@ -110,7 +110,7 @@ def _equivalent_family(results: Any) -> Any:
     return None
 
 
-def _separation_bounds(results: Any, *, is_binary: bool) -> Bounds:
+def _separation_bounds(results: Any, *, is_binary: bool) -> SeparationConditions:
     """Return the directions of the free coefficients in which the likelihood never falls."""
     model = underlying_results(results).model
     return response_bounds(model.exog, model.endog, is_binary=is_binary)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Design, Gaps, sandwich_gaps
-from lsmjax.families.convergence import matrix_of
+from lsmjax.families.convergence import design_matrix_of
 from lsmjax_adapters.statsmodels.design import select_rows
 from lsmjax_adapters.statsmodels.results import (
     is_robust,
@@ -62,7 +62,7 @@ def find_gaps(
     if not is_clustered and not cov_type.startswith("h"):  # HC0 to HC3, and the HAC kinds.
         return None
 
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     clusters = None
     if is_clustered:
         clusters = select_rows(np.asarray(results.cov_kwds["groups"]), row_mask)
@@ -74,7 +74,7 @@ def find_gaps(
 
 def constraint_gaps(design: Design, vcov: np.ndarray) -> Gaps:
     """Return the gaps of a constrained fit, whose covariance `vcov` gives their units."""
-    reference = sandwich_gaps(matrix_of(design), None, vcov).reference
+    reference = sandwich_gaps(design_matrix_of(design), None, vcov).reference
     return Gaps(_CONSTRAINED_CAUSE, imposed=True, reference=reference)
 
 

@@ -26,11 +26,11 @@ from lsmjax.extend import (
     warn,
 )
 from lsmjax.families.convergence import (
-    Progress,
+    FitProgress,
     check_progress,
     is_covariance,
+    newton_step_length,
     row_variances,
-    step_length,
 )
 from lsmjax_adapters.statsmodels.covariance import read_wald
 from lsmjax_adapters.statsmodels.design import (
@@ -126,10 +126,12 @@ def _check_convergence(results: Any, design: Design, row_mask: np.ndarray) -> No
     distance = 0.0
     # The fit's own test is on the score's size, which depends on units.
     if not results.converged and not is_constrained and results.scale:
-        distance = step_length(scores[-1], unscaled_vcov) / np.sqrt(results.scale * mean_weight)
+        distance = newton_step_length(scores[-1], unscaled_vcov) / np.sqrt(
+            results.scale * mean_weight
+        )
     # The first step is taken before there is any working correlation.
     lacks_correlation = len(scores) < 2 and model.update_dep and not _is_independent(model)
-    progress = Progress(
+    progress = FitProgress(
         distance,
         variance=row_variances(model.exog[row_mask], unscaled_vcov * mean_weight),
         interrupted=lacks_correlation or (not results.converged and is_constrained),

@@ -21,7 +21,7 @@ from lsmjax.extend import (
     null_space,
     register_adapter,
 )
-from lsmjax.families.convergence import NEAR, check_progress
+from lsmjax.families.convergence import MAX_CONVERGED_DISTANCE, check_progress
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
     check_zero_weights,
@@ -218,7 +218,7 @@ def _check_convergence(results: Any, design: Design, weights: np.ndarray, scale:
     matrix = model.exog if row_mask.all() else model.exog[row_mask]
     progress = glm_progress(results, matrix, weights, scale)
     bounds = family_bounds(model.family, matrix, model.endog[row_mask])
-    if design.null_space.nullity and progress.distance > NEAR:
+    if design.null_space.nullity and progress.distance > MAX_CONVERGED_DISTANCE:
         raise LsmjaxError(
             "This GLM did not converge, and its design is rank-deficient. Refit with "
             "fit(wls_method='pinv') and more iterations, or without the redundant terms."

@@ -1,9 +1,10 @@
 """Checks on fits that climb a likelihood and invert its Hessian.
 
 An optimiser's own flag errs in both directions. So convergence is judged by the length of one more
-Newton step, in standard errors, which a `Progress` holds. If a fit stopped short, its `Bounds` say
-in which directions the likelihood could rise for ever, so that separation can be told from a lack
-of iterations. They can be large, so they are passed as a function that makes them on demand.
+Newton step, in standard errors, which a `FitProgress` holds. If a fit stopped short, its
+`SeparationConditions` say in which directions the likelihood could rise for ever, so that
+separation can be told from a lack of iterations. They can be large, so they are passed as a
+function that makes them on demand.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,13 +15,13 @@ from statsmodels.genmod import families
 
 from lsmjax.extend import Design, LsmjaxError, NullSpace, Wald
 from lsmjax.families.convergence import (
-    Progress,
+    FitProgress,
     check_progress,
     is_covariance,
+    newton_step_length,
     row_variances,
-    step_length,
 )
-from lsmjax.families.separation import Bounds
+from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.statsmodels.covariance import read_wald, warn_of_uncorrected_sandwich
 from lsmjax_adapters.statsmodels.results import is_robust, read_parameters, underlying_results
 
@@ -35,7 +36,7 @@ _HUGE_PREDICTOR = 1e3
 def read_likelihood_wald(
     results: Any,
     design: Design,
-    bounds: Callable[[], Bounds] | None = None,
+    bounds: Callable[[], SeparationConditions] | None = None,
     *,
     extra_count: int = 0,
     family: Any = None,
@@ -72,7 +73,7 @@ def require_full_rank(results: Any, null_space: NullSpace) -> None:
 def check_maximum(
     results: Any,
     design: Design,
-    bounds: Callable[[], Bounds] | None,
+    bounds: Callable[[], SeparationConditions] | None,
     checked: slice = slice(None),
     starts: Sequence[int] = (0,),
 ) -> bool:
@@ -91,13 +92,13 @@ def check_maximum(
     return check_progress(type(results.model).__name__, design, progress, bounds, _REFIT_ADVICE)
 
 
-def _likelihood_progress(results: Any, checked: slice, starts: Sequence[int]) -> Progress:
+def _likelihood_progress(results: Any, checked: slice, starts: Sequence[int]) -> FitProgress:
     """Measure how far the `checked` parameters are from their maximum, by the model's own score.
 
     Each row's variance is the largest among its equations, whose coefficients begin at `starts`.
     """
     if results.normalized_cov_params is None:
-        return Progress(np.nan, usable=False)
+        return FitProgress(np.nan, usable=False)
     model = results.model
     # A Newton step needs the model-based covariance.
     if is_robust(results):
@@ -109,8 +110,8 @@ def _likelihood_progress(results: Any, checked: slice, starts: Sequence[int]) ->
         score = np.ravel(model.score(np.array(results.params).ravel("F")))
         blocks = (vcov[start : start + width, start : start + width] for start in starts)
         variance = np.max([row_variances(model.exog, block) for block in blocks], axis=0)
-        distance = step_length(score[checked], vcov[checked, checked])
-    return Progress(distance, variance, was_interrupted(results), is_covariance(vcov))
+        distance = newton_step_length(score[checked], vcov[checked, checked])
+    return FitProgress(distance, variance, was_interrupted(results), is_covariance(vcov))
 
 
 def glm_progress(
@@ -119,7 +120,7 @@ def glm_progress(
     weights: np.ndarray,
     scale: float,
     penalty_gradient: np.ndarray | float = 0.0,
-) -> Progress:
+) -> FitProgress:
     """Measure how far a GLM is from the solution of its estimating equations.
 
     Args:
@@ -131,7 +132,7 @@ def glm_progress(
     """
     unscaled_vcov = results.normalized_cov_params
     if unscaled_vcov is None:
-        return Progress(np.nan, usable=False)
+        return FitProgress(np.nan, usable=False)
     model = results.model
     link = model.family.link
     mean = results.mu
@@ -141,11 +142,11 @@ def glm_progress(
         score = np.where(weights > 0, row_scores, 0) @ model.exog - penalty_gradient
         distance = 0.0
         if scale:
-            distance = step_length(score, unscaled_vcov) / np.sqrt(scale)
+            distance = newton_step_length(score, unscaled_vcov) / np.sqrt(scale)
         # The variances serve to find separation, which the identity link cannot have.
         is_identity = isinstance(link, families.links.Identity)
         variance = 0.0 if is_identity else row_variances(matrix, unscaled_vcov)
-    return Progress(distance, variance, was_interrupted(results))
+    return FitProgress(distance, variance, was_interrupted(results))
 
 
 def was_interrupted(results: Any) -> bool:
@@ -161,7 +162,9 @@ def was_interrupted(results: Any) -> bool:
     return is_newton and not has_converged and step_count < _ENOUGH_NEWTON_STEPS
 
 
-def response_bounds(matrix: np.ndarray, response: np.ndarray, *, is_binary: bool) -> Bounds:
+def response_bounds(
+    matrix: np.ndarray, response: np.ndarray, *, is_binary: bool
+) -> SeparationConditions:
     """Return the directions in which the likelihood of counts or proportions never falls.
 
     A response of 0 is fitted best by a linear predictor of minus infinity. If the mean cannot
@@ -169,14 +172,14 @@ def response_bounds(matrix: np.ndarray, response: np.ndarray, *, is_binary: bool
     """
     side = 1.0 * (is_binary & (response == 1)) - (response == 0)
     if is_binary:
-        return Bounds(matrix, side, what="the responses are all 0, or all 1,")
-    return Bounds(matrix, side, what="the responses are all 0")
+        return SeparationConditions(matrix, side, symptom="the responses are all 0, or all 1,")
+    return SeparationConditions(matrix, side, symptom="the responses are all 0")
 
 
 def family_bounds(
     family: Any, matrix: np.ndarray, response: np.ndarray
-) -> Callable[[], Bounds] | None:
-    """Return what makes a GLM's `Bounds`, or None unless its link takes 0 to minus infinity."""
+) -> Callable[[], SeparationConditions] | None:
+    """Return a maker of a GLM's `SeparationConditions`, or None if its link is finite at 0."""
     with np.errstate(all="ignore"):
         lowest, highest = family.link.inverse(np.array([-_HUGE_PREDICTOR, _HUGE_PREDICTOR]))
     if not 0 <= lowest < 1 / _HUGE_PREDICTOR:

@@ -27,8 +27,8 @@ from lsmjax.extend import (
     read_matrix,
     register_adapter,
 )
-from lsmjax.families.linear_mixed import SINGULAR, constrained, mixed_wald
-from lsmjax.population.mixed_models import Component, MixedModelPopulation
+from lsmjax.families.linear_mixed import SINGULAR_FIT_NOTE, mark_as_constrained, mixed_wald
+from lsmjax.population.mixed_models import FittedRandomTerm, MixedModelPopulation
 from lsmjax_adapters.statsmodels.design import find_data, formula_spec, read_fit_design
 from lsmjax_adapters.statsmodels.results import unwrap_results
 
@@ -69,10 +69,10 @@ def adapt_mixed(fit: Any, data: TableLike | None = None, df: float | str | None 
         reml=bool(results.reml),
     )
     if constraint is not None:
-        solution = constrained(solution, constraint)
+        solution = mark_as_constrained(solution, constraint)
     coef = np.asarray(results.fe_params)
     uncertainty = mixed_wald(solution, coef, df, "statsmodels", _refit_advice(results))
-    notes = [SINGULAR] if solution.boundary else []
+    notes = [SINGULAR_FIT_NOTE] if solution.boundary else []
     adapted = design.model(uncertainty, sigma=solution.sigma, notes=notes)
 
     # What follows serves `integrate=`.
@@ -82,7 +82,7 @@ def adapt_mixed(fit: Any, data: TableLike | None = None, df: float | str | None 
     # A NaN means that some random slope lies outside the span of the fixed effects.
     if solution.sigma.between is not None and np.isnan(solution.sigma.between):
         fitted_terms = [_attach_slope_design(term, table, design) for term in fitted_terms]
-    return MixedModelPopulation(tuple(fitted_terms)).offered(adapted)
+    return MixedModelPopulation(tuple(fitted_terms)).enable_integration(adapted)
 
 
 def _read_groups(model: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -213,7 +213,9 @@ def _find_group_name(model: Any, table: Table, design: Design) -> str:
     return "group"
 
 
-def _population_term(term: RandomTerm, group_name: str, group_codes: np.ndarray) -> Component:
+def _population_term(
+    term: RandomTerm, group_name: str, group_codes: np.ndarray
+) -> FittedRandomTerm:
     """Describe a random term for `integrate=`, with the grouping over which its effects vary.
 
     A variance component that has several effects in a group is a nested grouping of its own.
@@ -223,12 +225,12 @@ def _population_term(term: RandomTerm, group_name: str, group_codes: np.ndarray)
         group_name = term.name
         codes = group_codes * term.design.shape[1]
         codes[term.design.row] = codes[term.design.row] + term.design.col
-    return Component(
+    return FittedRandomTerm(
         term.name, frozenset([group_name]), codes, term.in_new_group(), term.covariance
     )
 
 
-def _attach_slope_design(term: Component, table: Table, design: Design) -> Component:
+def _attach_slope_design(term: FittedRandomTerm, table: Table, design: Design) -> FittedRandomTerm:
     """Work out how the data made a term's random slopes, which the fixed effects may not span."""
     if term.columns is None:
         return term

@@ -10,7 +10,7 @@ from statsmodels.discrete.discrete_model import MNLogit
 
 from lsmjax.extend import Model, Parameters, TableLike, Wald, register_adapter
 from lsmjax.families.categories import multinomial
-from lsmjax.families.separation import Bounds
+from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.statsmodels.design import read_fit_design, response_levels
 from lsmjax_adapters.statsmodels.gaps import find_gaps
 from lsmjax_adapters.statsmodels.likelihood import check_maximum, require_full_rank
@@ -55,7 +55,7 @@ def adapt_multinomial(fit: Any, data: TableLike | None = None, mode: str | None 
     return prediction.model(design.rows, Parameters(names), uncertainty)
 
 
-def _separation_bounds(model: Any) -> Bounds:
+def _separation_bounds(model: Any) -> SeparationConditions:
     """Return the directions in which each row's own class gains on every other class.
 
     There is one linear function for each row and each class that it is not in: the row's linear
@@ -66,4 +66,4 @@ def _separation_bounds(model: Any) -> Bounds:
     # The first class has no coefficients.
     class_contrast = (indicators[row] - np.eye(model.J)[rival_class])[:, 1:]
     matrix = (class_contrast[:, :, None] * model.exog[row, None]).reshape(len(row), -1)
-    return Bounds(matrix, np.ones(len(row)), row, "some class never occurs")
+    return SeparationConditions(matrix, np.ones(len(row)), row, "some class never occurs")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Design, FixedDf, LsmjaxError, Model, Rows, Wald, choose, sandwich_gaps
-from lsmjax.families.convergence import matrix_of
+from lsmjax.families.convergence import design_matrix_of
 from lsmjax_adapters.statsmodels.design import select_rows
 from lsmjax_adapters.statsmodels.gaps import EXACT_FIT
 from lsmjax_adapters.statsmodels.leverage import SANDWICH_KINDS, glm_sandwich, inverse_information
@@ -44,7 +44,7 @@ def apply_named_sandwich(
         return adapted
 
     rows = adapted.rows
-    matrix = matrix_of(design)
+    matrix = design_matrix_of(design)
     response = select_rows(results.model.endog, row_mask)
     frequency = np.ones(rows.count) if rows.frequency is None else rows.frequency
     score, information = _score_and_information(family, rows, matrix @ wald.coef, response)

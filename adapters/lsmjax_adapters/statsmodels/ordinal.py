@@ -33,7 +33,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.categories import ordinal
-from lsmjax.families.separation import Bounds
+from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset, response_levels
 from lsmjax_adapters.statsmodels.gaps import find_gaps
 from lsmjax_adapters.statsmodels.information import covariance_from_loglike
@@ -104,7 +104,7 @@ def adapt_ordinal(
     return dataclasses.replace(adapted, notes=(*adapted.notes, *covariance_notes))
 
 
-def _separation_bounds(model: Any) -> Bounds:
+def _separation_bounds(model: Any) -> SeparationConditions:
     """Return the directions in which each row moves away from the cuts on either side of its class.
 
     Each linear function is x'b - cut. It must not fall for the cut below a row's class, and must
@@ -117,7 +117,7 @@ def _separation_bounds(model: Any) -> Bounds:
     row = np.append(has_cut_below, has_cut_above)
     cut = np.append(classes[has_cut_below] - 1, classes[has_cut_above])
     side = np.repeat([1.0, -1.0], [len(has_cut_below), len(has_cut_above)])
-    return Bounds(np.hstack([model.exog[row], -np.eye(cut_count)[cut]]), side, row)
+    return SeparationConditions(np.hstack([model.exog[row], -np.eye(cut_count)[cut]]), side, row)
 
 
 def _recognise_link(distribution: Any) -> Transform:

@@ -11,7 +11,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
 from lsmjax.extend import Design, LsmjaxError, Model, TableLike, Wald, register_adapter, warn
-from lsmjax.families.convergence import NEAR
+from lsmjax.families.convergence import MAX_CONVERGED_DISTANCE
 from lsmjax_adapters.statsmodels.covariance import check_rank, read_wald
 from lsmjax_adapters.statsmodels.design import read_fit_design
 from lsmjax_adapters.statsmodels.gaps import exact_fit_gaps
@@ -26,7 +26,7 @@ _MIN_RESIDUAL_SD = 10 * _RESOLUTION
 # Residuals whose quartiles are this close, beside their SD, are mostly equal but for tolerances.
 _MAX_TIED_SPREAD = 1e-4
 # How many standard errors a QuantReg fit may lie from its minimum, which is not smooth.
-_MAX_QUANTILE_SHORTFALL = 10 * NEAR
+_MAX_QUANTILE_SHORTFALL = 10 * MAX_CONVERGED_DISTANCE
 
 
 @register_adapter(RLM, via="model")
@@ -75,7 +75,7 @@ def _read_checked_wald(
     se = np.sqrt(np.abs(uncertainty.vcov.diagonal()))
     last_step = np.abs(path[-1] - path[-2]) if len(path) > 1 else np.inf
     # The second term allows for rounding in a coefficient that has no variance.
-    if (last_step > NEAR * se + 1e-10 * se.max()).any():
+    if (last_step > MAX_CONVERGED_DISTANCE * se + 1e-10 * se.max()).any():
         warn(
             f"This {type(results.model).__name__} fit did not converge: its estimates were still "
             f"moving when it stopped. Refit with a larger {limit_keyword}."

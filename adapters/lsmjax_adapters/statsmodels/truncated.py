@@ -31,8 +31,13 @@ from lsmjax.extend import (
     register_adapter,
     warn,
 )
-from lsmjax.families.convergence import Progress, check_progress, row_variances, step_length
-from lsmjax.families.counts import Counts, HurdleMean, TruncatedMean
+from lsmjax.families.convergence import (
+    FitProgress,
+    check_progress,
+    newton_step_length,
+    row_variances,
+)
+from lsmjax.families.counts import CountDistribution, HurdleMean, TruncatedMean
 from lsmjax_adapters.statsmodels.covariance import warn_of_uncorrected_sandwich
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset
 from lsmjax_adapters.statsmodels.gaps import find_gaps
@@ -63,7 +68,7 @@ class _CountPart(NamedTuple):
         names: The names of those parameters.
     """
 
-    distribution: Counts
+    distribution: CountDistribution
     wald: Wald
     names: list[str]
 
@@ -164,7 +169,7 @@ def _read_part(results: Any, design: Design, prefix: str = "") -> _CountPart:
     if power:
         names.append("alpha")
     return _CountPart(
-        distribution=Counts(None if power is None else float(power)),
+        distribution=CountDistribution(None if power is None else float(power)),
         wald=Wald(coef, vcov, gaps=find_gaps(results, design, width)),
         names=[prefix + name for name in names],
     )
@@ -177,8 +182,8 @@ def _check_part(results: Any, design: Design, coef: np.ndarray) -> None:
     # statsmodels' own score of a truncated negative binomial takes p to be 2.
     with np.errstate(all="ignore"):
         score = approx_fprime(coef, model.loglike, centered=True)
-        distance = step_length(score, model_based_vcov)
-    progress = Progress(distance, interrupted=was_interrupted(results))
+        distance = newton_step_length(score, model_based_vcov)
+    progress = FitProgress(distance, interrupted=was_interrupted(results))
     name = "truncated count" if hasattr(model, "truncation") else "hurdle"
     check_progress(name, design, progress, None, _REFIT_ADVICE)
 

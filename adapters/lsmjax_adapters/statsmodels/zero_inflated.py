@@ -29,7 +29,7 @@ from lsmjax.extend import (
     register_adapter,
     warn,
 )
-from lsmjax.families.convergence import Progress, check_progress, row_variances
+from lsmjax.families.convergence import FitProgress, check_progress, row_variances
 from lsmjax.families.counts import ZeroInflatedMean
 from lsmjax_adapters.statsmodels.design import find_data, read_fit_design, read_offset
 from lsmjax_adapters.statsmodels.gaps import find_gaps
@@ -158,8 +158,10 @@ def _check_inflation(results: Any, design: Design) -> None:
     variance = row_variances(model.exog_infl, results.normalized_cov_params[:width, :width])
     is_zero = 1.0 * (model.endog == 0)
     bounds = response_bounds(model.exog_infl, is_zero, is_binary=True)
-    bounds = bounds._replace(what="no response is 0, or all are,")
-    is_sound = check_progress(type(model).__name__, design, Progress(0, variance), lambda: bounds)
+    bounds = bounds._replace(symptom="no response is 0, or all are,")
+    is_sound = check_progress(
+        type(model).__name__, design, FitProgress(0, variance), lambda: bounds
+    )
     edge_count = int((variance > _MAX_INFLATION_VARIANCE).sum())
     if is_sound and edge_count:
         warn(

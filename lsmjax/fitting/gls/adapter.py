@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from lsmjax.engine.errors import choose
-from lsmjax.engine.options import DfMethod, current
+from lsmjax.engine.options import DfMethod, current_options
 from lsmjax.fitting.gls.df_methods import RepeatedVariance
 from lsmjax.fitting.gls.estimation import RepeatedFit
 from lsmjax.fitting.gls.subjects import arrange_subjects
@@ -66,7 +66,7 @@ def _choose_df_method(df: float | DfMethod | None, is_empirical: bool) -> str:
         return df
     if df is not None:
         return "asymptotic"
-    default = current().df
+    default = current_options().df
     if is_empirical and default != "asymptotic":
         # The other methods hold only for the model's own covariance.
         return "between-within"
@@ -76,7 +76,7 @@ def _choose_df_method(df: float | DfMethod | None, is_empirical: bool) -> str:
 def _empirical_notes(df: float | DfMethod | None, visits: Visits) -> list[str]:
     """Say that the sandwich is used, and whether that sets aside the option `df`."""
     notes = []
-    default = current().df
+    default = current_options().df
     if df is None and default.startswith("kenward-roger"):
         notes.append(f"The option df={default!r} does not hold for an empirical covariance")
     notes.append(f"Covariance: the empirical sandwich over {visits.subject.max() + 1} subjects")

@@ -16,10 +16,10 @@ from typing import Self, cast
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.control_flow import stop_gradient
 from lsmjax.engine.eigen import diagonal_scale, scaled_eigenvalues
 from lsmjax.engine.errors import LsmjaxError, choose
-from lsmjax.engine.flow import frozen
 from lsmjax.engine.options import DF_METHODS
 from lsmjax.engine.precision import float64
 from lsmjax.likelihood.repeated_derivatives import TraceDerivatives
@@ -27,13 +27,17 @@ from lsmjax.likelihood.structure_derivatives import StructureToPsi
 from lsmjax.likelihood.variance_parameters import RemlVariance
 from lsmjax.uncertainty.between_within import BetweenWithinDf
 from lsmjax.uncertainty.df import DfRule, FixedDf
-from lsmjax.uncertainty.kenward_roger import ExpectedDf, SasDf, SasLinearDf
+from lsmjax.uncertainty.kenward_roger import (
+    ExpectedInformationDf,
+    SasKenwardRogerDf,
+    SasLinearKenwardRogerDf,
+)
 from lsmjax.uncertainty.satterthwaite import SatterthwaiteDf
 
 _KENWARD_ROGER_RULES = {
-    "kenward-roger": ExpectedDf,
-    "kenward-roger-sas": SasDf,
-    "kenward-roger-sas-linear": SasLinearDf,
+    "kenward-roger": ExpectedInformationDf,
+    "kenward-roger-sas": SasKenwardRogerDf,
+    "kenward-roger-sas-linear": SasLinearKenwardRogerDf,
 }
 # Rounding may take an eigenvalue of the adjusted covariance this far below 0, in units of the
 # unadjusted variances.
@@ -57,7 +61,7 @@ class RepeatedVariance:
     fitted: RemlVariance
     between_within: BetweenWithinDf
     empirical_vcov: np.ndarray | None = None
-    df_method: str = static(default="satterthwaite")
+    df_method: str = static_field(default="satterthwaite")
 
     @property
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +147,7 @@ class RepeatedVariance:
         fitted.check_shapes(phi, phi_vcov)
 
         # A trace cannot branch, so an invalid point is swapped for the estimate, and then masked.
-        psi = to_psi(frozen(phi))
+        psi = to_psi(stop_gradient(phi))
         is_valid = xp.isfinite(psi).all() & fitted.likelihood.is_definite(psi)
         phi = xp.where(is_valid, phi, fitted.phi)
         derivatives = TraceDerivatives(

@@ -25,7 +25,7 @@ from lsmjax.fitting.gls.visits import (
     read_visits,
     renumber_visits,
 )
-from lsmjax.formulas.build import design
+from lsmjax.formulas.apply_formula import design
 from lsmjax.formulas.design import Design, FormulaLike
 from lsmjax.likelihood.covariance_structures import (
     SPATIAL,
@@ -38,7 +38,7 @@ from lsmjax.likelihood.covariance_structures import (
 from lsmjax.likelihood.custom_covariance import CovarianceFunction, read_covariance_function
 from lsmjax.likelihood.data_reduction import StandardizedRegression, standardize
 from lsmjax.likelihood.structure_derivatives import StructureToPsi
-from lsmjax.model.rows import Table, TableLike
+from lsmjax.model.data_frames import Table, TableLike
 
 Covariance: TypeAlias = StructureName | CovarianceFunction
 

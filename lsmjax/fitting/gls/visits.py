@@ -15,8 +15,8 @@ import scipy.sparse
 
 from lsmjax.engine.errors import LsmjaxError, listing, warn
 from lsmjax.likelihood.data_reduction import number_within_groups
+from lsmjax.model.data_frames import Table, is_numeric
 from lsmjax.model.days import as_times, in_days
-from lsmjax.model.rows import Table, is_numeric
 
 # A label with one unsigned number in it, such as "Week 2": the prefix, the number and the suffix.
 _NUMBERED_LABEL = r"([^\d.-]*)(\d+(?:\.\d+)?)(\D*)"

@@ -16,7 +16,7 @@ from lsmjax.engine.arrays import Array, namespace
 from lsmjax.formulas.explain.least_squares import SCREEN_TOLERANCE, fit_sum
 from lsmjax.formulas.explain.target import TargetArray
 from lsmjax.formulas.splines import b_spline_basis
-from lsmjax.model.recipes import Reader, Recipe
+from lsmjax.model.recipes import Recipe, RowReader
 
 # A full turn in radians or degrees, and the cycles of the clock and the calendar.
 _PERIODS = np.array([2 * math.pi, 1, 4, 7, 12, 24, 52, 360, 365, 365.25, 366])
@@ -50,7 +50,7 @@ class Wave(Recipe):
     def covariates(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Evaluate the wave at each row's value of the covariate."""
         x = rows.numbers(self.name)
         return getattr(namespace(x), self.function)(2 * math.pi / self.period * x)
@@ -79,7 +79,7 @@ class BSpline(Recipe):
     def covariates(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def values(self, rows: Reader) -> Array:
+    def values(self, rows: RowReader) -> Array:
         """Evaluate the basis at each row's value of the covariate, and take this one column."""
         basis = b_spline_basis(rows.numbers(self.name), np.array(self.knots), self.degree)
         return basis[:, self.column]

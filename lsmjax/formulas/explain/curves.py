@@ -18,24 +18,24 @@ from lsmjax.formulas.explain.least_squares import (
     unit_vector,
 )
 from lsmjax.formulas.explain.target import TargetArray
-from lsmjax.model.recipes import Curve, Form, Recipe, shifted
+from lsmjax.model.recipes import Curve, Recipe, ScalarFunction, shifted_text
 
-IDENTITY = Form()
-LOG = Form("log({})", (("log", 0.0),))
-SQRT = Form("sqrt({})", (("power", 0.5),))
-SQUARE = Form("{}^2", (("power", 2.0),))
-RECIPROCAL = Form("(1 / {})", (("reciprocal", 0.0),))
-LOG1P = Form("log({} + 1)", (("add", 1.0), ("log", 0.0)))
+IDENTITY = ScalarFunction()
+LOG = ScalarFunction("log({})", (("log", 0.0),))
+SQRT = ScalarFunction("sqrt({})", (("power", 0.5),))
+SQUARE = ScalarFunction("{}^2", (("power", 2.0),))
+RECIPROCAL = ScalarFunction("(1 / {})", (("reciprocal", 0.0),))
+LOG1P = ScalarFunction("log({} + 1)", (("add", 1.0), ("log", 0.0)))
 # The functions that people apply to a covariate, in the order in which they are tried.
 COMMON_FUNCTIONS = (LOG, SQRT, SQUARE, RECIPROCAL)
 RARE_FUNCTIONS = (
     LOG1P,
-    Form("{}^3", (("power", 3.0),)),
-    Form("exp({})", (("exp", 0.0),)),
-    Form("logit({})", (("logit", 0.0),)),
-    Form("logit({} / 100)", (("multiply", 0.01), ("logit", 0.0))),
-    Form("asinh({})", (("arcsinh", 0.0),)),
-    Form("asin(sqrt({}))", (("power", 0.5), ("arcsin", 0.0))),
+    ScalarFunction("{}^3", (("power", 3.0),)),
+    ScalarFunction("exp({})", (("exp", 0.0),)),
+    ScalarFunction("logit({})", (("logit", 0.0),)),
+    ScalarFunction("logit({} / 100)", (("multiply", 0.01), ("logit", 0.0))),
+    ScalarFunction("asinh({})", (("arcsinh", 0.0),)),
+    ScalarFunction("asin(sqrt({}))", (("power", 0.5), ("arcsin", 0.0))),
 )
 SIMPLE_FUNCTIONS = (IDENTITY, *COMMON_FUNCTIONS, *RARE_FUNCTIONS)
 
@@ -47,7 +47,7 @@ _MAX_ITERATIONS = 30
 _MIN_BROKEN_LINE_POINTS = 6
 
 # It maps a number to a function of a covariate, as p to x^p.
-_CurveFamily = Callable[[float], Form]
+_CurveFamily = Callable[[float], ScalarFunction]
 
 
 def find_equal_columns(target: TargetArray, names: Sequence[str]) -> list[Recipe]:
@@ -56,7 +56,7 @@ def find_equal_columns(target: TargetArray, names: Sequence[str]) -> list[Recipe
 
 
 def find_simple_curves(
-    target: TargetArray, names: Sequence[str], functions: Sequence[Form]
+    target: TargetArray, names: Sequence[str], functions: Sequence[ScalarFunction]
 ) -> list[Recipe]:
     """Find the recipes a + b f(x), where x is a column and f is one of some fixed functions."""
     curves, values = unit_curves(target.screen, names, functions)
@@ -152,7 +152,7 @@ def _propose_curves(
         knot = _find_knot(x, y)
     if knot is not None:
         steps = (("add", -knot), ("power", 2.0), ("power", 0.5))
-        distance_from_knot = Form(f"abs({shifted('{}', -knot)})", steps)
+        distance_from_knot = ScalarFunction(f"abs({shifted_text('{}', -knot)})", steps)
         yield [Curve(name), Curve(name, distance_from_knot)], 3
 
     for degree in range(3, _MAX_DEGREE + 1):
@@ -160,7 +160,7 @@ def _propose_curves(
             yield _centred_powers(name, inner, all_x, degree), 2
 
 
-def _centred_powers(name: str, inner: Form, x: np.ndarray, degree: int) -> list[Curve]:
+def _centred_powers(name: str, inner: ScalarFunction, x: np.ndarray, degree: int) -> list[Curve]:
     """Return the curves (f(x) - m)^k for k = 1, ..., degree, where m is the mean of f(x).
 
     Args:
@@ -171,11 +171,11 @@ def _centred_powers(name: str, inner: Form, x: np.ndarray, degree: int) -> list[
     """
     with np.errstate(all="ignore"):
         centre = float(np.mean(inner(x)))
-    template = f"({shifted(inner.template, -centre)})"
+    template = f"({shifted_text(inner.template, -centre)})"
     steps = (*inner.steps, ("add", -centre))
-    curves = [Curve(name, Form(template, steps))]
+    curves = [Curve(name, ScalarFunction(template, steps))]
     for k in range(2, degree + 1):
-        curves.append(Curve(name, Form(f"{template}^{k}", (*steps, ("power", float(k))))))
+        curves.append(Curve(name, ScalarFunction(f"{template}^{k}", (*steps, ("power", float(k))))))
     return curves
 
 
@@ -193,21 +193,21 @@ def _curve_families(x: np.ndarray) -> Iterator[tuple[_CurveFamily, np.ndarray]]:
     yield _exponential, 30 * symmetric_grid**3 / span
 
 
-def _power(exponent: float) -> Form:
-    return Form(f"{{}}^{exponent:.6g}", (("power", exponent),))
+def _power(exponent: float) -> ScalarFunction:
+    return ScalarFunction(f"{{}}^{exponent:.6g}", (("power", exponent),))
 
 
-def _exponential(rate: float) -> Form:
-    return Form(f"exp({rate:.6g} * {{}})", (("multiply", rate), ("exp", 0.0)))
+def _exponential(rate: float) -> ScalarFunction:
+    return ScalarFunction(f"exp({rate:.6g} * {{}})", (("multiply", rate), ("exp", 0.0)))
 
 
-def _shift_argument(outer: Form, shift: float) -> Form:
+def _shift_argument(outer: ScalarFunction, shift: float) -> ScalarFunction:
     """Return the function that maps x to outer(x + shift)."""
-    argument = shifted("{}", shift)
+    argument = shifted_text("{}", shift)
     has_parentheses = "({})" in outer.template
     if not has_parentheses:
         argument = f"({argument})"
-    return Form(outer.template.format(argument), (("add", shift), *outer.steps))
+    return ScalarFunction(outer.template.format(argument), (("add", shift), *outer.steps))
 
 
 def _fit_parameter(

@@ -18,7 +18,7 @@ import pandas as pd
 
 from lsmjax.formulas.explain.candidates import CandidateColumns, forms_groups
 from lsmjax.formulas.explain.target import RowSample, TargetArray
-from lsmjax.model.recipes import Lookup, Recipe, Steps
+from lsmjax.model.recipes import Lookup, Recipe, StepFunction
 
 # The log of the chance of a coincidence that is accepted for codes or a dummy, as most models have.
 _MAX_LOG_CHANCE_OF_CODING = math.log(1e-2)
@@ -275,7 +275,7 @@ def _log_order_count(counts: np.ndarray) -> float:
 
 def _fit_steps(
     target: TargetArray, name: str, tried_count: int, *, is_in_use: bool
-) -> Steps | None:
+) -> StepFunction | None:
     """Write the target as a step function of a covariate, if it is one and that is no coincidence.
 
     Args:
@@ -308,7 +308,7 @@ def _fit_steps(
         return None
     first_rows = [0, *(rows_before_jumps + 1)]
     last_rows = [*rows_before_jumps, -1]
-    return Steps(name, x[first_rows], x[last_rows], y[last_rows])
+    return StepFunction(name, x[first_rows], x[last_rows], y[last_rows])
 
 
 def _log_chance_of_steps(heights: np.ndarray, step_count: int) -> float:

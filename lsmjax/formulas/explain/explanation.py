@@ -119,7 +119,7 @@ class Explanation:
         is_undetermined = np.zeros(rows.count, dtype=bool)
         for recipes in self.recipes:
             for recipe in recipes:
-                is_undetermined |= recipe.unknown(rows)
+                is_undetermined |= recipe.undetermined_rows(rows)
         return is_undetermined
 
     def _grid_rows(self, columns: Columns) -> GridRows:

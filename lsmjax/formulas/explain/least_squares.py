@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lsmjax.formulas.explain.target import RowSample, TargetArray
-from lsmjax.model.recipes import Curve, Form, Recipe, Sum
+from lsmjax.model.recipes import Curve, Recipe, ScalarFunction, Sum
 
 # A screen passes whatever leaves less than this share of the target's sum of squares.
 SCREEN_TOLERANCE = 1e-6
@@ -25,7 +25,7 @@ def unit_vector(values: np.ndarray) -> np.ndarray:
 
 
 def unit_curves(
-    sample: RowSample, names: Sequence[str], functions: Sequence[Form]
+    sample: RowSample, names: Sequence[str], functions: Sequence[ScalarFunction]
 ) -> tuple[list[Curve], np.ndarray]:
     """Apply each of some functions to each of some numeric columns, in a sample of rows.
 

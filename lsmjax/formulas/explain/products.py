@@ -20,10 +20,18 @@ from lsmjax.formulas.explain.least_squares import (
     unit_vector,
 )
 from lsmjax.formulas.explain.target import RowSample, TargetArray
-from lsmjax.model.recipes import Curve, Form, Lookup, Product, Recipe, Rivalled, Sum
+from lsmjax.model.recipes import (
+    AmbiguousRecipe,
+    Curve,
+    Lookup,
+    Product,
+    Recipe,
+    ScalarFunction,
+    Sum,
+)
 
 # The functions of a covariate that are tried within an interaction.
-_FUNCTIONS = (IDENTITY, *COMMON_FUNCTIONS, Form("(1 / {}^2)", (("power", -2.0),)))
+_FUNCTIONS = (IDENTITY, *COMMON_FUNCTIONS, ScalarFunction("(1 / {}^2)", (("power", -2.0),)))
 # More candidates than this pass a screen only when it has no power.
 _MAX_TESTED = 32
 # A column that codes an interaction of factors has no more values than -1, 0 and 1.
@@ -95,7 +103,7 @@ def find_disguised_interactions(
         arrays = {recipes[coding_label]: coding.values for coding_label, coding in codings.items()}
         rivals = tuple(filter(_crosses_variables, _products_of_arrays(target, arrays)))
         if rivals:
-            doubted_recipes[label] = Rivalled(recipes[label], rivals)
+            doubted_recipes[label] = AmbiguousRecipe(recipes[label], rivals)
     return doubted_recipes
 
 

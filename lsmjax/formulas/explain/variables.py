@@ -15,7 +15,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.formulas.explain.candidates import CandidateColumns
 from lsmjax.formulas.explain.dependencies import find_aliases, find_derived_columns
 from lsmjax.model.origins import Alias
-from lsmjax.model.recipes import Recipe, Steps, take
+from lsmjax.model.recipes import Recipe, StepFunction, index_table
 from lsmjax.model.rows import Columns, Factor, Predictor
 
 
@@ -41,7 +41,7 @@ class GridRows:
     def numbers(self, name: str) -> Array:
         """Return a column's numeric value in each row, deriving it if need be."""
         if name in self.level_numbers:
-            return take(self.level_numbers[name], self.codes(name))
+            return index_table(self.level_numbers[name], self.codes(name))
         if name in self.columns:
             return self.columns[name]
         return self.derived_columns[name].values(self)
@@ -138,7 +138,7 @@ def _read_columns(
 
 
 def _factor_of_steps(
-    data: CandidateColumns, name: str, step_functions: Sequence[Steps]
+    data: CandidateColumns, name: str, step_functions: Sequence[StepFunction]
 ) -> tuple[Factor, np.ndarray]:
     """Cut a covariate wherever any of its step functions jumps.
 
@@ -166,5 +166,5 @@ def _alias_of_derived_column(name: str, column: Predictor, alias: Alias | None) 
     if alias is not None:
         is_same_kind = type(alias.predictors[name]) is type(column)
         if is_same_kind and len(alias.predictors) == 1:
-            replaced_predictors = alias.gives
-    return Alias({name: column}, replaced_predictors, is_read=True)
+            replaced_predictors = alias.replaced_predictors
+    return Alias({name: column}, replaced_predictors, is_read_by_model=True)

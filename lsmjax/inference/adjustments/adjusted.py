@@ -10,15 +10,20 @@ from jax.tree_util import Partial
 
 from lsmjax.distributions.fisher import f_isf, f_sf
 from lsmjax.distributions.multivariate_t import max_t_isf, max_t_sf
-from lsmjax.distributions.one_factor import fit_loadings, is_explained
-from lsmjax.distributions.sampled_maximum import MANY
+from lsmjax.distributions.one_factor import fit_loadings, has_one_factor_form
+from lsmjax.distributions.sampled_maximum import MANY_NORMALS
 from lsmjax.distributions.student import t_isf, t_sf
-from lsmjax.distributions.studentized_range import SHARE_FROM, RangeTable, range_isf, range_sf
+from lsmjax.distributions.studentized_range import (
+    MIN_VALUES_TO_TABULATE,
+    RangeTable,
+    range_isf,
+    range_sf,
+)
 from lsmjax.engine.arrays import Array, namespace
+from lsmjax.engine.control_flow import map_sequentially
 from lsmjax.engine.devices import map_over_devices
-from lsmjax.engine.flow import each
+from lsmjax.engine.dispatch import CALL_WORK, COMPILATION_WORK
 from lsmjax.engine.operations import gather, scatter
-from lsmjax.engine.running import CALL, COMPILATION
 from lsmjax.inference.adjustments.multiplicity import VACANT, Families
 from lsmjax.inference.adjustments.stepwise import STEPWISE
 from lsmjax.inference.adjustments.westfall import westfall
@@ -105,23 +110,23 @@ def adjustment_cost(
         integrals = cov.size / size**2 * (size / 2 if method == "westfall" else 1)
         factored = _is_factored(cov.reshape(-1, size, size)[0], families.slots[0])
         # Beyond MANY the work is in matrix products, which compiling does not speed up.
-        work = integrals * min(size, MANY) * (_EACH_FACTORED if factored else _EACH_SAMPLED)
-        return work + count * passes * _EACH_RANGE, 10 * COMPILATION
-    if method == "tukey" and passes == 1 and families.tables[0].known is not None:
-        return count * _EACH_LOOKED_UP * len(families.tables), 2 * COMPILATION
+        work = integrals * min(size, MANY_NORMALS) * (_EACH_FACTORED if factored else _EACH_SAMPLED)
+        return work + count * passes * _EACH_RANGE, 10 * COMPILATION_WORK
+    if method == "tukey" and passes == 1 and families.tables[0].fixed_df_table is not None:
+        return count * _EACH_LOOKED_UP * len(families.tables), 2 * COMPILATION_WORK
     if method == "tukey":
-        integrals = min(count, SHARE_FROM) if df.size == 1 else count
-        work = 300 * CALL + integrals * _EACH_RANGE + count * _EACH_T / 4
-        return passes * work * len(families.tables), 2 * COMPILATION
-    steps = families.slots.shape[1] * 10 * (CALL + count) if method == "hommel" else 0
-    return passes * (150 * CALL + count * _EACH_T) + steps, COMPILATION
+        integrals = min(count, MIN_VALUES_TO_TABULATE) if df.size == 1 else count
+        work = 300 * CALL_WORK + integrals * _EACH_RANGE + count * _EACH_T / 4
+        return passes * work * len(families.tables), 2 * COMPILATION_WORK
+    steps = families.slots.shape[1] * 10 * (CALL_WORK + count) if method == "hommel" else 0
+    return passes * (150 * CALL_WORK + count * _EACH_T) + steps, COMPILATION_WORK
 
 
 def _is_factored(cov: Array, slots: Array) -> bool:
     """Whether a family's correlations have one-factor form, as those with a control often do."""
     corr, active = _correlation(cov, slots)
     unexplained = fit_loadings(corr * np.outer(active, active))[1]
-    return bool(is_explained(unexplained))
+    return bool(has_one_factor_form(unexplained))
 
 
 def _by_table(families: Families, compute: Callable[[RangeTable], Array]) -> Array:
@@ -129,7 +134,7 @@ def _by_table(families: Families, compute: Callable[[RangeTable], Array]) -> Arr
     if len(families.tables) == 1:
         return compute(families.tables[0])
     xp = namespace(families)
-    results = each(xp, compute, jax.tree.map(lambda *a: xp.stack(a), *families.tables))
+    results = map_sequentially(xp, compute, jax.tree.map(lambda *a: xp.stack(a), *families.tables))
     return xp.stack([xp.where(families.table == i, own, 0) for i, own in enumerate(results)]).sum(0)
 
 

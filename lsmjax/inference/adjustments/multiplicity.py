@@ -8,13 +8,13 @@ import numpy as np
 
 from lsmjax.distributions.multivariate_t import MAX_TESTS
 from lsmjax.distributions.studentized_range import RangeTable, range_table
-from lsmjax.engine.arrays import Array, pytree, static
-from lsmjax.engine.buckets import bucket, pad, pad_edge
+from lsmjax.engine.arrays import Array, pytree, static_field
 from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import AdjustmentName
+from lsmjax.engine.padding import bucket_length, pad, pad_edge
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.grid.keys import group, members
+from lsmjax.grid.row_groups import number_groups, rows_of_groups
 from lsmjax.inference.adjustments.stepwise import STEPWISE
 from lsmjax.inference.adjustments.westfall import MAX_ROWS, Constraints, constraints
 from lsmjax.inference.rank import independent_rows, spanning_rows, unit_free
@@ -52,7 +52,7 @@ class Families:
     slots: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 0), np.int32))
     closures: tuple[tuple[Array, Array, Constraints], ...] = ()
     across: "Families | None" = None
-    cross_adjust: str = static(default="none")
+    cross_adjust: str = static_field(default="none")
 
     def padded(self, length: int) -> "Families":
         """For a table padded to `length` rows."""
@@ -154,7 +154,7 @@ def for_p_values(name: str, family: np.ndarray, tested: np.ndarray) -> Adjustmen
 def with_cross(within: Adjustment, name: str, estimand: Estimand, tested: np.ndarray) -> Adjustment:
     """Add `cross_adjust`. A stepwise method takes the groups' corresponding rows together."""
     family, reason = estimand.labels.groups(estimand.by), None
-    places, sizes = members(family)
+    places, sizes = rows_of_groups(family)
     if (groups := len(np.unique(family[tested]))) < 2:
         return within
     if name in STEPWISE and sizes.min() < sizes.max():
@@ -170,13 +170,13 @@ def with_cross(within: Adjustment, name: str, estimand: Estimand, tested: np.nda
 
 
 def _slots(family: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    places, filled = members(group([family[rows]], len(rows)))
+    places, filled = rows_of_groups(number_groups([family[rows]], len(rows)))
     vacant = np.arange(places.shape[1]) >= filled[:, None]
     return np.where(vacant, VACANT, rows[places]).astype(np.int32)
 
 
 def _bucketed(slots: Array) -> np.ndarray:
-    return pad(slots, len(slots), bucket(slots.shape[1], 8), fill=VACANT)
+    return pad(slots, len(slots), bucket_length(slots.shape[1], 8), fill=VACANT)
 
 
 def _by_row(by_family: np.ndarray, family: np.ndarray) -> np.ndarray:
@@ -197,7 +197,7 @@ def _means_compared(
     estimand: Estimand, family: np.ndarray, rows: np.ndarray, counts: np.ndarray
 ) -> np.ndarray | None:
     """Each family's number of means, if every family is exactly all the pairs of its means."""
-    if (pairs := estimand.pairs) is None:
+    if (pairs := estimand.compared_pairs) is None:
         return None
     low, high, family = np.minimum(*pairs)[rows], np.maximum(*pairs)[rows], family[rows]
     owner = np.full(int(high.max()) + 1, len(counts))
@@ -219,7 +219,7 @@ def _ranks(
     rows = spanning_rows(estimand, rows, family)
     matrix = jacobian(estimand.chain.restrict(rows))
     ranks = np.ones(family.max() + 1, dtype=int)
-    for places, size in zip(*members(group([family[rows]], len(rows))), strict=True):
+    for places, size in zip(*rows_of_groups(number_groups([family[rows]], len(rows))), strict=True):
         ranks[family[rows[places[0]]]] = max(1, len(independent_rows(matrix[places[:size]])))
     return ranks
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from lsmjax.distributions.elementary import at_most
 from lsmjax.engine.arrays import Array, namespace
-from lsmjax.engine.flow import fold
-from lsmjax.engine.operations import floats, running_max
+from lsmjax.engine.control_flow import fold
+from lsmjax.engine.operations import as_float_arrays, running_max
 
 # A rule maps ascending p-values, their ranks from 1 and the family's size to adjusted p-values.
 # The entries past that size are ones.
@@ -53,7 +53,7 @@ def _step_up(values: Array) -> Array:
 def _in_order(rule: Rule) -> Callable[[Array, Array], Array]:
     def adjust(p: Array, active: Array) -> Array:
         xp = namespace(p, active)
-        p, active = xp.broadcast_arrays(*floats(p), active)
+        p, active = xp.broadcast_arrays(*as_float_arrays(p), active)
         broken = (active & xp.isnan(p)).any(-1, keepdims=True)
         order = xp.argsort(xp.where(active, p, xp.inf))
         ascending = xp.take_along_axis(xp.where(active & ~broken, p, 1), order, -1)

@@ -11,9 +11,9 @@ from lsmjax.distributions.elementary import at_most
 from lsmjax.distributions.multivariate_t import max_t_sf
 from lsmjax.distributions.student import t_sf
 from lsmjax.engine.arrays import Array, namespace, pytree
+from lsmjax.engine.control_flow import cond, scan
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import cond, scan
-from lsmjax.engine.operations import floats, gather
+from lsmjax.engine.operations import as_float_arrays, gather
 
 MAX_ROWS = 100
 MAX_CLOSED_SETS = 5_000
@@ -64,7 +64,7 @@ def westfall(
         constraints: From `constraints`.
         two_sided: Whether the tests are two-sided.
     """
-    t, corr, df = floats(t, corr, df)
+    t, corr, df = as_float_arrays(t, corr, df)
     xp = namespace(t)
     df = xp.broadcast_to(df, t.shape)
     single = at_most((2 if two_sided else 1) * t_sf(t, df), 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, by_row, namespace, pytree, static
+from lsmjax.engine.arrays import Array, align_with_rows, namespace, pytree, static_field
 from lsmjax.engine.operations import group_max
 from lsmjax.inference.posterior.sorting import quantile, sort
 
@@ -47,7 +47,7 @@ class BlockFamilies:
     family: Array
     counted: Array
     continues: Array
-    count: int = static()
+    count: int = static_field()
 
     def band(self, shown: Array, ordered: Array, level: float, so_far: Array) -> tuple[Array, Band]:
         """The factor that each draw needs so far in the last family, and the block's band.
@@ -66,7 +66,7 @@ class BlockFamilies:
         needed = xp.broadcast_to(needed, so_far.shape[:-1] + needed.shape[-2:])
         group = xp.where(self.counted, self.family, self.count)
         worst = group_max(xp.moveaxis(needed, -2, 0), group, self.count)
-        inherits = by_row(self.continues & (np.arange(self.count) == 0), so_far[None])
+        inherits = align_with_rows(self.continues & (np.arange(self.count) == 0), so_far[None])
         worst = xp.maximum(worst, xp.where(inherits, so_far, 0))
         factors = sort(worst)[..., math.ceil(level * worst.shape[-1]) - 1]
         stretch = xp.moveaxis(factors, 0, -1)[..., self.family]

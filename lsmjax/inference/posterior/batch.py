@@ -10,18 +10,20 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace, pytree
-from lsmjax.engine.batches import scan_alike
-from lsmjax.engine.blocks import block_length, in_threads, progress, thread_count
-from lsmjax.engine.inputs import Inputs, batch_shape
-from lsmjax.engine.options import current
-from lsmjax.engine.precision import cast
-from lsmjax.engine.running import Kernel, placed
+from lsmjax.engine.batches import scan_blocks
+from lsmjax.engine.blocks import block_length
+from lsmjax.engine.dispatch import Kernel, place_for_work
+from lsmjax.engine.inputs import BatchInputs, batch_shape
+from lsmjax.engine.options import current_options
+from lsmjax.engine.precision import cast_floats
+from lsmjax.engine.progress import progress_bar
+from lsmjax.engine.threads import map_in_threads, thread_count
 from lsmjax.estimand.chain import Chain
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.batch_columns import Evaluated, masked
+from lsmjax.inference.batch_columns import BatchColumns, mask_columns
 from lsmjax.inference.posterior.bands import Band, BlockFamilies
 from lsmjax.inference.posterior.description import Description
-from lsmjax.uncertainty.draws import Draws, Sample
+from lsmjax.uncertainty.draws import DrawArray, Draws
 
 # NumPy's passes over this many values stay in the cache, and dwarf the calls between them.
 _CACHED_VALUES = 2**19
@@ -38,8 +40,8 @@ class _Block:
 
 
 def evaluate_draws(
-    analysis: Analysis, description: Description, source: Inputs | Draws, dtype: np.dtype
-) -> Evaluated:
+    analysis: Analysis, description: Description, source: BatchInputs | Draws, dtype: np.dtype
+) -> BatchColumns:
     """The columns for each posterior.
 
     Args:
@@ -47,25 +49,25 @@ def evaluate_draws(
             `sigma`.
     """
     null = description.by_row(analysis).astype(dtype)
-    description, chain = cast((description, analysis.estimand.chain), dtype)
+    description, chain = cast_floats((description, analysis.estimand.chain), dtype)
     batch, shape, flat, sound = _read(source, dtype, whole=chain.is_linear)
     if not isinstance(source, Draws) and "sigma" in source:
         description = description.with_sigma(source["sigma"][0][..., None, :])
     width = len(analysis.estimates.parameters.names)
     total = math.prod(batch) * shape[-1]
     work = total * (_WORK * chain.size + chain.work * width)
-    if chain.is_linear and chain.size * width * 8 <= current().memory // _COPIES:
+    if chain.is_linear and chain.size * width * 8 <= current_options().memory // _COPIES:
         chain = chain.as_matrix(width, dtype)
-    flat = None if flat is None else placed(flat, work)
+    flat = None if flat is None else place_for_work(flat, work)
     # Any other block is costly to start on, or has threads of its own.
     light = isinstance(flat, np.ndarray) and chain.is_linear
     length = block_length(chain.size, _COPIES * total * (thread_count() if light else 1))
     length = min(length, _CACHED_VALUES // total + 1) if light else length
     family = analysis.estimand.labels.groups(analysis.estimand.by)
     blocks = _blocks(analysis, chain, length, family if description.simultaneous else None, null)
-    sample = None if flat is None else Sample.of(flat, shape, blocks[0].chain)
+    sample = None if flat is None else DrawArray.of(flat, shape, blocks[0].chain)
 
-    with progress(len(blocks) * length * shape[-1], "Draws") as advance:
+    with progress_bar(len(blocks) * length * shape[-1], "Draws") as advance:
 
         def step(so_far: Array | None, block: _Block) -> tuple[Array | None, _Summary]:
             if sample is not None:
@@ -78,17 +80,17 @@ def evaluate_draws(
         if light and not description.simultaneous:
             # Sorting a copy would have the allocator fetch fresh pages for every block.
             description = dataclasses.replace(description, reuse=True)
-            summaries = in_threads(lambda block: step(None, block)[1], blocks)
+            summaries = map_in_threads(lambda block: step(None, block)[1], blocks)
             stacks = jax.tree.map(lambda *own: np.stack(own), *summaries)
         else:
             start = np.zeros((*batch, shape[-1]), dtype) if description.simultaneous else None
-            stacks = scan_alike(step, start, blocks, (flat, description))
+            stacks = scan_blocks(step, start, blocks, (flat, description))
     last = np.searchsorted(family, family, side="right") - 1 if description.simultaneous else None
     return _finished(stacks, last, sound, analysis.estimable)
 
 
 def _read(
-    source: Inputs | Draws, dtype: np.dtype, whole: bool
+    source: BatchInputs | Draws, dtype: np.dtype, whole: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...], Array | None, Array]:
     """The batch's shape, the draws' own, the draws end to end, and which posteriors are sound.
 
@@ -145,14 +147,14 @@ def _summary(
 
 
 @Kernel
-def _finished(stacks: _Summary, last: Array | None, sound: Array, estimable: Array) -> Evaluated:
+def _finished(stacks: _Summary, last: Array | None, sound: Array, estimable: Array) -> BatchColumns:
     """The blocks' summaries as columns. A band takes each family's factor from its `last` row."""
     columns, band = jax.tree.map(lambda stack: _joined(stack, len(estimable)), stacks)
     if band is not None:
         columns["lower"], columns["upper"] = band._replace(stretch=band.stretch[..., last]).limits()
     defined = namespace(columns).isfinite(columns["estimate"] + columns["se"]) | ~estimable
     shown = (sound & defined.all(axis=-1))[..., None] & estimable
-    return Evaluated(masked(columns, shown), defined)
+    return BatchColumns(mask_columns(columns, shown), defined)
 
 
 def _joined(stack: Array, count: int) -> Array:

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.control_flow import cond
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.flow import cond
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.posterior.sorting import quantile, sort
@@ -33,12 +33,12 @@ class Description:
     back: BackTransform
     noise: Array | None
     delta: Array | None
-    level: float = static()
-    point: str = static()
-    interval: str | None = static()
-    simultaneous: bool = static()
-    tests: bool = static()
-    reuse: bool = static(default=False)
+    level: float = static_field()
+    point: str = static_field()
+    interval: str | None = static_field()
+    simultaneous: bool = static_field()
+    tests: bool = static_field()
+    reuse: bool = static_field(default=False)
 
     @classmethod
     def of(cls, analysis: Analysis, count: int) -> Self:
@@ -56,7 +56,7 @@ class Description:
             )
         if settings.interval in ("percentile", "bca"):
             raise LsmjaxError(f"interval={settings.interval!r} is for lsm.bootstrap. Use 'eti'.")
-        sigma, back = analysis.residual_sd, analysis.back
+        sigma, back = analysis.prediction_sd, analysis.back_transform
         for spread in (sigma, back.sigma):
             if spread is not None and spread.size not in (1, count):
                 raise LsmjaxError(

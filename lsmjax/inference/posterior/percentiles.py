@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 import scipy.special
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
-from lsmjax.engine.blocks import block_length, spans
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.blocks import block_length, block_slices
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.operations import special
-from lsmjax.engine.precision import cast, float64
+from lsmjax.engine.operations import special_functions
+from lsmjax.engine.precision import cast_floats, float64
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.posterior.description import Description
 from lsmjax.inference.posterior.sorting import sort
@@ -34,9 +34,9 @@ class Percentiles(Description):
         p_values: Whether to report them.
     """
 
-    corrected: bool = static(default=False)
-    side: int = static(default=0)
-    p_values: bool = static(default=False)
+    corrected: bool = static_field(default=False)
+    side: int = static_field(default=0)
+    p_values: bool = static_field(default=False)
 
     @classmethod
     def of(cls, analysis: Analysis, count: int) -> Self:
@@ -55,7 +55,7 @@ class Percentiles(Description):
                 "interval='bca', or choose another adjustment."
             )
         interval = "prediction" if settings.interval == "prediction" else None
-        plain = analysis.changed(settings=settings.changed(side=None, interval=interval))
+        plain = analysis.replace(settings=settings.replace(side=None, interval=interval))
         common = Description.of(plain, count)
         own: dict = {"interval": common.interval and "eti", "tests": False}
         return cls(**vars(common) | own, corrected=corrected, side=side, p_values=common.tests)
@@ -69,14 +69,14 @@ class Percentiles(Description):
         back, sigma, parts = self.back, analysis.estimates.sigma, []
         if back.sigma is not None and sigma is not None:
             back = back.with_sigma(np.asarray(replicates.own_sigma(sigma).value))
-        for span in spans(chain.size, block_length(chain.size, 8 * len(anchors))):
+        for span in block_slices(chain.size, block_length(chain.size, 8 * len(anchors))):
             block = chain.restrict(np.arange(span.start, span.stop))
             with float64(), np.errstate(all="ignore"):
                 if self.corrected:
                     linear = Draws(anchors).values(block).astype(float)
                 else:
                     linear = replicates.typical(block)[:, None]
-                scales = linear, np.asarray(cast(back, np.float64)(linear))
+                scales = linear, np.asarray(cast_floats(back, np.float64)(linear))
                 parts.append(np.hstack([_anchored(values, replicates) for values in scales]))
         return np.column_stack([super().by_row(analysis), np.vstack(parts)])
 
@@ -144,18 +144,22 @@ class _Correction:
         distance, tie = values - estimate[:, None], 1e-7 * values.std(axis=-1, keepdims=True)
         below = ((distance < -tie).sum(axis=-1) + (distance <= tie).sum(axis=-1)) / (2 * count)
         share = xp.clip(below, 0.5 / count, 1 - 0.5 / count).astype(values.dtype)
-        return cls(special(namespace(values)).ndtri(share), acceleration)
+        return cls(special_functions(namespace(values)).ndtri(share), acceleration)
 
     def moved(self, nominal: float) -> Array:
         """The percentile that takes the place of a nominal one."""
         xp, z = namespace(self.bias), self.bias + float(scipy.special.ndtri(nominal))
-        return special(xp).ndtr(self.bias + z / xp.maximum(1 - self.acceleration * z, 1e-9))
+        return special_functions(xp).ndtr(
+            self.bias + z / xp.maximum(1 - self.acceleration * z, 1e-9)
+        )
 
     def nominal(self, share: Array) -> Array:
         """The inverse of `moved`."""
         xp = namespace(share)
-        z = xp.clip(special(xp).ndtri(share), -8, 8) - self.bias
-        return special(xp).ndtr(z / xp.maximum(1 + self.acceleration * z, 1e-9) - self.bias)
+        z = xp.clip(special_functions(xp).ndtri(share), -8, 8) - self.bias
+        return special_functions(xp).ndtr(
+            z / xp.maximum(1 + self.acceleration * z, 1e-9) - self.bias
+        )
 
 
 def _quantiles(ordered: Array, probability: Array) -> Array:
@@ -171,7 +175,7 @@ def _anchored(values: np.ndarray, replicates: Replicates) -> np.ndarray:
     """Each row's estimate and acceleration, from its values at the anchors."""
     acceleration = np.zeros(len(values))
     if values.shape[1] > 1 and replicates.resampling is not None:
-        parts = replicates.resampling.influence(values[:, 1:] - values[:, :1])
+        parts = replicates.resampling.fold_influences(values[:, 1:] - values[:, :1])
         acceleration = np.nan_to_num((parts**3).sum(axis=1) / (6 * (parts**2).sum(axis=1) ** 1.5))
     return np.column_stack([values[:, 0], acceleration])
 

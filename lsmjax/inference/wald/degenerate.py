@@ -6,7 +6,7 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, listing, warn
 from lsmjax.engine.precision import float64
-from lsmjax.estimand.blocks import blocked
+from lsmjax.estimand.blocked_chain import split_into_blocks
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.uncertainty.wald import Wald
 
@@ -37,7 +37,9 @@ def _doubtful(estimand: Estimand, wald: Wald) -> tuple[np.ndarray, np.ndarray, n
     if wald.floor is None and (gaps is None or gaps.unseen is None):
         return None
     with float64(), np.errstate(all="ignore"):
-        variance = blocked(estimand, wald.width, np.dtype(float), False).linearize(wald.coef)[1]
+        variance = split_into_blocks(estimand, wald.width, np.dtype(float), False).linearize(
+            wald.coef
+        )[1]
 
         def of(matrix: np.ndarray) -> np.ndarray:
             return np.asarray(variance(matrix))

@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
-from lsmjax.engine.buckets import bucket, pad_edge
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.dispatch import CALL_WORK, COMPILATION_WORK, Kernel
 from lsmjax.engine.operations import gather
-from lsmjax.engine.running import CALL, COMPILATION, Kernel
-from lsmjax.estimand.maps import ROW_BUCKET
+from lsmjax.engine.padding import bucket_length, pad_edge
+from lsmjax.estimand.stages import ROW_BUCKET
 from lsmjax.inference.adjustments.adjusted import (
     adjusted_p,
     adjustment_cost,
@@ -35,10 +35,10 @@ class Inference:
     delta: Array
     sigma: Array | None
     families: Families
-    intervals: str | None = static()
-    tests: str | None = static()
-    side: int = static()
-    equivalence: bool = static()
+    intervals: str | None = static_field()
+    tests: str | None = static_field()
+    side: int = static_field()
+    equivalence: bool = static_field()
 
     @property
     def needs_covariance(self) -> bool:
@@ -96,14 +96,14 @@ class Inference:
 def padded_rows(column: Array, count: int) -> Array:
     """A column of `count` rows along its last axis, in a bucketed length; one for all stays so."""
     by_row = column.shape[-1] > 1 or count == 1
-    return pad_edge(column, bucket(count, ROW_BUCKET), axis=-1) if by_row else column
+    return pad_edge(column, bucket_length(count, ROW_BUCKET), axis=-1) if by_row else column
 
 
 def _padded(
     inference: Inference, moments: Moments, cov: Array | None, /
 ) -> tuple[Inference, Moments, Array | None]:
     count = moments.estimate.shape[-1]
-    families = inference.families.padded(bucket(count, ROW_BUCKET))
+    families = inference.families.padded(bucket_length(count, ROW_BUCKET))
     null, df = (padded_rows(column, max(count, 2)) for column in (inference.null, moments.df))
     moments = Moments(padded_rows(moments.estimate, count), padded_rows(moments.se, count), df)
     sigma = inference.sigma
@@ -113,7 +113,7 @@ def _padded(
 
 def _costs(inference: Inference, moments: Moments, cov: Array | None, /) -> tuple[float, float]:
     """The work of running in NumPy, and that of compiling."""
-    work, compilation = 30 * (CALL + moments.estimate.size), COMPILATION
+    work, compilation = 30 * (CALL_WORK + moments.estimate.size), COMPILATION_WORK
     # A quantile takes several tails, but only for each distinct df.
     for method, count, passes in (
         (inference.tests, moments.estimate.size, 1),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.estimand import Estimand
@@ -57,7 +57,7 @@ def spanning(estimand: Estimand, wald: Wald, null: np.ndarray | float = 0.0) -> 
     """The same for all the rows that have values, though the design may not determine them."""
     family, known = estimand.labels.groups(estimand.by), estimand.estimability
     null, unknown = np.broadcast_to(null, len(family)), _unknowns(known)
-    void = known.void | known.across_strata
+    void = known.is_unknown | known.across_strata
     rows = np.flatnonzero(~void if unknown is None else ~known.across_strata)
     stages = estimand.chain.stages
     if not null.any() and stages and not np.any(getattr(stages[-1], "shift", 1)):
@@ -92,12 +92,12 @@ def _unknowns(known: Estimability) -> tuple[np.ndarray, np.ndarray] | None:
 
     They are followed in a few directions, which show them all as long as one is left over.
     """
-    if known.blanks is None or not known.void.any():
+    if known.unknown_parts is None or not known.is_unknown.any():
         return None
-    multiples = known.blanks[:, :-1] * known.void[:, None]
+    multiples = known.unknown_parts[:, :-1] * known.is_unknown[:, None]
     if np.linalg.matrix_rank(multiples) == multiples.shape[1]:
         return None
-    return multiples, np.where(known.void, known.blanks[:, -1], 1)
+    return multiples, np.where(known.is_unknown, known.unknown_parts[:, -1], 1)
 
 
 def _check_consistent(whole: Hypothesis, basis: np.ndarray, size: float) -> None:
@@ -115,7 +115,7 @@ def estimable_part(independent: Hypothesis, space: NullSpace | None) -> Hypothes
     """Combinations that span the estimable functions among independent ones."""
     if space is None or not space.nullity or not len(independent.matrix):
         return independent
-    tolerance = space.tolerance(current().estimability_tol)
+    tolerance = space.tolerance(current_options().estimability_tol)
     part = independent.combined(_cancelling(*space.components(independent.matrix), tolerance))
     # What is left in the column of an empty cell is rounding, and would pass for rank.
     part.matrix[:, np.flatnonzero(space.lengths == 0)] = 0

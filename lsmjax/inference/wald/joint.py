@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.distributions.fisher import f_sf
-from lsmjax.engine.buckets import bucket, pad_edge
+from lsmjax.engine.dispatch import CALL_WORK, Kernel
 from lsmjax.engine.errors import LsmjaxError, warn
+from lsmjax.engine.padding import bucket_length, pad_edge
 from lsmjax.engine.precision import float64
-from lsmjax.engine.running import CALL, Kernel
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.wald.degenerate import MOST_UNSEEN
 from lsmjax.inference.wald.hypotheses import Hypothesis
@@ -17,8 +17,8 @@ from lsmjax.uncertainty.wald import Wald
 
 _f_sf = Kernel(
     f_sf,
-    lambda statistic, *df: 1000 * (CALL + np.size(statistic)),
-    lambda *columns: tuple(pad_edge(column, bucket(len(column))) for column in columns),
+    lambda statistic, *df: 1000 * (CALL_WORK + np.size(statistic)),
+    lambda *columns: tuple(pad_edge(column, bucket_length(len(column))) for column in columns),
 )
 
 
@@ -34,7 +34,7 @@ class JointTest(NamedTuple):
 
 def f_test(hypothesis: Hypothesis, estimates: Estimates) -> JointTest:
     """Wald's statistic over its df, as the model's rule scales it."""
-    wald, matrix = estimates.wald("A joint F test"), hypothesis.matrix
+    wald, matrix = estimates.require_wald("A joint F test"), hypothesis.matrix
     count = len(matrix)
     df2 = statistic = np.nan
     if _has_test(matrix, wald):

@@ -11,10 +11,10 @@ from lsmjax.grid.specs import read_names
 from lsmjax.inference.adjustments.adjusted import adjusted_p
 from lsmjax.inference.adjustments.multiplicity import Adjustment, for_p_values
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.contrasts import Request
-from lsmjax.inference.replicates import for_wald_tests
+from lsmjax.inference.contrasts import ContrastRequest
+from lsmjax.inference.replicate_fallbacks import approximate_replicates
 from lsmjax.inference.settings import Names, Settings
-from lsmjax.inference.unused import shown
+from lsmjax.inference.unused_settings import prepare_table
 from lsmjax.inference.wald.hypotheses import hypotheses
 from lsmjax.inference.wald.joint import JointTest, hotelling_test, joint_columns
 
@@ -40,21 +40,23 @@ class Multivariate(NamedTuple):
 
 def multivariate_tests(
     analysis: Analysis,
-    asked: Request,
+    asked: ContrastRequest,
     over: Names | None,
     given: Settings,
 ) -> Multivariate:
     """Test the contrasts asked for, which are taken within each level of `over`."""
     over = _read_over(analysis, over)
     by = [name for name in analysis.read_by(given.by) if name not in over]
-    tests_only = given.changed(by=None, null=None, infer=(False, True))
-    contrasts = shown(
-        for_wald_tests(asked.within(analysis, [*over, *by])), tests_only, but=["bias_adjust"]
+    tests_only = given.replace(by=None, null=None, infer=(False, True))
+    contrasts = prepare_table(
+        approximate_replicates(asked.contrast_within(analysis, [*over, *by])),
+        tests_only,
+        but=["bias_adjust"],
     )
     estimand = contrasts.estimand
     each = tuple(name for name in estimand.labels.columns if name not in over)
-    contrasts = contrasts.updated(Settings(by=each, null=given.null))
-    estimand, wald = contrasts.estimand, contrasts.estimates.wald("Hotelling's test")
+    contrasts = contrasts.with_settings(Settings(by=each, null=given.null))
+    estimand, wald = contrasts.estimand, contrasts.estimates.require_wald("Hotelling's test")
     test_of, df = estimand.labels.groups(each), contrasts.estimates.row_df(estimand)
     counted = contrasts.estimable | (np.bincount(test_of, contrasts.estimable) == 0)[test_of]
     mean_df = np.bincount(test_of[counted], df[counted]) / np.bincount(test_of[counted])

@@ -6,16 +6,16 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from lsmjax.engine.arrays import Array, by_row, namespace, pytree
-from lsmjax.engine.batches import map_block
-from lsmjax.engine.buckets import bucket, pad
-from lsmjax.engine.flow import differentiated_by, frozen
-from lsmjax.engine.running import CALL, Kernel
-from lsmjax.estimand.blocks import BlockedChain
+from lsmjax.engine.arrays import Array, align_with_rows, namespace, pytree
+from lsmjax.engine.batches import map_over_block
+from lsmjax.engine.control_flow import stop_gradient, with_custom_jvp
+from lsmjax.engine.dispatch import CALL_WORK, Kernel
+from lsmjax.engine.padding import bucket_length, pad
+from lsmjax.estimand.blocked_chain import BlockedChain
 from lsmjax.estimand.chain import Chain
 from lsmjax.uncertainty.df import DfRule, MixedVariance
-from lsmjax.uncertainty.functions import Variance
-from lsmjax.uncertainty.wald import Moments, family_covariances, push
+from lsmjax.uncertainty.parameter_functions import VarianceMap
+from lsmjax.uncertainty.wald import Moments, delta_method, family_covariances
 
 # `coef` with `vcov`, or with `phi` and `phi_vcov`. Each leads with an axis of fits, of length 1
 # if all share it.
@@ -43,7 +43,9 @@ class Target:
         """About how many floats one fit takes."""
         slots, chain = self.slots, self.chain
         joint = 0 if slots is None else 2 * slots.size * (slots.shape[1] + width)
-        jacobian = 0 if self.mixed is None and _is_small(chain, width) else chain.linearizing(width)
+        jacobian = (
+            0 if self.mixed is None and _is_small(chain, width) else chain.linearize_work(width)
+        )
         mixed = 0 if self.mixed is None else self.mixed.work
         return 2 * width**2 + 16 * chain.size + jacobian + joint + mixed
 
@@ -82,9 +84,9 @@ def _push_each(target: Target, fits: Fits) -> Pushed:
             vcov, rule = fit["vcov"], target.rule
         else:
             vcov, rule = target.mixed.at(fit["phi"], fit["phi_vcov"])
-        return push(function, fit["coef"], vcov, rule), vcov
+        return delta_method(function, fit["coef"], vcov, rule), vcov
 
-    moments, vcov = map_block(one, fits)
+    moments, vcov = map_over_block(one, fits)
     if slots is None:
         return Pushed(moments, None)
 
@@ -95,7 +97,7 @@ def _push_each(target: Target, fits: Fits) -> Pushed:
     # Fits that share a Jacobian and a covariance share their critical values too.
     coef = fits["coef"][:1] if chain.is_linear else fits["coef"]
     varying = {"coef": coef, "vcov": vcov if many else vcov[:1]}
-    return Pushed(moments, map_block(within_families, varying))
+    return Pushed(moments, map_over_block(within_families, varying))
 
 
 def _isolated_jvp(
@@ -110,8 +112,10 @@ def _isolated_jvp(
     sound = soundness(target, fits, pushed.moments)[0]
 
     def isolated(array: Array) -> Array:
-        kept = sound.any() if len(array) == 1 else by_row(sound, array)
-        return xp.where(kept, array, frozen(array[0 if len(array) == 1 else xp.argmax(sound)]))
+        kept = sound.any() if len(array) == 1 else align_with_rows(sound, array)
+        return xp.where(
+            kept, array, stop_gradient(array[0 if len(array) == 1 else xp.argmax(sound)])
+        )
 
     def of_isolated(fits: Fits) -> Pushed:
         return _push_each(target, jax.tree.map(isolated, fits))
@@ -124,19 +128,19 @@ def _work(target: Target, fits: Fits) -> float:
     count, width = max(map(len, fits.values())), fits["coef"].shape[1]
     repeats = 1 + sum(np.size(leaf) for leaf in jax.tree.leaves(target.rule)) // width**2
     passes = 0 if target.chain.is_linear else 4 * target.chain.work * width
-    return count * repeats * (30 * CALL + passes)
+    return count * repeats * (30 * CALL_WORK + passes)
 
 
 def _padded(target: Target, fits: Fits) -> tuple[Target, Fits]:
     if target.mixed is not None or isinstance(target.chain, BlockedChain):
         return target, fits
-    coef, vcov, width = fits["coef"], fits["vcov"], bucket(fits["coef"].shape[1])
+    coef, vcov, width = fits["coef"], fits["vcov"], bucket_length(fits["coef"].shape[1])
     chain, rule = target.chain.padded(width), target.rule.padded(width)
     target = Target(chain, pad(target.estimable, chain.size), rule, None, target.slots)
     return target, {"coef": pad(coef, len(coef), width), "vcov": pad(vcov, len(vcov), width, width)}
 
 
-_push_isolated = differentiated_by(_isolated_jvp)(_push_each)
+_push_isolated = with_custom_jvp(_isolated_jvp)(_push_each)
 push_fits = Kernel(_push_isolated, _work, _padded)
 
 
@@ -150,7 +154,7 @@ class _Tabulated:
 
     chain: Chain | BlockedChain
 
-    def linearize(self, theta: Array) -> tuple[Array, Variance]:
+    def linearize(self, theta: Array) -> tuple[Array, VarianceMap]:
         shift, rows = self.chain.expansion(namespace(theta).zeros(theta.shape, theta.dtype))
 
         def variance(vcov: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.labels import Labels, stacked
-from lsmjax.estimand.model_terms import Term, all_contrasts, term_contrasts
+from lsmjax.estimand.labels import Labels, stack_labels
+from lsmjax.estimand.term_hypotheses import TermVariables, all_contrasts, term_contrasts
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.rank import independent_rows, unit_free
 from lsmjax.inference.wald.hypotheses import Hypothesis, estimable_part, hypotheses, spanning
@@ -42,18 +42,18 @@ class _Tested(NamedTuple):
 
 
 def term_tests(
-    terms: Sequence[Term],
-    means_of: Callable[[Term], Estimand],
+    terms: Sequence[TermVariables],
+    means_of: Callable[[TermVariables], Estimand],
     estimates: Estimates,
     confounded: bool,
-    whole_of: Callable[[Term], Estimand] | None = None,
+    whole_of: Callable[[TermVariables], Estimand] | None = None,
 ) -> TermTests:
     """The tests, term after term, and last those of the confounded effects if they are wanted.
 
     Args:
         whole_of: The terms' means under one model, if each is tested under a submodel of its own.
     """
-    wald, names, means, tested = estimates.wald("joint_tests"), [], {}, []
+    wald, names, means, tested = estimates.require_wald("joint_tests"), [], {}, []
     for term in terms:
         own = means_of(term)
         if (contrasts := term_contrasts(own, term)) is not None:
@@ -77,7 +77,7 @@ def term_tests(
             tested.append(_Tested(groups, [_uncorrelated(*pair, wald) for pair in pairs]))
             names += [CONFOUNDED] * len(pairs)
     tests = [f_test(h._replace(dependent=False), estimates) for t in tested for h in t.hypotheses]
-    labels = stacked([found.groups for found in tested])
+    labels = stack_labels([found.groups for found in tested])
     return TermTests(tests, names, labels, own, [len(rest.matrix) for rest in left])
 
 
@@ -90,7 +90,7 @@ def _beyond(
     """
     contrasts = [own for own in map(all_contrasts, means) if own is not None]
     among = [_Tested(own.labels.of_groups(own.by), spanning(own, wald)) for own in contrasts]
-    labels = stacked([found.groups for found in (*terms, *among)])
+    labels = stack_labels([found.groups for found in (*terms, *among)])
     every = [each for found in (*terms, *among) for each in found.hypotheses]
     group, of_terms = labels.groups(labels.columns), sum(found.groups.count for found in terms)
     firsts, pairs = [], []

@@ -12,7 +12,7 @@ from lsmjax.inference.columns import draw_matrix
 from lsmjax.inference.comparisons import Verdicts, arrow_ends, lettered, pair_p_values, split_tests
 from lsmjax.inference.contrasts import all_pairs
 from lsmjax.inference.settings import Df, Settings
-from lsmjax.inference.unused import shown_with_warning
+from lsmjax.inference.unused_settings import prepare_output_without_notes
 from lsmjax.report.observed import Observed, observed_points
 from lsmjax.report.plots.interaction import draw_interaction
 from lsmjax.report.plots.intervals import draw_intervals, panels_of
@@ -36,14 +36,14 @@ def interval_figure(
 ) -> "Panels":
     """The figure of `Result.plot`. Without verdicts, their adjustment is that of the intervals."""
     given = given if verdicts.any_shown else verdicts.tests | given
-    analysis = shown_with_warning(result, given, ["delta"] * verdicts.any_shown)
+    analysis = prepare_output_without_notes(result, given, ["delta"] * verdicts.any_shown)
     if density := analysis.has_draws if density is None else density:
-        analysis.estimates.draws("A density plot")
+        analysis.estimates.require_draws("A density plot")
     table, arrows, letters = summary_table(analysis), None, None
     estimates, panels = table["estimate"].to_numpy(), [panel.rows for panel in panels_of(table)]
     alpha, tests = verdicts.alpha, verdicts.tests
     if verdicts.arrows:
-        arrows = arrow_ends(analysis, estimates, panels, tests.changed(level=1 - alpha))
+        arrows = arrow_ends(analysis, estimates, panels, tests.replace(level=1 - alpha))
     if verdicts.letters is not False:
         symbols = None if verdicts.letters is True else verdicts.letters
         letters = lettered(analysis, estimates, alpha, tests, True, symbols).letters
@@ -54,7 +54,7 @@ def interval_figure(
         horizontal=horizontal,
         arrows=arrows,
         draws=draw_matrix(analysis) if density else None,
-        reference=float(analysis.ratios) if is_difference else None,
+        reference=float(analysis.shows_ratios) if is_difference else None,
         observed=None if observed is None else observed_points(observed, analysis, estimates),
         letters=letters,
         brackets=_brackets(analysis, verdicts, given.df) if verdicts.brackets else (),
@@ -65,7 +65,7 @@ def interval_figure(
 def _brackets(analysis: Analysis, verdicts: Verdicts, df: Df | None) -> list[Bracket]:
     wanted, stars, alpha = verdicts.brackets, verdicts.stars, verdicts.alpha
     pairs = wanted if isinstance(wanted, Analysis) else all_pairs(analysis, Settings())
-    ends, p, _ = pair_p_values(analysis, _tested(pairs, verdicts.tests.changed(df=df)))
+    ends, p, _ = pair_p_values(analysis, _tested(pairs, verdicts.tests.replace(df=df)))
     kept = p < alpha if wanted is True else np.ones(len(p), dtype=bool)
     labelled = zip(ends[kept].tolist(), p[kept].tolist(), strict=True)
     return [Bracket(first, second, p_label(own, stars, alpha)) for (first, second), own in labelled]
@@ -76,8 +76,8 @@ def p_value_figure(
 ) -> "Panels":
     """The figure of `pwpp`, for some pairs of the result's rows."""
     own, tests = split_tests(given)
-    analysis = shown_with_warning(result, own.changed(infer=(False, False)))
-    ends, p, adjustment = pair_p_values(analysis, _tested(pairs, tests.changed(df=given.df)))
+    analysis = prepare_output_without_notes(result, own.replace(infer=(False, False)))
+    ends, p, adjustment = pair_p_values(analysis, _tested(pairs, tests.replace(df=given.df)))
     name = "p-value" if adjustment == "none" else f"p-value, {adjustment} adjustment"
     labels, alpha = (name, value_label(analysis)), check_probability("alpha", alpha)
     return draw_p_values(summary_table(analysis), ends, p, labels, alpha=alpha, **looks)
@@ -85,8 +85,8 @@ def p_value_figure(
 
 def _tested(pairs: Analysis, tests: Settings) -> Analysis:
     """With tests alone, which no change of scale bears on."""
-    plain = pairs.changed(settings=pairs.settings.changed(type=None, bias_adjust=None))
-    return shown_with_warning(plain, tests.changed(infer=(False, True), type="link"))
+    plain = pairs.replace(settings=pairs.settings.replace(type=None, bias_adjust=None))
+    return prepare_output_without_notes(plain, tests.replace(infer=(False, True), type="link"))
 
 
 def interaction_figure(

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, warn
+from lsmjax.model.data_frames import TableLike
 from lsmjax.model.model import Model, ModelSource
 from lsmjax.model.registry import adapt
-from lsmjax.model.rows import TableLike
 from lsmjax.population.interface import Population, population_of
 from lsmjax.resampling.pooling.matching import check_same_estimability, check_same_model
 from lsmjax.resampling.pooling.rubin import pool_estimates, pool_rows, pool_sigmas

@@ -7,7 +7,7 @@ RECORDS = (
         "negative-binomial-link", "lsmjax.families.counts:NegativeBinomialLink", "alpha inverted"
     ),
     Record("zero-inflated-mean", "lsmjax.families.counts:ZeroInflatedMean", "link"),
-    Record("counts", "lsmjax.families.counts:Counts", "power"),
+    Record("counts", "lsmjax.families.counts:CountDistribution", "power"),
     Record("truncated-mean", "lsmjax.families.counts:TruncatedMean", "counts truncation"),
     Record("hurdle-mean", "lsmjax.families.counts:HurdleMean", "hurdle positive"),
     Record("ordinal-head", "lsmjax.families.categories:_OrdinalHead", "link mode stopping"),

@@ -6,7 +6,7 @@ RECORDS = (
     Record("resampled-fit", "lsmjax.resampling.modes:ResampledFit"),
     Record(
         "integration-rule",
-        "lsmjax.population.quadrature:Rule",
+        "lsmjax.population.quadrature:QuadratureRule",
         "dimensions points weights undone=transforms",
     ),
     Record(
@@ -25,7 +25,7 @@ RECORDS = (
     ),
     Record(
         "component",
-        "lsmjax.population.mixed_models:Component",
+        "lsmjax.population.mixed_models:FittedRandomTerm",
         "name groups codes columns covariance design",
     ),
     Record(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lsmjax.engine.arrays import is_traced
 from lsmjax.engine.precision import float64
-from lsmjax.inference.evaluation_results import marked
+from lsmjax.inference.evaluation_results import mark_row_order
 from lsmjax.report.table import Summary, legend_of, with_legend
 from lsmjax.storage.record import Fields, Record
 
@@ -44,7 +44,7 @@ def _make_evaluation(cls: type, fields: Fields) -> object:
     mark = fields["shown"]
     if mark is None:
         return evaluation
-    return marked(evaluation, mark["by"], mark["type"])
+    return mark_row_order(evaluation, mark["by"], mark["type"])
 
 
 def _evaluation_record(tag: str, home: str) -> Record:
@@ -81,14 +81,16 @@ RECORDS = (
         "posterior-evaluation", "lsmjax.inference.evaluation_results:PosteriorEvaluation"
     ),
     Record(
-        "analysis", "lsmjax.inference.analysis:Analysis", "estimand estimates kind settings unused"
+        "analysis",
+        "lsmjax.inference.analysis:Analysis",
+        "estimand estimates kind=defaults settings unused=unused_settings",
     ),
     Record(
         "estimates",
         "lsmjax.inference.estimates:Estimates",
         "parameters uncertainty sigma max_df own=model_parameters",
     ),
-    Record("kind", "lsmjax.inference.settings:Kind", "infer adjust family"),
+    Record("kind", "lsmjax.inference.settings:SummaryDefaults", "infer adjust family"),
     Record(
         "settings",
         "lsmjax.inference.settings:Settings",

@@ -18,12 +18,13 @@ RECORDS = (
     ),
     Record(
         "resampling",
-        "lsmjax.uncertainty.resampling:Resampling",
-        "key unit share=row_share held start size fold units=unit_count smooth=is_bayesian",
+        "lsmjax.uncertainty.resampling_scheme:ResamplingScheme",
+        "key unit=row_units share=row_share held=slot_units start=stratum_start size=stratum_size "
+        "fold=slot_folds units=unit_count smooth=is_bayesian",
     ),
     Record("fixed-df", "lsmjax.uncertainty.df:FixedDf", "value"),
     Record("welch-df", "lsmjax.uncertainty.welch:WelchDf", "variances df"),
-    Record("separate-df", "lsmjax.uncertainty.welch:SeparateDf", "vcovs rules"),
+    Record("separate-df", "lsmjax.uncertainty.welch:IndependentFitsDf", "vcovs rules"),
     Record(
         "satterthwaite-df",
         "lsmjax.uncertainty.satterthwaite:SatterthwaiteDf",
@@ -34,10 +35,18 @@ RECORDS = (
         "lsmjax.uncertainty.kenward_roger:KenwardRogerDf",
         "vcov slopes phi_vcov",
     ),
-    Record("expected-kr-df", "lsmjax.uncertainty.kenward_roger:ExpectedDf", "vcov slopes phi_vcov"),
-    Record("sas-kr-df", "lsmjax.uncertainty.kenward_roger:SasDf", "vcov slopes phi_vcov"),
     Record(
-        "sas-linear-kr-df", "lsmjax.uncertainty.kenward_roger:SasLinearDf", "vcov slopes phi_vcov"
+        "expected-kr-df",
+        "lsmjax.uncertainty.kenward_roger:ExpectedInformationDf",
+        "vcov slopes phi_vcov",
+    ),
+    Record(
+        "sas-kr-df", "lsmjax.uncertainty.kenward_roger:SasKenwardRogerDf", "vcov slopes phi_vcov"
+    ),
+    Record(
+        "sas-linear-kr-df",
+        "lsmjax.uncertainty.kenward_roger:SasLinearKenwardRogerDf",
+        "vcov slopes phi_vcov",
     ),
     Record(
         "between-within-df",

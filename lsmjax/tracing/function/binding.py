@@ -19,7 +19,7 @@ from lsmjax.engine.precision import float64
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Rows
-from lsmjax.readers.containers import Chains, side_by_side
+from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.columns import (
     column_as_predictor,
     count_rows,

@@ -13,7 +13,12 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, suggests_keywords
 from lsmjax.model.model import Model
 from lsmjax.model.parameters import Parameters
-from lsmjax.readers.containers import is_labelled, one_chain, posterior_of, variables_of
+from lsmjax.readers.containers import (
+    as_single_chain,
+    is_xarray_or_arviz,
+    posterior_of,
+    variables_of,
+)
 from lsmjax.readers.sampler_notes import convergence_notes
 from lsmjax.tracing.columns import read_frame
 from lsmjax.tracing.function.binding import leaves_by_path, model_with_draws, model_with_estimate
@@ -94,7 +99,7 @@ def _has_default_labels(labels: pd.Index) -> bool:
 
 def _read_draws(draws: Any) -> Any:
     """Return the user's draws as a pytree of arrays of shape (chain, draw, ...)."""
-    if is_labelled(draws):
+    if is_xarray_or_arviz(draws):
         variables = variables_of(posterior_of(draws))
         is_one_array = hasattr(draws, "dtype")
         if is_one_array:
@@ -106,7 +111,7 @@ def _read_draws(draws: Any) -> Any:
         else:
             draws = dict(draws.select_dtypes(["number", "bool"]).items())
     chains = jax.tree.map(
-        lambda leaf: one_chain(leaf, "The draws"), draws, is_leaf=_is_list_of_numbers
+        lambda leaf: as_single_chain(leaf, "The draws"), draws, is_leaf=_is_list_of_numbers
     )
     if not jax.tree.leaves(chains):
         raise LsmjaxError("draws= is empty. Pass the parameters, each with a leading axis.")

@@ -10,7 +10,7 @@ from jax.interpreters import partial_eval
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
-from lsmjax.engine.precision import float64, usual_promotion
+from lsmjax.engine.precision import float64, standard_promotion
 from lsmjax.model.rows import Columns
 from lsmjax.tracing.graph import ancestors, outline
 from lsmjax.tracing.messages import quote_error
@@ -143,7 +143,7 @@ def _has_narrowed_integers(function: UserFunction, parameters: Any, columns: Col
         return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
 
     try:
-        with jax.enable_x64(False), usual_promotion():
+        with jax.enable_x64(False), standard_promotion():
             narrow_columns = {name: narrow(column) for name, column in columns.items()}
             jaxpr = _trace_to_jaxpr(function, jax.tree.map(narrow, parameters), narrow_columns)
     except Exception:  # It fails in either precision, so precision is not the cause.

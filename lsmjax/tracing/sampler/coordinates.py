@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.model.rows import Factor
-from lsmjax.readers.containers import Chains
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.sampler.new_groups import Renewal
 from lsmjax.tracing.sampler.prediction import TracedPrediction
 

@@ -13,7 +13,7 @@ import pandas as pd
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, warn
 from lsmjax.model.rows import Factor
-from lsmjax.readers.containers import Chains
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.graph import Node, call_in_float64, fitted_value, fitted_values
 from lsmjax.tracing.messages import describe_row
 from lsmjax.tracing.sampler.prediction import SlicedModel, TracedPrediction, source_names

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.explain.dropped import complete_rows
-from lsmjax.readers.containers import Chains
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import numeric_arrays
 from lsmjax.tracing.graph import shapes_of_one_draw
 from lsmjax.tracing.sampler import fit_checks

@@ -18,7 +18,7 @@ import scipy.special
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from lsmjax.engine.arrays import Array
-from lsmjax.population.quadrature import refines
+from lsmjax.population.quadrature import is_nested_in
 
 # The step of a central difference: absolute for a deviate, and relative for a shape parameter.
 _DIFFERENCE_STEP = 1e-6
@@ -57,7 +57,7 @@ class Renewal:
         if not (self.group_codes and latents):
             return is_pooled
         return any(
-            refines(index, codes) and (is_pooled or refines(codes, index))
+            is_nested_in(index, codes) and (is_pooled or is_nested_in(codes, index))
             for codes in self.group_codes
         )
 

@@ -19,17 +19,19 @@ from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Factor
 from lsmjax.population.interface import Population
-from lsmjax.population.quadrature import (
-    RESIDUAL_LEFT,
-    RESIDUAL_TAKEN,
-    Rule,
-    choose_rule,
+from lsmjax.population.notes import (
+    RESIDUAL_INTEGRATED_NOTE,
+    RESIDUAL_NOT_INTEGRATED_NOTE,
     population_note,
-    refines,
-    residual_draws,
-    spread_out,
 )
-from lsmjax.readers.containers import Chains, side_by_side
+from lsmjax.population.quadrature import (
+    QuadratureRule,
+    choose_rule,
+    is_nested_in,
+    residual_sd_draws,
+    sample_positions,
+)
+from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.columns import count_rows
 from lsmjax.tracing.sampler.new_groups import Renewal
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
@@ -71,7 +73,7 @@ class _MeanOverDeviates:
     """
 
     prediction: TracedPrediction | _PredictionWithResidual
-    rule: Rule
+    rule: QuadratureRule
 
     def __call__(self, theta: Array, columns: Columns) -> Array:
         of_deviates = functools.partial(self.prediction, theta, columns)
@@ -109,13 +111,13 @@ class TracedPopulation(Population):
         uncertainty = renewed.uncertainty
         deviate_count = sliced.slicer.deviate_count
         residual_notes: tuple[str, ...] = ()
-        residual_sd = residual_draws(model)
+        residual_sd = residual_sd_draws(model)
         if residual_sd is not None:
             integrand, uncertainty = self._add_residual(prediction, residual_sd)
             deviate_count += 1
-            residual_notes = (RESIDUAL_TAKEN,)
+            residual_notes = (RESIDUAL_INTEGRATED_NOTE,)
         elif self._response_has_residual(model):
-            residual_notes = (RESIDUAL_LEFT,)
+            residual_notes = (RESIDUAL_NOT_INTEGRATED_NOTE,)
 
         trial_columns = _rows_to_try(prediction)
         rule, rule_notes = choose_rule(
@@ -161,7 +163,7 @@ class TracedPopulation(Population):
         sliced = fitted.with_renewal(Renewal(tuple(group_codes.values()), pooled))
         renewed_latents = sliced.slicer.renewed_latents
         for name, codes in group_codes.items():
-            if not any(refines(latent.entries, codes) for latent in renewed_latents):
+            if not any(is_nested_in(latent.entries, codes) for latent in renewed_latents):
                 raise LsmjaxError(
                     f"{sliced.subject} looks up no effects by {name!r}, so there is nothing to "
                     "integrate over. Name a grouping variable whose codes index a latent."
@@ -239,7 +241,7 @@ def _check_no_group_effects_remain(
 def _rows_to_try(prediction: TracedPrediction) -> dict[str, np.ndarray]:
     """Return the columns of a few distinct fitted rows, on which to choose a quadrature rule."""
     columns = prediction.fitted_columns
-    positions = spread_out(count_rows(columns))
+    positions = sample_positions(count_rows(columns))
     positions = positions[~pd.DataFrame(columns).iloc[positions].duplicated()]
     return {name: column[positions] for name, column in columns.items()}
 

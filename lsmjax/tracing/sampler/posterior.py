@@ -7,7 +7,7 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.model.model import FunctionPredictor, Model
-from lsmjax.readers.containers import Chains, side_by_side
+from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.messages import labels_note
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
 from lsmjax.tracing.sampler.prediction import TracedPrediction

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.model.model import Model
-from lsmjax.readers.containers import Chains, copied
+from lsmjax.readers.draw_matrices import Chains, copy_unless_lazy
 from lsmjax.readers.sampler_notes import convergence_notes
 from lsmjax.tracing.graph import Node
 from lsmjax.tracing.sampler import fit_checks
@@ -64,7 +64,7 @@ def model_from_sampler(
     fit_checks.check_predictions(prediction, model.uncertainty, first_draw)
 
     needed = _latents_for_integration(traced.sites)
-    copied_draws = {name: copied(draws[name]) for name in draws if name in needed}
+    copied_draws = {name: copy_unless_lazy(draws[name]) for name in draws if name in needed}
     population = TracedPopulation(prediction, copied_draws, frame.copy(), observed_response(traced))
     model = dataclasses.replace(model, population=population, link=link)
     model = add_outcomes(model, prediction, frame, outcome_axis)

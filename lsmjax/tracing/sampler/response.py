@@ -14,7 +14,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import warn
 from lsmjax.formulas.explain.explanation import Input
 from lsmjax.model.model import Model
-from lsmjax.readers.containers import Chains, side_by_side
+from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.columns import levels_in_code_order
 from lsmjax.tracing.graph import (
     Node,

@@ -12,7 +12,7 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.readers.containers import Chains
+from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.graph import Draw, DrawShapes, Node, trace
 from lsmjax.tracing.messages import quote_error
 from lsmjax.tracing.sampler.sites import ABSENT, InputsFunction, Sampler, Sites

@@ -8,8 +8,8 @@ from collections.abc import Collection, Mapping
 
 from lsmjax.engine.errors import LsmjaxError, warn
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.replicates import for_adjustment
-from lsmjax.inference.settings import ESTIMATES, INTERVALS, OPTIONS, TESTS, Settings
+from lsmjax.inference.replicate_fallbacks import approximate_if_adjustment_needs
+from lsmjax.inference.settings import ESTIMATES, INTERVALS, SETTING_RULES, TESTS, Settings
 
 # The settings that say what is tested. To lose one changes an answer, and not just how it is shown.
 _HYPOTHESIS_SETTINGS = ("null", "delta", "side")
@@ -17,10 +17,10 @@ _HYPOTHESIS_SETTINGS = ("null", "delta", "side")
 _SETTINGS_THAT_WARN = (*_HYPOTHESIS_SETTINGS, "bias_adjust", "cross_adjust")
 # The settings that change the estimates themselves, and all the others.
 _ESTIMATE_SETTINGS = ("type", "bias_adjust", "sigma", "point")
-_TABLE_SETTINGS = tuple(name for name in OPTIONS if name not in _ESTIMATE_SETTINGS)
+_TABLE_SETTINGS = tuple(name for name in SETTING_RULES if name not in _ESTIMATE_SETTINGS)
 
 
-def shown(result: Analysis, call_settings: Settings, but: Collection[str] = ()) -> Analysis:
+def prepare_table(result: Analysis, call_settings: Settings, but: Collection[str] = ()) -> Analysis:
     """Return the analysis behind a table: its rows in order, and its unused settings noted.
 
     Args:
@@ -28,13 +28,13 @@ def shown(result: Analysis, call_settings: Settings, but: Collection[str] = ()) 
         call_settings: The settings given in the call that asks for the table.
         but: The names of the settings that this kind of output ignores.
     """
-    analysis = for_adjustment(result.updated(call_settings).grouped())
+    analysis = approximate_if_adjustment_needs(result.with_settings(call_settings).in_table_order())
     column_groups = _column_groups(analysis)
     expected_names = _settings_expected_to_act(analysis, call_settings)
     unused = {}
-    for name in dict.fromkeys([*analysis.settings.active, *call_settings.active]):
+    for name in dict.fromkeys([*analysis.settings.active_names, *call_settings.active_names]):
         is_expected = name in expected_names
-        affected_groups = OPTIONS[name]["affects"]
+        affected_groups = SETTING_RULES[name]["affects"]
         if name == "adjust" and analysis.has_draws:
             affected_groups = (INTERVALS,)
         if name in but and (is_expected or name in _HYPOTHESIS_SETTINGS):
@@ -47,7 +47,7 @@ def shown(result: Analysis, call_settings: Settings, but: Collection[str] = ()) 
                 unused[name] = reason
     if not unused:
         return analysis
-    return analysis.changed(unused={**analysis.unused, **unused})
+    return analysis.replace(unused_settings={**analysis.unused_settings, **unused})
 
 
 def _column_groups(analysis: Analysis) -> set[str]:
@@ -69,7 +69,7 @@ def _settings_expected_to_act(analysis: Analysis, call_settings: Settings) -> se
     """
     names = set(call_settings.chosen)
     if analysis.settings.infer is None:
-        names.update(name for name in analysis.settings.active if name != "level")
+        names.update(name for name in analysis.settings.active_names if name != "level")
     return names
 
 
@@ -82,9 +82,9 @@ def _why_inapplicable(analysis: Analysis, name: str) -> str | None:
         return "no effect on posterior draws, which have no p-values"
     if name == "cross_adjust" and not estimand.labels.groups(estimand.by).any():
         return "no effect without two or more by-groups"
-    if name == "bias_adjust" and analysis.back.sigma is None:
+    if name == "bias_adjust" and analysis.back_transform.sigma is None:
         return _why_no_bias_adjustment(analysis)
-    if name == "sigma" and analysis.back.sigma is None and analysis.residual_sd is None:
+    if name == "sigma" and analysis.back_transform.sigma is None and analysis.prediction_sd is None:
         return "no effect without bias_adjust or a prediction interval"
     return None
 
@@ -98,7 +98,7 @@ def _why_no_bias_adjustment(analysis: Analysis) -> str:
     return "no effect, as nothing here is back-transformed; give it where the scale is changed"
 
 
-def shown_with_warning(
+def prepare_output_without_notes(
     result: Analysis, call_settings: Settings, but: Collection[str] = ()
 ) -> Analysis:
     """Return the analysis behind an output that has no notes, and warn of its unused settings.
@@ -108,30 +108,38 @@ def shown_with_warning(
         call_settings: The settings given in the call that asks for the output.
         but: The names of the settings that this kind of output ignores.
     """
-    analysis = shown(result, call_settings, but)
+    analysis = prepare_table(result, call_settings, but)
     names_that_warn = (*call_settings.chosen, *_SETTINGS_THAT_WARN)
-    unused = {name: reason for name, reason in analysis.unused.items() if name in names_that_warn}
+    unused = {
+        name: reason for name, reason in analysis.unused_settings.items() if name in names_that_warn
+    }
     scale = analysis.estimand.scale
-    if analysis.settings.type and scale.asked(analysis.type) and not scale.undone(analysis.type):
+    if (
+        analysis.settings.type
+        and scale.transforms_between(analysis.type)
+        and not scale.transforms_to_invert(analysis.type)
+    ):
         unused["type"] = f"these {scale.kind} stay on the {scale.name} scale; use regrid first"
     _warn_of_unused(unused)
     return analysis
 
 
-def in_own_order(result: Analysis, call_settings: Settings) -> Analysis:
+def prepare_estimates(result: Analysis, call_settings: Settings) -> Analysis:
     """Return the analysis behind the estimates alone, with the rows in the result's own order.
 
     It warns of any setting in the call that cannot change an estimate.
     """
-    ignored_names = [name for name in call_settings.active if name in _TABLE_SETTINGS]
+    ignored_names = [name for name in call_settings.active_names if name in _TABLE_SETTINGS]
     if ignored_names:
         # Even a setting that is ignored must be valid, which applying it checks.
-        result.updated(call_settings.changed(**dict.fromkeys(_ESTIMATE_SETTINGS)))
+        result.with_settings(call_settings.replace(**dict.fromkeys(_ESTIMATE_SETTINGS)))
         _warn_of_unused(dict.fromkeys(ignored_names, "no effect on the estimates alone"))
     no_table_settings = dict.fromkeys(_TABLE_SETTINGS)
-    result = result.changed(settings=result.settings.changed(**no_table_settings), unused={})
-    call_settings = call_settings.changed(**no_table_settings)
-    return shown_with_warning(result, call_settings.changed(infer=(False, False), by=()))
+    result = result.replace(
+        settings=result.settings.replace(**no_table_settings), unused_settings={}
+    )
+    call_settings = call_settings.replace(**no_table_settings)
+    return prepare_output_without_notes(result, call_settings.replace(infer=(False, False), by=()))
 
 
 def check_sigma_is_used(settings: Settings) -> None:
@@ -140,7 +148,7 @@ def check_sigma_is_used(settings: Settings) -> None:
         raise LsmjaxError("regrid uses sigma= only with bias_adjust=True. Add that, or drop sigma.")
 
 
-def sentences(unused: Mapping[str, str]) -> list[str]:
+def describe_unused_settings(unused: Mapping[str, str]) -> list[str]:
     """Word the reason for each unused setting, such as "null=, side=: no effect without tests"."""
     keywords_by_reason: dict[str, list[str]] = {}
     for name, reason in unused.items():
@@ -149,5 +157,5 @@ def sentences(unused: Mapping[str, str]) -> list[str]:
 
 
 def _warn_of_unused(unused: Mapping[str, str]) -> None:
-    for sentence in sentences(unused):
+    for sentence in describe_unused_settings(unused):
         warn(sentence + ".")

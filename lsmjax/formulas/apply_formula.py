@@ -12,18 +12,11 @@ import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords
 from lsmjax.formulas.design import Design, FormulaLike
-from lsmjax.formulas.read import package_of, read_layout, read_spec
+from lsmjax.formulas.from_spec import package_of, read_layout, read_spec
 from lsmjax.formulas.syntax import value_names
+from lsmjax.model.data_frames import Table, TableLike, is_numeric, positions_of_labels
 from lsmjax.model.days import as_times, in_days
-from lsmjax.model.rows import (
-    Factor,
-    Predictor,
-    Table,
-    TableLike,
-    is_numeric,
-    positions_of_labels,
-    read_predictor,
-)
+from lsmjax.model.rows import Factor, Predictor, read_predictor
 from lsmjax.model.terms import Basis
 
 

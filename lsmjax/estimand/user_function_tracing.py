@@ -18,11 +18,11 @@ from jax.extend.core import jaxpr_as_fun
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing
-from lsmjax.engine.interpreter import jax_function, own_trace
-from lsmjax.engine.precision import float64, usual_promotion
+from lsmjax.engine.interpreter import jax_function, trace_copying_constants
+from lsmjax.engine.precision import float64, standard_promotion
 
 # A function from a vector of estimates to named values, or to one value.
-OfEstimates: TypeAlias = Callable[[jax.Array], Mapping[Any, Any] | Any]
+FunctionOfEstimates: TypeAlias = Callable[[jax.Array], Mapping[Any, Any] | Any]
 
 
 class _UserTrace(NamedTuple):
@@ -48,7 +48,7 @@ class TracedUserFunction:
         size: The number of estimates that it gets.
     """
 
-    function: OfEstimates
+    function: FunctionOfEstimates
     size: int
 
     @property
@@ -70,7 +70,7 @@ class TracedUserFunction:
             self._check_indices(double_trace.jaxpr)
         # JAX warns of each float64 in the function, though this second trace is seldom used.
         no_warnings = warnings.catch_warnings(action="ignore")
-        with outside_traces(), jax.enable_x64(False), usual_promotion(), no_warnings:
+        with outside_traces(), jax.enable_x64(False), standard_promotion(), no_warnings:
             single_trace = self._trace(np.float32)
         return {np.dtype(np.float64): double_trace, np.dtype(np.float32): single_trace}
 
@@ -87,7 +87,9 @@ class TracedUserFunction:
             return jnp.concatenate([value.ravel().astype(dtype) for _, value in outputs])
 
         try:
-            jaxpr = own_trace(quantities_as_vector, jax.ShapeDtypeStruct((self.size,), dtype))[0]
+            jaxpr = trace_copying_constants(
+                quantities_as_vector, jax.ShapeDtypeStruct((self.size,), dtype)
+            )[0]
         except LsmjaxError:
             raise
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static
-from lsmjax.engine.batches import map_block, run_batch
+from lsmjax.engine.arrays import Array, Numbers, namespace, pytree, static_field
+from lsmjax.engine.batches import map_over_block, run_batch
+from lsmjax.engine.control_flow import stop_gradient
 from lsmjax.engine.errors import LsmjaxError, check_keywords, listing
-from lsmjax.engine.flow import frozen
-from lsmjax.engine.inputs import Inputs, following, sharded_alike
+from lsmjax.engine.inputs import BatchInputs, caller_precision, shard_like_inputs
 from lsmjax.engine.interpreter import jax_function
-from lsmjax.engine.options import current
-from lsmjax.engine.precision import cast
+from lsmjax.engine.options import current_options
+from lsmjax.engine.precision import cast_floats
 from lsmjax.estimand.chain import Chain
-from lsmjax.estimand.estimand import Recipe
+from lsmjax.estimand.estimand import ChainBuilder
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.batch_evaluation import Params, read_numbers
@@ -50,7 +50,7 @@ class _EstimabilityTest:
         """Return the test for a design, or None if the design has full rank."""
         if null_space is None or not null_space.nullity:
             return None
-        tolerance = null_space.tolerance(current().estimability_tol)
+        tolerance = null_space.tolerance(current_options().estimability_tol)
         return cls(null_space.lengths, null_space.basis, tolerance)
 
     def is_estimable(self, jacobian: Array) -> Array:
@@ -84,7 +84,7 @@ class _RowFunction:
     back_transform: BackTransform
     may_be_estimable: Array
     estimability_test: _EstimabilityTest | None = None
-    recipe: Recipe | None = static(default=None)
+    recipe: ChainBuilder | None = static_field(default=None)
 
     def __call__(self, item: dict[str, Array]) -> Array:
         """Evaluate the rows for one item of a batch: the parameters and covariates, by name."""
@@ -93,11 +93,13 @@ class _RowFunction:
         chain: Any = self.chain
         if self.recipe is not None:
             covariates = {name: value for name, value in item.items() if name != _PARAMETERS_KEY}
-            chain = cast(self.recipe(covariates), theta.dtype)
+            chain = cast_floats(self.recipe(covariates), theta.dtype)
         is_estimable = self.may_be_estimable
         if self.estimability_test is not None:
             _, jacobian = chain.expansion(theta)
-            is_estimable = is_estimable & self.estimability_test.is_estimable(frozen(jacobian))
+            is_estimable = is_estimable & self.estimability_test.is_estimable(
+                stop_gradient(jacobian)
+            )
         # A row that is not estimable may lie outside a transformation's domain.
         linear_values = xp.where(is_estimable, chain(theta), 0.5)
         return xp.where(is_estimable, self.back_transform(linear_values), xp.nan)
@@ -113,18 +115,23 @@ def as_function(analysis: Analysis, over: Sequence[str]) -> Callable[..., jax.Ar
         missing_names = [name for name in over if name not in covariates]
         if missing_names:
             raise LsmjaxError(f"Give a value for {listing(missing_names)}, as a keyword argument.")
-        with following(params, covariates) as dtype:
+        with caller_precision(params, covariates) as dtype:
             # Each array is paired with the number of its axes that are not the batch's.
             inputs = {
-                name: (cast(read_numbers(values, name), dtype), 0)
+                name: (cast_floats(read_numbers(values, name), dtype), 0)
                 for name, values in covariates.items()
             }
-            inputs[_PARAMETERS_KEY] = (cast(analysis.estimates.parameter_vector(params), dtype), 1)
+            inputs[_PARAMETERS_KEY] = (
+                cast_floats(analysis.estimates.parameter_vector(params), dtype),
+                1,
+            )
 
-            def run(inputs: Inputs) -> Array:
-                return run_batch(_evaluate_block, cast(row_function, dtype), inputs, work, "Values")
+            def run(inputs: BatchInputs) -> Array:
+                return run_batch(
+                    _evaluate_block, cast_floats(row_function, dtype), inputs, work, "Values"
+                )
 
-            return sharded_alike(run, inputs, dtype)
+            return shard_like_inputs(run, inputs, dtype)
 
     return function
 
@@ -133,7 +140,7 @@ def _build_row_function(analysis: Analysis, over: Sequence[str]) -> tuple[_RowFu
     """Return the function of one item of a batch, and about how many floats it holds at once."""
     estimand = analysis.estimand
     estimability = estimand.estimability
-    back_transform = analysis.back
+    back_transform = analysis.back_transform
     if back_transform.sigma is not None and back_transform.sigma.size > 1:
         raise LsmjaxError(
             "Each draw has its own sigma for bias_adjust. Call regrid() first, which makes sigma "
@@ -152,21 +159,23 @@ def _build_row_function(analysis: Analysis, over: Sequence[str]) -> tuple[_RowFu
         work *= 2
     else:
         work *= width
-    return _RowFunction(None, back_transform, ~estimability.void, estimability_test, recipe), work
+    return _RowFunction(
+        None, back_transform, ~estimability.is_unknown, estimability_test, recipe
+    ), work
 
 
-def _require_traceable_recipe(recipe: Recipe | None, over: Sequence[str]) -> Recipe:
+def _require_traceable_recipe(recipe: ChainBuilder | None, over: Sequence[str]) -> ChainBuilder:
     """Return the recipe after tracing it once, so that any error comes now and not on first use."""
     if recipe is None:
         raise LsmjaxError(
             "over= needs the model's grid, which this result does not have: it was unpickled "
             "or not made by lsmeans or lstrends. Make it again from the model."
         )
-    with following() as dtype:
+    with caller_precision() as dtype:
         jax.eval_shape(recipe, dict.fromkeys(over, np.ones((), dtype)))
     return recipe
 
 
 @jax_function
 def _evaluate_block(row_function: _RowFunction, items: dict[str, Array]) -> Array:
-    return map_block(row_function, items)
+    return map_over_block(row_function, items)

@@ -8,21 +8,21 @@ unasked: it passes through these functions unchanged.
 import dataclasses
 
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.derive import normal_approximation
 from lsmjax.inference.estimates import Estimates
+from lsmjax.inference.verbs import normal_approximation
 
 # The values of `adjust=` that percentiles give by themselves.
 _PERCENTILE_ADJUSTMENTS = (None, "none", "simultaneous")
 
 
-def for_wald_tests(analysis: Analysis) -> Analysis:
+def approximate_replicates(analysis: Analysis) -> Analysis:
     """Replace any replicates by their normal approximation."""
     if analysis.estimates.has_replicates:
         return normal_approximation(analysis)
     return analysis
 
 
-def for_adjustment(analysis: Analysis) -> Analysis:
+def approximate_if_adjustment_needs(analysis: Analysis) -> Analysis:
     """Replace replicates by their normal approximation, if the adjustment needs a covariance."""
     if not analysis.estimates.has_replicates:
         return analysis
@@ -30,13 +30,13 @@ def for_adjustment(analysis: Analysis) -> Analysis:
     _, shows_tests = analysis.infer
     if settings.adjust == "simultaneous" and shows_tests:
         # A simultaneous band has no p-values, and "mvt" is its normal counterpart.
-        return normal_approximation(analysis.changed(settings=settings.changed(adjust="mvt")))
-    if settings.adjust not in _PERCENTILE_ADJUSTMENTS or "cross_adjust" in settings.active:
+        return normal_approximation(analysis.replace(settings=settings.replace(adjust="mvt")))
+    if settings.adjust not in _PERCENTILE_ADJUSTMENTS or "cross_adjust" in settings.active_names:
         return normal_approximation(analysis)
     return analysis
 
 
-def normal_parameters(estimates: Estimates) -> tuple[Estimates, tuple[str, ...]]:
+def approximate_replicated_parameters(estimates: Estimates) -> tuple[Estimates, tuple[str, ...]]:
     """Replace any replicates of a model's parameters by their normal approximation.
 
     Returns:
@@ -44,7 +44,7 @@ def normal_parameters(estimates: Estimates) -> tuple[Estimates, tuple[str, ...]]
     """
     if not estimates.has_replicates:
         return estimates, ()
-    replicates = estimates.draws("wald()")
+    replicates = estimates.require_draws("wald()")
     return Estimates(estimates.parameters, replicates.normal()), (replicates.normal_remark,)
 
 
@@ -55,5 +55,5 @@ def without_replicates(analysis: Analysis) -> Analysis:
         return analysis
     sigma = estimates.sigma
     if sigma is not None:
-        sigma = estimates.draws("evaluate").own_sigma(sigma)
-    return analysis.changed(estimates=dataclasses.replace(estimates, uncertainty=None, sigma=sigma))
+        sigma = estimates.require_draws("evaluate").own_sigma(sigma)
+    return analysis.replace(estimates=dataclasses.replace(estimates, uncertainty=None, sigma=sigma))

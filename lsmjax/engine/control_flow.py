@@ -21,17 +21,17 @@ T = TypeVar("T")
 
 # NumPy is quickest on about this many numbers at once: it makes few calls, and they all stay in
 # the CPU's cache.
-CACHED = 2**14
+CPU_CACHE_NUMBERS = 2**14
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """Return a pytree's values as constants, through which no derivative passes."""
     if namespace(tree) is np:
         return tree
     return jax.lax.stop_gradient(tree)
 
 
-def differentiated_by(
+def with_custom_jvp(
     rule: Callable[..., Tree], nondiff_argnums: tuple[int, ...] = ()
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Return a decorator like `jax.custom_jvp`, but with which NumPy arrays never enter JAX.
@@ -134,16 +134,16 @@ def fold_where(xp: Namespace, needed: Array, update: Callable[[T, Array], T], in
     return fold(xp, update_if_needed, initial, xp.arange(len(needed)))
 
 
-def each(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tree:
+def map_sequentially(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tree:
     """Apply a function to one item at a time, and stack the outputs, as `jax.lax.map` does."""
     _, outputs = scan(xp, lambda _, item: (None, function(item)), None, items)
     return outputs
 
 
-def at_once(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tree:
+def map_vectorized(xp: Namespace, function: Callable[[Tree], Tree], items: Tree) -> Tree:
     """Apply a function of one item to all the items with `jax.vmap`, or in NumPy with a loop."""
     if xp is np:
-        return each(xp, function, items)
+        return map_sequentially(xp, function, items)
     return jax.vmap(function)(items)
 
 

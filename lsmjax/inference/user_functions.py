@@ -7,17 +7,17 @@ import numpy as np
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError
 from lsmjax.engine.precision import float64
-from lsmjax.estimand.applying import applied
-from lsmjax.estimand.blocks import blocked
+from lsmjax.estimand.blocked_chain import split_into_blocks
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.quantities import OfEstimates
+from lsmjax.estimand.user_function_stage import apply_user_function
+from lsmjax.estimand.user_function_tracing import FunctionOfEstimates
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.derive import regrid
 from lsmjax.inference.estimates import Estimates
-from lsmjax.inference.settings import Kind, Names, Reach
+from lsmjax.inference.settings import Names, Reach, SummaryDefaults
+from lsmjax.inference.verbs import regrid
 
 
-def apply(analysis: Analysis, function: OfEstimates, by: Names | None) -> Analysis:
+def apply(analysis: Analysis, function: FunctionOfEstimates, by: Names | None) -> Analysis:
     """Return the analysis whose rows are a function's values in each by-group.
 
     Args:
@@ -32,12 +32,14 @@ def apply(analysis: Analysis, function: OfEstimates, by: Names | None) -> Analys
         )
     by_variables = analysis.read_by(by)
     original_scale = analysis.estimand.scale
-    if analysis.back.transforms:
+    if analysis.back_transform.transforms:
         analysis = regrid(analysis, analysis.type)
 
     inputs = analysis.estimand
     estimates = analysis.estimates
-    quantities = applied(inputs, function, by_variables, estimates.typical_values(inputs.chain))
+    quantities = apply_user_function(
+        inputs, function, by_variables, estimates.typical_values(inputs.chain)
+    )
     if estimates.uncertainty is not None:
         _check_finite(quantities, estimates)
 
@@ -49,9 +51,9 @@ def apply(analysis: Analysis, function: OfEstimates, by: Names | None) -> Analys
     return analysis.after_verb(
         "apply",
         Reach.ANY_ROWS,
-        estimand=quantities.changed(remarks=(*quantities.remarks, remark)),
+        estimand=quantities.replace(remarks=(*quantities.remarks, remark)),
         estimates=dataclasses.replace(estimates, sigma=None),
-        kind=Kind(),
+        defaults=SummaryDefaults(),
     )
 
 
@@ -59,9 +61,9 @@ def _check_finite(quantities: Estimand, estimates: Estimates) -> None:
     """Refuse an estimable quantity whose value, or delta-method variance, is not finite."""
     numbers_by_fault = {"is not finite": estimates.typical_values(quantities.chain)}
     if estimates.has_covariance:
-        wald = estimates.wald("apply")
+        wald = estimates.require_wald("apply")
         with outside_traces(), float64(), np.errstate(all="ignore"):
-            chain = blocked(quantities, wald.width, np.dtype(float), share=False)
+            chain = split_into_blocks(quantities, wald.width, np.dtype(float), share=False)
             _, variances_under = chain.linearize(wald.coef)
             numbers_by_fault["has no finite derivative"] = np.asarray(variances_under(wald.vcov))
     for fault, numbers in numbers_by_fault.items():

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from lsmjax.engine.arrays import Array, by_row, namespace, pytree, static
-from lsmjax.engine.buckets import bucket, pad, pad_edge
-from lsmjax.engine.derivatives import with_slope
+from lsmjax.engine.arrays import Array, align_with_rows, namespace, pytree, static_field
+from lsmjax.engine.chunks import apply_in_chunks, wide_matmul
+from lsmjax.engine.derivatives import value_and_slope
 from lsmjax.engine.interpreter import jax_function
-from lsmjax.engine.operations import look_up, product
-from lsmjax.engine.runs import in_runs
-from lsmjax.transforms.bias import Functions, applied, read_parameters
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.engine.operations import look_up
+from lsmjax.engine.padding import bucket_length, pad, pad_edge
+from lsmjax.transforms.bias import FunctionSequence, apply_functions, needs_sigma_draws
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 
 # The fewest rows that a padded stage has, so that all small tables share one compiled shape.
 ROW_BUCKET = 64
@@ -84,7 +84,7 @@ class LinearMap(Stage):
     def __call__(self, values: Array, theta: Array) -> Array:
         """Return `C @ values + shift`. The parameters are not used."""
         combined = self.apply(values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        return combined + by_row(self.shift, combined)
+        return combined + align_with_rows(self.shift, combined)
 
     @abc.abstractmethod
     def apply(self, matrix: Array, absolute: bool = False) -> Array:
@@ -99,7 +99,7 @@ class LinearMap(Stage):
         magnitude = namespace(jacobian).abs(jacobian)
         return _clear_rounding(self.apply(jacobian), self.apply(magnitude, absolute=True))
 
-    def variance(self, jacobian: Array) -> Variance:
+    def variance(self, jacobian: Array) -> VarianceMap:
         """Return the rows' variances as a function of the parameters' covariance matrix.
 
         Args:
@@ -116,7 +116,7 @@ def _clear_rounding(sums: Array, magnitude: Array) -> Array:
     return xp.where(is_rounding, 0, sums)
 
 
-def row_variance(jacobian: Array) -> Variance:
+def row_variance(jacobian: Array) -> VarianceMap:
     """Return the delta method's variances, diag(J V J'), as a function of the covariance V.
 
     V may cover only the leading parameters; those that follow are then taken as known.
@@ -134,7 +134,7 @@ def _bucketed_shape(members: Array) -> tuple[int, int]:
     group_count, group_size = members.shape
     # A spare group costs little only if the groups are small.
     fewest_groups = 4 if group_size <= 32 else 1
-    return bucket(group_count, fewest_groups), bucket(group_size, 8)
+    return bucket_length(group_count, fewest_groups), bucket_length(group_size, 8)
 
 
 def _pad_members(members: Array) -> Array:
@@ -211,7 +211,7 @@ class Differences(LinearMap):
         covariance_entries = self.members.size * self.members.shape[1]
         return self.size * parameter_count > max(_SMALL_JACOBIAN_ENTRIES, covariance_entries)
 
-    def variance(self, jacobian: Array) -> Variance:
+    def variance(self, jacobian: Array) -> VarianceMap:
         """Return the differences' variances as a function of the parameters' covariance matrix.
 
         Many differences are read off each group's covariance matrix, which avoids their own
@@ -225,7 +225,9 @@ class Differences(LinearMap):
         def variance(vcov: Array) -> Array:
             xp = namespace(self, jacobian, vcov)
             of_groups = functools.partial(_variances_of_all_pairs, jacobian, vcov)
-            pairs = in_runs(xp, of_groups, xp.asarray(self.members), group_size * parameter_count)
+            pairs = apply_in_chunks(
+                xp, of_groups, xp.asarray(self.members), group_size * parameter_count
+            )
             position = (self.group * group_size + self.first) * group_size + self.second
             return look_up(pairs.ravel(), position)
 
@@ -241,7 +243,7 @@ class Differences(LinearMap):
 
     def padded(self, input_count: int) -> "Differences":
         """Return the stage in bucketed shapes. The spare rows repeat the last difference."""
-        length = bucket(self.size, ROW_BUCKET)
+        length = bucket_length(self.size, ROW_BUCKET)
         return Differences(
             _pad_members(self.members),
             pad_edge(self.group, length),
@@ -266,7 +268,7 @@ def _variances_of_all_pairs(jacobian: Array, vcov: Array, members: Array) -> Arr
     # What a group's rows share would only cancel in their covariance, and cost digits.
     first = gradients[:, :1]
     centred = _clear_rounding(gradients - first, abs(gradients) + abs(first))
-    times_vcov = product(vcov.T, centred.reshape(-1, len(vcov)).T).T.reshape(centred.shape)
+    times_vcov = wide_matmul(vcov.T, centred.reshape(-1, len(vcov)).T).T.reshape(centred.shape)
     covariances = times_vcov @ centred.swapaxes(1, 2)
     variances = covariances.diagonal(axis1=1, axis2=2)
     variance_sums = variances[:, :, None] + variances[:, None]
@@ -332,10 +334,10 @@ class Combinations(LinearMap):
         group_count, group_size = _bucketed_shape(self.members)
         combination_count = self.coefs.shape[1]
         if len(self.coefs) == 1:
-            coefs = pad(self.coefs, 1, bucket(combination_count, 8), group_size)
+            coefs = pad(self.coefs, 1, bucket_length(combination_count, 8), group_size)
         else:
-            coefs = pad(self.coefs, group_count, bucket(combination_count, 1), group_size)
-        length = bucket(self.size, ROW_BUCKET)
+            coefs = pad(self.coefs, group_count, bucket_length(combination_count, 1), group_size)
+        length = bucket_length(self.size, ROW_BUCKET)
         return Combinations(
             _pad_members(self.members),
             coefs,
@@ -356,7 +358,7 @@ class Elementwise(Stage):
     """
 
     defined: Array
-    functions: Functions = static()
+    functions: FunctionSequence = static_field()
 
     @property
     def size(self) -> int:
@@ -365,18 +367,18 @@ class Elementwise(Stage):
 
     def __call__(self, values: Array, theta: Array) -> Array:
         """Transform the values. Only a bias adjustment with each draw's sigma reads `theta`."""
-        if read_parameters(self.functions):
+        if needs_sigma_draws(self.functions):
             return self._transform(values, theta)
         return self._transform(values, None)
 
     def with_slope(self, values: Array) -> tuple[Array, Array]:
         """Return f(values) and f'(values). The functions must not read the parameters."""
-        return with_slope(Partial(Elementwise._transform, self), values)
+        return value_and_slope(Partial(Elementwise._transform, self), values)
 
     @jax_function
     def _transform(self, values: Array, theta: Array | None = None) -> Array:
-        defined = by_row(self.defined, values)
-        values = applied(self.functions, jnp.where(defined, values, _SAFE_INPUT), theta)
+        defined = align_with_rows(self.defined, values)
+        values = apply_functions(self.functions, jnp.where(defined, values, _SAFE_INPUT), theta)
         return jnp.where(defined, values, 0)
 
     def restrict(self, rows: np.ndarray) -> tuple["Elementwise", np.ndarray]:
@@ -398,7 +400,7 @@ class DivisionByParameter(Stage):
     """
 
     position: Array
-    length: int = static()
+    length: int = static_field()
 
     @property
     def size(self) -> int:

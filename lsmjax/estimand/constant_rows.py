@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lsmjax.estimand.chain import Chain, Linear
-from lsmjax.estimand.maps import LinearMap
+from lsmjax.estimand.stages import LinearMap
 
 # Beyond this many entries of a nonlinear Jacobian, every row is taken to depend on the parameters.
 _MAX_JACOBIAN_ENTRIES = 2**22
@@ -13,7 +13,9 @@ _MAX_JACOBIAN_ENTRIES = 2**22
 _CANCELLATION_TOLERANCE = 1e-14
 
 
-def constant_rows(chain: Chain, width: int, jacobian: Callable[[Chain], np.ndarray]) -> np.ndarray:
+def find_constant_rows(
+    chain: Chain, width: int, jacobian: Callable[[Chain], np.ndarray]
+) -> np.ndarray:
     """Return a mask of the rows of an estimand whose gradient in the parameters is zero.
 
     The gradients of the final contrasts are not formed. Instead, the derivatives in two arbitrary

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 
-class Record:
+class Replaceable:
     """A base for frozen dataclasses that are often copied with a field or two changed.
 
     A copy skips `__init__` and takes over every attribute. So a subclass must neither check its
@@ -12,7 +12,7 @@ class Record:
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    def changed(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """Return a copy in which the named fields have new values.
 
         `dataclasses.replace` does the same, but would take a tenth of the time of a small table.

@@ -7,13 +7,13 @@ from lsmjax.engine.arrays import Array
 
 # The map V -> diag(J V J'), where J is the Jacobian of some values in the parameters. It is linear
 # in V. A V that is too small for J is that of the leading parameters, and the others have none.
-Variance = Callable[[Array], Array]
+VarianceMap = Callable[[Array], Array]
 
 
 class Linearizable(Protocol):
     """A function of the parameters to which the delta method can be applied."""
 
-    def linearize(self, theta: Array) -> tuple[Array, Variance]:
+    def linearize(self, theta: Array) -> tuple[Array, VarianceMap]:
         """Linearize the function at the parameter vector `theta`.
 
         Returns:

@@ -12,16 +12,16 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Namespace, Tree, namespace
-from lsmjax.engine.blocks import spans
+from lsmjax.engine.blocks import block_slices
+from lsmjax.engine.control_flow import map_sequentially
 from lsmjax.engine.devices import pad_to_multiple
-from lsmjax.engine.flow import each
-from lsmjax.engine.threads import in_threads
+from lsmjax.engine.threads import map_in_threads
 
 # Below this many multiplications, BLAS stays in the calling thread.
-ONE_THREAD = 2**18
+_MAX_ONE_THREAD_MULTIPLICATIONS = 2**18
 # The numbers in a chunk of NumPy's work. With fewer, the threads would wait for Python, and more
 # would leave the cache.
-_RUN = 2**16
+_NUMPY_CHUNK_NUMBERS = 2**16
 # The numbers in a chunk of compiled work, which has no Python to wait for.
 _COMPILED_CHUNK_NUMBERS = 2**21
 # A product is left whole if a chunk would have fewer rows of its tall matrix than this,
@@ -30,7 +30,7 @@ _MIN_CHUNK_ROWS = 16
 _MIN_CHUNK_COLUMNS = 32
 
 
-def in_runs(
+def apply_in_chunks(
     xp: Namespace, function: Callable[[Tree], Tree], items: Tree, length: int = 1, width: int = 1
 ) -> Tree:
     """Return `function(items)`, computed in chunks that fit the cache, and with NumPy in threads.
@@ -40,28 +40,32 @@ def in_runs(
         function: Treats each item alone, and returns outputs with the items along their first axis.
         items: A pytree whose arrays have the items along their first axis.
         length: How many numbers one item has in the arrays that the function passes over.
-        width: The short side of the matrices in the function's calls of `row_product`. Where it is
-            large, the items are not cut up, since such products are best left whole.
+        width: The short side of the matrices in the function's calls of `chunked_matmul`. Where it
+            is large, the items are not cut up, since such products are best left whole.
     """
     count = len(jax.tree.leaves(items)[0])
     if xp is not np:
         if length <= 1:
             # The compiler fuses an elementwise function, which then holds no intermediate arrays.
             return function(items)
-        return in_turn(_COMPILED_CHUNK_NUMBERS // length + 1, function, items)
+        return apply_block_by_block(_COMPILED_CHUNK_NUMBERS // length + 1, function, items)
 
-    chunk_length = _RUN // length + 1
+    chunk_length = _NUMPY_CHUNK_NUMBERS // length + 1
     if count <= chunk_length:
         return function(items)
-    has_large_products = ONE_THREAD // (chunk_length * width) < _MIN_CHUNK_ROWS and width > 1
+    has_large_products = (
+        _MAX_ONE_THREAD_MULTIPLICATIONS // (chunk_length * width) < _MIN_CHUNK_ROWS and width > 1
+    )
     if has_large_products:
         return function(items)
-    chunks = [jax.tree.map(operator.itemgetter(span), items) for span in spans(count, chunk_length)]
-    outputs = in_threads(function, chunks)
+    chunks = [
+        jax.tree.map(operator.itemgetter(span), items) for span in block_slices(count, chunk_length)
+    ]
+    outputs = map_in_threads(function, chunks)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
 
-def in_turn(length: int, function: Callable[[Tree], Tree], items: Tree) -> Tree:
+def apply_block_by_block(length: int, function: Callable[[Tree], Tree], items: Tree) -> Tree:
     """Return `function(items)`, computed on one block of items after another.
 
     Args:
@@ -80,16 +84,16 @@ def in_turn(length: int, function: Callable[[Tree], Tree], items: Tree) -> Tree:
         return output.reshape(-1, *output.shape[2:])[:count]
 
     blocks = jax.tree.map(split_into_blocks, items)
-    outputs = each(namespace(function, items), function, blocks)
+    outputs = map_sequentially(namespace(function, items), function, blocks)
     return jax.tree.map(join_blocks, outputs)
 
 
-def product(left: Array, right: Array) -> Array:
+def wide_matmul(left: Array, right: Array) -> Array:
     """Return `left @ right`. NumPy takes a wide `right` in chunks of columns, in one thread."""
     if right.ndim != 2 or namespace(left, right) is not np:
         return left @ right
     column_count = right.shape[1]
-    chunk_columns = ONE_THREAD // max(1, left.size)
+    chunk_columns = _MAX_ONE_THREAD_MULTIPLICATIONS // max(1, left.size)
     if not _MIN_CHUNK_COLUMNS <= chunk_columns < column_count:
         return left @ right
 
@@ -106,18 +110,18 @@ def product(left: Array, right: Array) -> Array:
     return result
 
 
-def row_product(left: Array, right: Array) -> Array:
+def chunked_matmul(left: Array, right: Array) -> Array:
     """Return `left @ right` for two matrices. NumPy takes a tall or wide `right` in chunks.
 
     The chunks are small enough to stay in one thread. Those of a tall matrix are chunks of rows,
     whose partial products are added up.
     """
     row_count, column_count = right.shape
-    chunk_rows = ONE_THREAD // (len(left) * column_count)
+    chunk_rows = _MAX_ONE_THREAD_MULTIPLICATIONS // (len(left) * column_count)
     is_tall = row_count > column_count
     can_chunk_rows = is_tall and _MIN_CHUNK_ROWS <= chunk_rows < row_count
     if namespace(left, right) is not np or not can_chunk_rows:
-        return product(left, right)
+        return wide_matmul(left, right)
 
     chunked_end = row_count - row_count % chunk_rows
     left_chunks = left[:, :chunked_end].reshape(len(left), -1, chunk_rows).swapaxes(0, 1)

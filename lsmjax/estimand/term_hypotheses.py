@@ -14,16 +14,16 @@ import numpy as np
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
-from lsmjax.estimand.contrast import contrasted
+from lsmjax.estimand.contrast import take_contrasts
+from lsmjax.estimand.contrast_families import read_contrast_family
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.families import read_family
-from lsmjax.estimand.marginal import Predictions
+from lsmjax.estimand.marginal_means import Predictions
 from lsmjax.grid.grid import Axis, Grid
 from lsmjax.grid.weights import Weights
 from lsmjax.model.model import LinearPredictor, Model
 
 # The variables of a term, in the grid's order.
-Term: TypeAlias = tuple[str, ...]
+TermVariables: TypeAlias = tuple[str, ...]
 
 # A term of k variables brings 2**k - 1 tests, so k is limited.
 _MAX_TERM_VARIABLES = 10
@@ -35,7 +35,7 @@ _MAX_COMPANION_VALUES = 50
 _RANK_TOLERANCE = 1e-10
 
 
-def model_terms(predictions: Predictions, by: Sequence[str]) -> list[Term]:
+def testable_model_terms(predictions: Predictions, by: Sequence[str]) -> list[TermVariables]:
     """Return the terms to test within the by-groups: the model's, and their lower-order terms.
 
     Each is crossed with any outcome factors, unless the outcomes share its coefficients. If the
@@ -65,7 +65,7 @@ def model_terms(predictions: Predictions, by: Sequence[str]) -> list[Term]:
     ]
 
 
-def label_terms(grid: Grid, by: Sequence[str]) -> list[Term]:
+def testable_label_terms(grid: Grid, by: Sequence[str]) -> list[TermVariables]:
     """Return every term that can be made from the `grid` of a result's labels, apart from `by`."""
     testable = _testable_variables(grid, by)
     return _with_lower_order_terms(grid, testable, [frozenset(testable)])
@@ -83,7 +83,7 @@ def _testable_variables(grid: Grid, by: Sequence[str]) -> list[str]:
 
 def _with_lower_order_terms(
     grid: Grid, testable: list[str], highest_terms: Sequence[frozenset[str]]
-) -> list[Term]:
+) -> list[TermVariables]:
     """Return the terms and their lower-order terms in the `testable` variables, sorted by order.
 
     A nested factor comes only with its parents.
@@ -102,7 +102,7 @@ def _with_lower_order_terms(
                 parents = {parent for name in subset for parent in grid.nesting.get(name, ())}
                 terms.add(tuple(name for name in testable if name in subset or name in parents))
 
-    def table_position(term: Term) -> tuple[int, list[int]]:
+    def table_position(term: TermVariables) -> tuple[int, list[int]]:
         return len(term), [testable.index(name) for name in reversed(term)]
 
     return sorted(terms, key=table_position)
@@ -146,7 +146,7 @@ def _check_outcome_terms(model: Model, testable: Sequence[str]) -> None:
 
 
 def term_means(
-    predictions: Predictions, term: Term, by: Sequence[str], weights: Weights
+    predictions: Predictions, term: TermVariables, by: Sequence[str], weights: Weights
 ) -> Estimand:
     """Return the marginal means whose contrasts test a term.
 
@@ -167,10 +167,10 @@ def term_means(
     }
     derived = tuple(rule for rule in grid.derived if rule.name not in spanning_axes)
     grid = dataclasses.replace(grid, axes={**grid.axes, **spanning_axes}, derived=derived)
-    return predictions.changed(grid=grid).means(term, by, weights)
+    return predictions.replace(grid=grid).means(term, by, weights)
 
 
-def term_contrasts(means: Estimand, term: Term) -> Estimand | None:
+def term_contrasts(means: Estimand, term: TermVariables) -> Estimand | None:
     """Return contrasts of a term's means that span its hypothesis, or None if it has none.
 
     Each variable in turn is compared with its first level, except the parents of nested factors.
@@ -183,15 +183,19 @@ def term_contrasts(means: Estimand, term: Term) -> Estimand | None:
         held_columns = tuple(column for column in estimand.labels.columns if column != name)
         if estimand.labels.are_distinct_under(held_columns):
             return None
-        estimand = contrasted(estimand, read_family("trt.vs.ctrl1", {}), held_columns, column=name)
-    return estimand.changed(by=means.by)
+        estimand = take_contrasts(
+            estimand, read_contrast_family("trt.vs.ctrl1", {}), held_columns, column=name
+        )
+    return estimand.replace(by=means.by)
 
 
 def all_contrasts(means: Estimand) -> Estimand | None:
     """Return a basis of all the contrasts within each by-group, or None if there are none."""
     if means.labels.are_distinct_under(means.by):
         return None
-    return contrasted(_track_unknowns_exactly(means), read_family("trt.vs.ctrl1", {}), means.by)
+    return take_contrasts(
+        _track_unknowns_exactly(means), read_contrast_family("trt.vs.ctrl1", {}), means.by
+    )
 
 
 def _track_unknowns_exactly(means: Estimand) -> Estimand:
@@ -201,16 +205,18 @@ def _track_unknowns_exactly(means: Estimand) -> Estimand:
     contrasts in which they cancel, and with too few directions some would go unseen.
     """
     estimability = means.estimability
-    if estimability.blanks is not None or not estimability.void.any():
+    if estimability.unknown_parts is not None or not estimability.is_unknown.any():
         return means
-    row_count = len(estimability.void)
-    unknown_rows = np.flatnonzero(estimability.void)
+    row_count = len(estimability.is_unknown)
+    unknown_rows = np.flatnonzero(estimability.is_unknown)
     check_entries(row_count * len(unknown_rows), "The means that are not estimable")
     unknown_parts = np.zeros((row_count, len(unknown_rows) + 2))
     unknown_parts[unknown_rows, np.arange(len(unknown_rows))] = 1
     # The last column is the size against which the others are judged.
     unknown_parts[unknown_rows, -1] = 1
-    return means.changed(estimability=dataclasses.replace(estimability, blanks=unknown_parts))
+    return means.replace(
+        estimability=dataclasses.replace(estimability, unknown_parts=unknown_parts)
+    )
 
 
 def _spanning_axis(model: Model, grid: Grid, name: str) -> Axis:

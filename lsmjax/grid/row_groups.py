@@ -16,7 +16,7 @@ from lsmjax.engine.options import check_entries
 _LARGEST_CODE = 2**62
 
 
-def group(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
+def number_groups(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
     """Number the distinct rows of some columns from 0, in order of first appearance.
 
     Args:
@@ -42,7 +42,7 @@ def group(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
     return pd.factorize(combined)[0]
 
 
-def firsts(group_of_row: np.ndarray) -> np.ndarray:
+def first_rows_of_groups(group_of_row: np.ndarray) -> np.ndarray:
     """Return the first row of each group, for groups numbered in order of first appearance."""
     highest_so_far = np.maximum.accumulate(group_of_row)
     group_count = highest_so_far.max(initial=-1) + 1
@@ -54,7 +54,7 @@ def run_starts(sizes: np.ndarray) -> np.ndarray:
     return np.cumsum(sizes) - sizes
 
 
-def expand(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def expand_runs(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lay runs of some sizes end to end, and return each entry's run and its place in that run.
 
     The sizes [2, 3] give the runs [0, 0, 1, 1, 1] and the places [0, 1, 0, 1, 2].
@@ -64,7 +64,7 @@ def expand(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return run_of_entry, np.arange(len(run_of_entry)) - run_starts(sizes)[run_of_entry]
 
 
-def join(left: Sequence[Array], right: Sequence[Array]) -> tuple[np.ndarray, np.ndarray]:
+def join_rows(left: Sequence[Array], right: Sequence[Array]) -> tuple[np.ndarray, np.ndarray]:
     """Find every pair of a left and a right row that agree in all their columns.
 
     Args:
@@ -76,16 +76,16 @@ def join(left: Sequence[Array], right: Sequence[Array]) -> tuple[np.ndarray, np.
     """
     left_count = len(left[0])
     stacked_columns = map(np.concatenate, zip(left, right, strict=True))
-    groups = group(stacked_columns, left_count + len(right[0]))
+    groups = number_groups(stacked_columns, left_count + len(right[0]))
     left_groups = groups[:left_count]
     right_groups = groups[left_count:]
     right_rows_by_group = np.argsort(right_groups, kind="stable")
     right_sizes = np.bincount(right_groups, minlength=len(groups))
-    left_rows, places = expand(right_sizes[left_groups])
+    left_rows, places = expand_runs(right_sizes[left_groups])
     return left_rows, right_rows_by_group[run_starts(right_sizes)[left_groups[left_rows]] + places]
 
 
-def members(group_of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rows_of_groups(group_of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """List the rows of each group. Groups are numbered from 0, and each must have a row.
 
     Returns:

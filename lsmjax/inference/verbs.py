@@ -14,16 +14,23 @@ from numpy.typing import ArrayLike
 from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import DF_METHODS, check_entries
 from lsmjax.estimand.chain import Chain, Linear
-from lsmjax.estimand.contrast import contrasted
+from lsmjax.estimand.contrast import take_contrasts
+from lsmjax.estimand.contrast_families import ContrastMethod, read_contrast_family
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.families import Method, read_family
-from lsmjax.estimand.maps import LinearMap
-from lsmjax.estimand.relabel import usual_order
-from lsmjax.estimand.rescale import has_bias, regridded, standardized
+from lsmjax.estimand.relabel import standard_row_order
+from lsmjax.estimand.rescale import can_adjust_for_bias, change_scale, divide_by_sigma
+from lsmjax.estimand.stages import LinearMap
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates, check_defined
-from lsmjax.inference.settings import OF_DRAWS, Df, Kind, Names, Reach, Settings
+from lsmjax.inference.settings import (
+    INTERVALS_OF_DRAWS,
+    Df,
+    Names,
+    Reach,
+    Settings,
+    SummaryDefaults,
+)
 from lsmjax.model.parameters import Parameters
 from lsmjax.transforms.named import Transformation, as_transform
 from lsmjax.uncertainty.draws import Draws
@@ -36,7 +43,7 @@ Selection: TypeAlias = int | slice | ArrayLike
 
 def effect_size(
     analysis: Analysis,
-    method: Method | None,
+    method: ContrastMethod | None,
     by: Names | None,
     sigma: ArrayLike | None,
     sigma_df: float | None,
@@ -52,24 +59,24 @@ def effect_size(
         sigma_df: The df of its estimate, in place of the model's.
     """
     estimand = analysis.estimand
-    estimates = analysis.updated(Settings(sigma=sigma)).estimates
+    estimates = analysis.with_settings(Settings(sigma=sigma)).estimates
     residual_sd = _effect_size_divisor(estimates, sigma_df)
     by_variables = analysis.read_by(by)
-    scaled = standardized(estimand, estimates.width)
-    scaled = scaled.changed(remarks=(*scaled.remarks, _effect_size_remark(residual_sd)))
-    if estimand.scale.asked(analysis.type):
-        analysis = analysis.without(["type"], "effect sizes are on the scale of the fit")
+    scaled = divide_by_sigma(estimand, estimates.width)
+    scaled = scaled.replace(remarks=(*scaled.remarks, _effect_size_remark(residual_sd)))
+    if estimand.scale.transforms_between(analysis.type):
+        analysis = analysis.without_settings(["type"], "effect sizes are on the scale of the fit")
     estimates = estimates.with_sigma_parameter(residual_sd)
 
     if method is None and estimand.contrasted is not None:
         effects, _ = scaled.grouped_by(by_variables)
         reach = Reach.SAME_ROWS
     else:
-        family = read_family("pairwise" if method is None else method, {})
-        effects = contrasted(scaled, family, by_variables)
+        family = read_contrast_family("pairwise" if method is None else method, {})
+        effects = take_contrasts(scaled, family, by_variables)
         reach = Reach.ANY_ROWS
     return analysis.after_verb(
-        "effect_size", reach, estimand=effects, estimates=estimates, kind=Kind()
+        "effect_size", reach, estimand=effects, estimates=estimates, defaults=SummaryDefaults()
     )
 
 
@@ -105,17 +112,17 @@ def regrid(analysis: Analysis, to: Transformation, df: RegridDf | None = None) -
     before = analysis.estimand
     estimates = analysis.estimates
     bias = None
-    if analysis.settings.bias_adjust and has_bias(before.scale, to):
+    if analysis.settings.bias_adjust and can_adjust_for_bias(before.scale, to):
         bias, estimates = estimates.prepare_bias_adjustment()
-        analysis = analysis.changed(settings=analysis.settings.changed(bias_adjust=None))
-    after = regridded(before, to, bias)
+        analysis = analysis.replace(settings=analysis.settings.replace(bias_adjust=None))
+    after = change_scale(before, to, bias)
 
     if isinstance(df, str) and df not in DF_METHODS:
         choose("df method", df, ("containment", *DF_METHODS))
         row_df = estimates.row_df(before)
-        after = after.changed(frozen_df=np.where(np.isnan(row_df), np.inf, row_df))
+        after = after.replace(frozen_df=np.where(np.isnan(row_df), np.inf, row_df))
     elif df is not None:
-        after = after.changed(frozen_df=None)
+        after = after.replace(frozen_df=None)
         estimates = estimates.with_df(df)
 
     values_are_unchanged = after.chain is before.chain
@@ -129,15 +136,15 @@ def with_tran(analysis: Analysis, tran: Transformation | None) -> Analysis:
     if tran is None:
         return analysis
     scale = dataclasses.replace(analysis.estimand.scale, tran=as_transform(tran))
-    return analysis.changed(estimand=analysis.estimand.changed(scale=scale))
+    return analysis.replace(estimand=analysis.estimand.replace(scale=scale))
 
 
-def reshaped(analysis: Analysis, estimand: Estimand) -> Analysis:
+def relabel_and_sort(analysis: Analysis, estimand: Estimand) -> Analysis:
     """Use an estimand that has the same rows under other labels, and sort the rows by those."""
-    return analysis.changed(estimand=estimand).take(usual_order(estimand))
+    return analysis.replace(estimand=estimand).take(standard_row_order(estimand))
 
 
-def select(analysis: Analysis, rows: Selection) -> Analysis:
+def select_rows(analysis: Analysis, rows: Selection) -> Analysis:
     """Keep the rows that a user picks by position, by a slice or by a mask."""
     row_count = analysis.estimand.labels.count
     if isinstance(rows, pd.Series) and rows.to_numpy().dtype == object:
@@ -159,28 +166,28 @@ def select(analysis: Analysis, rows: Selection) -> Analysis:
 
 def normal_approximation(analysis: Analysis) -> Analysis:
     """Replace the draws by a normal distribution, fitted after the chain's last nonlinear step."""
-    analysis = analysis.without(
+    analysis = analysis.without_settings(
         _settings_that_need_draws(analysis.settings), "dropped by wald(), which leaves no draws"
     )
     estimates = analysis.estimates
-    draws = estimates.draws("wald()")
+    draws = estimates.require_draws("wald()")
     sigma = estimates.sigma
     if sigma is not None:
         sigma = draws.own_sigma(sigma)
     estimand = analysis.estimand
-    estimand = estimand.changed(remarks=(*estimand.remarks, draws.normal_remark))
+    estimand = estimand.replace(remarks=(*estimand.remarks, draws.normal_remark))
     if estimand.chain.is_linear:
         wald = draws.normal()
         parameters = estimates.parameters
     else:
         estimand, wald = _approximate_nonlinear_part(estimand, draws)
         parameters = Parameters(tuple(f"value[{i}]" for i in range(wald.width)))
-    return analysis.changed(estimand=estimand, estimates=Estimates(parameters, wald, sigma))
+    return analysis.replace(estimand=estimand, estimates=Estimates(parameters, wald, sigma))
 
 
 def _settings_that_need_draws(settings: Settings) -> list[str]:
     names = ["point", "diagnostics"]
-    if settings.interval in OF_DRAWS:
+    if settings.interval in INTERVALS_OF_DRAWS:
         names.append("interval")
     if settings.adjust == "simultaneous":
         names.append("adjust")
@@ -203,14 +210,14 @@ def _approximate_nonlinear_part(estimand: Estimand, draws: Draws) -> tuple[Estim
     is_finite = np.isfinite(values).all(axis=1)
     tainted = Estimability(~is_finite)
     for stage in linear_stages:
-        tainted = tainted.mapped(stage)
-    check_defined(estimand, ~tainted.void, "Some draw")
+        tainted = tainted.after_linear_map(stage)
+    check_defined(estimand, ~tainted.is_unknown, "Some draw")
     wald = draws.normal_of(nonlinear_part, np.where(is_finite[:, None], values, 0))
 
     identity = Linear(np.eye(size), np.zeros(size))
-    linear_estimand = estimand.changed(
+    linear_estimand = estimand.replace(
         chain=Chain(identity, linear_stages),
-        estimability=estimand.estimability.settled(),
+        estimability=estimand.estimability.after_nonlinear_map(),
         recipe=None,
     )
     return linear_estimand, wald

@@ -18,7 +18,7 @@ A = TypeVar("A", bound=Array)
 _MAX_DOUBLED_LENGTH = 256
 
 
-def bucket(size: int, smallest: int = 32) -> int:
+def bucket_length(size: int, smallest: int = 32) -> int:
     """Round a length up: to `smallest`, to a power of two when small, or by at most a quarter."""
     if size <= smallest:
         return smallest
@@ -53,7 +53,7 @@ def pad_edge(array: A, length: int, axis: int = 0) -> A:
     return array.take(positions, axis=axis)  # type: ignore[return-value]
 
 
-def stacked(trees: Sequence[Tree]) -> Tree:
+def stack_padded(trees: Sequence[Tree]) -> Tree:
     """Stack pytrees of one structure along a new first axis.
 
     Corresponding arrays may differ in length: the shorter ones repeat their last entry.

@@ -15,7 +15,7 @@ from lsmjax.engine.errors import LsmjaxError, UnsupportedError
 from lsmjax.formulas.design import Design
 from lsmjax.formulas.frame_prefixes import strip_frame_prefixes
 from lsmjax.formulas.from_patsy import patsy_layout
-from lsmjax.formulas.piece import Layout
+from lsmjax.formulas.layout import Layout
 from lsmjax.formulas.piece_functions import FormulaData
 from lsmjax.formulas.predictors import columns_by_piece, read_predictors
 from lsmjax.formulas.response import response_transform
@@ -26,9 +26,10 @@ from lsmjax.formulas.term_builder import (
     build_terms,
 )
 from lsmjax.formulas.verify import changed_data_error, check_design, check_overflow
+from lsmjax.model.data_frames import Table, TableLike
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.origins import Origins
-from lsmjax.model.rows import MissingValuesError, Table, TableLike
+from lsmjax.model.rows import MissingValuesError
 
 # A matrix whose condition number is below this has full rank beyond doubt.
 _MAX_SAFE_CONDITION = 1e3

@@ -17,22 +17,22 @@ import numpy as np
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace
 from lsmjax.engine.blocks import keep_freed_memory
 from lsmjax.engine.devices import (
-    chosen_devices,
-    gathered,
+    gather_to_numpy,
     is_on_accelerator,
     mesh_of,
     outside_traces,
-    spread,
+    requested_devices,
+    shard_first_axis,
 )
-from lsmjax.engine.options import current
+from lsmjax.engine.options import current_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # The work that NumPy does in the time of one call from Python.
-CALL = 2e3
+CALL_WORK = 2e3
 # The work that NumPy does in the time of one ordinary compilation.
-COMPILATION = 3e8
+COMPILATION_WORK = 3e8
 # Even compiled, a job costs about this much work: its arrays are padded, moved and brought back.
 _COMPILED_CALL_WORK = 2e6
 # The tallies of work start afresh when there are more than this, which bounds their memory.
@@ -40,7 +40,7 @@ _MAX_TALLIES = 4096
 
 # The work that compiling would have saved so far, by the hash of a kind of job, and by the hash of
 # a kind with its shapes.
-_spent: dict[int, float] = {}
+_work_tallies: dict[int, float] = {}
 
 
 class Kernel(Generic[P, T]):
@@ -53,7 +53,7 @@ class Kernel(Generic[P, T]):
         body: The function, written against the namespace of its arguments.
         work: From the same arguments, returns what the call would cost NumPy, or a pair of that
             and the work of compiling. Without it, NumPy arrays always stay in NumPy: the caller
-            makes the choice, with `placed`.
+            makes the choice, with `place_for_work`.
         padded: From the same arguments, returns them padded to a few standard shapes, so that
             similar jobs share a compilation. The outputs may then be longer than was asked for.
     """
@@ -67,7 +67,7 @@ class Kernel(Generic[P, T]):
         self._body = body
         self._estimate_work = work
         self._pad_arguments = padded
-        self._compiled_body: Callable[..., T] = compiled(body)
+        self._compiled_body: Callable[..., T] = jit_full_precision(body)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """Run the function in NumPy or compiled, and return its outputs."""
@@ -89,11 +89,13 @@ class Kernel(Generic[P, T]):
         estimate = self._estimate_work(*args, **kwargs)
         if isinstance(estimate, tuple):
             work, compilation_work = estimate
-            return compiles(self, args, work, compilation_work)
-        return compiles(self, args, estimate)
+            return should_compile(self, args, work, compilation_work)
+        return should_compile(self, args, estimate)
 
 
-def compiles(kind: object, arguments: Tree, work: float, compilation: float = COMPILATION) -> bool:
+def should_compile(
+    kind: object, arguments: Tree, work: float, compilation: float = COMPILATION_WORK
+) -> bool:
     """Decide whether to compile a job, and add its work to the tally of jobs like it.
 
     Args:
@@ -108,8 +110,8 @@ def compiles(kind: object, arguments: Tree, work: float, compilation: float = CO
     saving = work - _COMPILED_CALL_WORK
     if saving <= 0:
         return False
-    if len(_spent) > _MAX_TALLIES:
-        _spent.clear()
+    if len(_work_tallies) > _MAX_TALLIES:
+        _work_tallies.clear()
     # Reading the shapes is a cost too, so it waits until jobs of this kind have added up.
     if _add_to_tally(hash(kind), saving) < compilation / 10:
         return False
@@ -117,8 +119,8 @@ def compiles(kind: object, arguments: Tree, work: float, compilation: float = CO
 
 
 def _add_to_tally(key: int, work: float) -> float:
-    total = _spent.get(key, 0.0) + work
-    _spent[key] = total
+    total = _work_tallies.get(key, 0.0) + work
+    _work_tallies[key] = total
     return total
 
 
@@ -130,8 +132,8 @@ def _forced_choice(arguments: Tree) -> bool | None:
     has_jax_arrays = namespace(arguments) is not np
     if has_jax_arrays and is_traced(arguments):
         return True
-    if current().compile != "auto":
-        return current().compile == "always"
+    if current_options().compile != "auto":
+        return current_options().compile == "always"
     if has_jax_arrays and (mesh_of(arguments) is not None or is_on_accelerator(arguments)):
         return True
     return None
@@ -150,7 +152,7 @@ def shape_signature(tree: Tree) -> tuple[Any, ...]:
     return structure, *leaf_types
 
 
-def placed(array: Array, work: float) -> Array:
+def place_for_work(array: Array, work: float) -> Array:
     """Move an array to where a job on it should run: into NumPy, or onto JAX's devices.
 
     This is for jobs that NumPy does faster than compiled code on a CPU. Unless a trace or an option
@@ -160,11 +162,11 @@ def placed(array: Array, work: float) -> Array:
         array: The job's input. On several devices its first axis is padded, to give equal shares.
         work: What the job would cost NumPy.
     """
-    if chosen_devices() and mesh_of(array) is None:
-        return spread(array)
+    if requested_devices() and mesh_of(array) is None:
+        return shard_first_axis(array)
     use_jax = _forced_choice(array)
     if use_jax is None:
-        use_jax = work > COMPILATION and jax.default_backend() != "cpu"
+        use_jax = work > COMPILATION_WORK and jax.default_backend() != "cpu"
     if not use_jax:
         return to_host(array)
     if isinstance(array, jax.Array):
@@ -179,13 +181,13 @@ def to_host(tree: T) -> T:
 
     def leaf_to_host(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
-            return gathered(leaf)
+            return gather_to_numpy(leaf)
         return leaf
 
     return jax.tree.map(leaf_to_host, tree)
 
 
-def compiled(body: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
+def jit_full_precision(body: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
     """Apply `jax.jit` to a function, with matrix products in full precision on every device."""
 
     @functools.wraps(body)

@@ -13,24 +13,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
+from lsmjax.engine.chunks import apply_in_chunks, chunked_matmul
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.runs import in_runs, row_product
 from lsmjax.estimand.averaging import build_base_map, check_support
 from lsmjax.estimand.chain import BaseMap, Linear
-from lsmjax.estimand.marginal import Predictions
+from lsmjax.estimand.marginal_means import Predictions
 from lsmjax.estimand.trend import Trend
-from lsmjax.grid.crossing import cross
+from lsmjax.grid.crossing import cross_variables
 from lsmjax.grid.mixture import Margin, Mixture
-from lsmjax.grid.reference import showing
-from lsmjax.grid.weights import OFFSET, weigh
-from lsmjax.transforms.bias import Functions, applied
+from lsmjax.grid.reference import keep_binary_covariates
+from lsmjax.grid.weights import OFFSET_VARIABLE, weigh_cells
+from lsmjax.transforms.bias import FunctionSequence, apply_functions
 from lsmjax.transforms.steps import Composition
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 
 
 @pytree
-class ByRow:
+class RowContributions:
     """The prediction that each row of the data contributes to each counterfactual mean.
 
     Attributes:
@@ -43,17 +43,17 @@ class ByRow:
 
     predictions: BaseMap
     weights: Array
-    functions: Functions = static(default=())
+    functions: FunctionSequence = static_field(default=())
 
     def __call__(self, draws: Array) -> Array:
         """Return the predictions, of shape (draws, means, data rows), from (draws, parameters)."""
         predictions = self.predictions
         if isinstance(predictions, Linear):
             coefficients = draws[:, : predictions.matrix.shape[1]]
-            values = row_product(coefficients, predictions.matrix.T) + predictions.shift
+            values = chunked_matmul(coefficients, predictions.matrix.T) + predictions.shift
         else:
             values = predictions(draws.T).T
-        return applied(self.functions, values).reshape(len(draws), -1, len(self.weights))
+        return apply_functions(self.functions, values).reshape(len(draws), -1, len(self.weights))
 
     def deviations(self, theta: np.ndarray) -> np.ndarray:
         """Return each row's influence on each mean, of shape (means, data rows).
@@ -81,7 +81,7 @@ class ByRow:
 
 
 @pytree
-class Reweighted(BaseMap):
+class ResampledMeans(BaseMap):
     """The map from a draw of the parameters to counterfactual means over a resample of the rows.
 
     Each draw carries the number of its resample as one more parameter.
@@ -92,9 +92,9 @@ class Reweighted(BaseMap):
         position: The position of that number among the parameters.
     """
 
-    by_row: ByRow
-    resampling: Resampling
-    position: int = static()
+    by_row: RowContributions
+    resampling: ResamplingScheme
+    position: int = static_field()
 
     @property
     def size(self) -> int:
@@ -114,7 +114,7 @@ class Reweighted(BaseMap):
         if isinstance(predictions, Linear):
             # A few draws at a time keep their predictions in the cache.
             xp = namespace(self, theta)
-            means = in_runs(xp, self._means, draws, predictions.size, len(theta))
+            means = apply_in_chunks(xp, self._means, draws, predictions.size, len(theta))
         else:
             means = self._means(draws)
         return means.T.reshape(-1, *theta.shape[1:])
@@ -125,7 +125,7 @@ class Reweighted(BaseMap):
         sums = namespace(self, draws).einsum("dkn,dn->dk", self.by_row(draws), weights)
         return sums / weights.sum(axis=1, keepdims=True)
 
-    def restrict(self, rows: np.ndarray) -> "Reweighted":
+    def restrict(self, rows: np.ndarray) -> "ResampledMeans":
         """Return the map for the means at the positions `rows`, over all the rows of the data."""
         data_row_count = len(self.by_row.weights)
         positions = (rows[:, None] * data_row_count + np.arange(data_row_count)).ravel()
@@ -133,14 +133,14 @@ class Reweighted(BaseMap):
         by_row = dataclasses.replace(self.by_row, predictions=predictions)
         return dataclasses.replace(self, by_row=by_row)
 
-    def padded(self, width: int) -> "Reweighted":
+    def padded(self, width: int) -> "ResampledMeans":
         """Return the map as it is: its shapes follow the data, and are not padded."""
         return self
 
 
-def taken_apart(
+def split_means_by_row(
     predictions: Predictions, specs: Sequence[str], by: Sequence[str], trend: Trend | None
-) -> ByRow | None:
+) -> RowContributions | None:
     """Return counterfactual means row by row, or None if all rows have the same predictions.
 
     Args:
@@ -150,19 +150,19 @@ def taken_apart(
         trend: The trend, if the means are of slopes.
     """
     model = predictions.model
-    grid = showing(predictions.grid, [*specs, *by])
+    grid = keep_binary_covariates(predictions.grid, [*specs, *by])
     rows = grid.rows
-    crossing = cross(grid, specs, by)
-    mixture = predictions.add_offset(weigh(grid, crossing, "counterfactual"))
+    crossing = cross_variables(grid, specs, by)
+    mixture = predictions.add_offset(weigh_cells(grid, crossing, "counterfactual"))
 
     set_variables = {*crossing.positions, *grid.fixed}
     row_variables = [name for name in rows.predictors if name not in set_variables]
     if rows.offset is not None and predictions.offset is None:
-        row_variables.append(OFFSET)
+        row_variables.append(OFFSET_VARIABLE)
     if not row_variables:
         return None
     data_margin = mixture.joint(row_variables)
-    if data_margin.key is not None or len(data_margin.weights) != rows.count:
+    if data_margin.set_of_mean is not None or len(data_margin.weights) != rows.count:
         raise LsmjaxError(
             "Here at= sets a factor that is nested in one which each row keeps, so the means are "
             "not averages over the rows. Set its parent too, or pass nesting=False."
@@ -172,7 +172,7 @@ def taken_apart(
     # With nothing left to average, the functions can come last. The built-in links then need no
     # tracing, and NumPy takes few passes.
     inner_functions = predictions.functions
-    final_functions: Functions = ()
+    final_functions: FunctionSequence = ()
     if (
         trend is None
         and all(margin.sizes.max() == 1 for margin in row_mixture.margins)
@@ -184,7 +184,7 @@ def taken_apart(
     if isinstance(base, Linear):
         # Draws are multiplied by the transpose, which is then contiguous.
         base = Linear(np.asfortranarray(base.matrix), base.shift)
-    return ByRow(base, data_margin.weights, final_functions)
+    return RowContributions(base, data_margin.weights, final_functions)
 
 
 def _one_mean_per_data_row(mixture: Mixture, data_margin: Margin) -> Mixture:
@@ -193,10 +193,10 @@ def _one_mean_per_data_row(mixture: Mixture, data_margin: Margin) -> Mixture:
     margins = []
     for margin in mixture.margins:
         # A margin's key says which of its sets of points each mean uses.
-        if margin.key is not None:
-            margin = dataclasses.replace(margin, key=margin.key.repeat(row_count))
+        if margin.set_of_mean is not None:
+            margin = dataclasses.replace(margin, set_of_mean=margin.set_of_mean.repeat(row_count))
         margins.append(margin)
     data_row = np.tile(np.arange(row_count), mixture.count)
     sizes = np.ones(row_count, dtype=int)
     single_rows = Margin(data_margin.points, np.ones(row_count), sizes, data_row)
-    return Mixture(tuple(margins), len(data_row)).replaced(single_rows)
+    return Mixture(tuple(margins), len(data_row)).with_margin(single_rows)

@@ -21,8 +21,10 @@ from lsmjax.engine.errors import (
 )
 from lsmjax.engine.options import AdjustmentName
 from lsmjax.estimand import contrast_builtins
-from lsmjax.estimand.contrast_builtins import FREQUENCY_WEIGHTINGS, scale_to_unit_length
-from lsmjax.estimand.contrast_builtins import check_degree as check_degree
+from lsmjax.estimand.contrast_builtins import (
+    FREQUENCY_WEIGHTINGS,
+    scale_to_unit_length,
+)
 from lsmjax.estimand.contrast_coefficients import ContrastSet, GroupLevels, read_user_contrasts
 
 FamilyName: TypeAlias = Literal[
@@ -30,8 +32,8 @@ FamilyName: TypeAlias = Literal[
     "del.eff", "consec", "mean_chg", "helmert", "opoly", "identity", "nrmlz", "tukey", "dunnett",
 ]  # fmt: skip
 # A family's name, named rows of coefficients or bare ones, or a function from levels to those.
-Method: TypeAlias = FamilyName | Mapping[str, object] | ArrayLike | Callable[..., object]
-NAMES: tuple[FamilyName, ...] = get_args(FamilyName)
+ContrastMethod: TypeAlias = FamilyName | Mapping[str, object] | ArrayLike | Callable[..., object]
+CONTRAST_FAMILY_NAMES: tuple[FamilyName, ...] = get_args(FamilyName)
 
 
 class _BuiltinFamily(NamedTuple):
@@ -85,7 +87,7 @@ class ContrastFamily:
     weighting: str | None = None
 
 
-def read_family(method: Method, options: Mapping[str, Any]) -> ContrastFamily:
+def read_contrast_family(method: ContrastMethod, options: Mapping[str, Any]) -> ContrastFamily:
     """Return the family that a user's `method` stands for.
 
     Args:
@@ -102,7 +104,7 @@ def read_family(method: Method, options: Mapping[str, Any]) -> ContrastFamily:
 
 
 def _builtin_family(method: str, options: Mapping[str, Any]) -> ContrastFamily:
-    name = _ALIASES.get(method) or choose("contrast family", method, NAMES)
+    name = _ALIASES.get(method) or choose("contrast family", method, CONTRAST_FAMILY_NAMES)
     if name == "nrmlz":
         return _normalized_family(**options)
     builtin = _BUILTIN_FAMILIES[name]
@@ -133,11 +135,11 @@ def _families_with_keyword(keyword: str) -> list[FamilyName]:
     return names or ["nrmlz"]
 
 
-def _normalized_family(family: Method | None = None, **options: object) -> ContrastFamily:
+def _normalized_family(family: ContrastMethod | None = None, **options: object) -> ContrastFamily:
     """Return the family `nrmlz`: another `family`, with each contrast scaled to length 1."""
     if family is None:
         raise LsmjaxError("nrmlz scales another family's contrasts. Name it, as family='helmert'.")
-    unscaled = read_family(family, options)
+    unscaled = read_contrast_family(family, options)
 
     def build(levels: GroupLevels) -> ContrastSet:
         return scale_to_unit_length(unscaled.build(levels))
@@ -155,7 +157,7 @@ def _function_family(function: Callable[..., object], options: Mapping[str, Any]
     return ContrastFamily(name, build, getattr(function, "adjust", "none"))
 
 
-def takes(method: Method, keyword: str) -> bool:
+def takes_keyword(method: ContrastMethod, keyword: str) -> bool:
     """Say whether `method` is a user's function that takes this keyword, and so is given it."""
     if not callable(method):
         return False

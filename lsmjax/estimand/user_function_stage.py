@@ -13,19 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from lsmjax.engine.arrays import Array, by_row, pytree, static
-from lsmjax.engine.buckets import bucket, pad_edge
+from lsmjax.engine.arrays import Array, align_with_rows, pytree, static_field
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.interpreter import jax_function
+from lsmjax.engine.padding import bucket_length, pad_edge
 from lsmjax.engine.precision import float64
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
-from lsmjax.estimand.maps import ROW_BUCKET, Stage
-from lsmjax.estimand.quantities import OfEstimates, TracedUserFunction
 from lsmjax.estimand.scale import Scale
-from lsmjax.grid.keys import expand, members
+from lsmjax.estimand.stages import ROW_BUCKET, Stage
+from lsmjax.estimand.user_function_tracing import FunctionOfEstimates, TracedUserFunction
 from lsmjax.grid.reference import unused_name
+from lsmjax.grid.row_groups import expand_runs, rows_of_groups
 
 # Multiples of a group's typical estimate, which are tried in place of one that is not estimable.
 # At the first two, which are ordinary values, a quantity has to be finite.
@@ -46,7 +46,7 @@ class GroupBatch:
     members: Array
     is_estimable: Array
     stand_ins: Array
-    function: TracedUserFunction = static()
+    function: TracedUserFunction = static_field()
 
     def __call__(self, values: Array) -> Array:
         """Return the quantities, of shape (groups, quantities), from a vector of all the inputs."""
@@ -89,7 +89,7 @@ class UserFunctionStage(Stage):
             quantities = self._evaluate_one_draw(values)
         else:
             quantities = jax.vmap(self._evaluate_one_draw, in_axes=1, out_axes=1)(values)
-        return jnp.where(by_row(self.defined, quantities), quantities, 0)
+        return jnp.where(align_with_rows(self.defined, quantities), quantities, 0)
 
     def _evaluate_one_draw(self, values: Array) -> Array:
         """Evaluate every batch on a vector of inputs, and put the quantities in row order."""
@@ -126,9 +126,9 @@ class UserFunctionStage(Stage):
 
     def padded(self, input_count: int) -> "UserFunctionStage":
         """Repeat the last group and row up to standard lengths, to share compiled code."""
-        length = bucket(self.size, ROW_BUCKET)
+        length = bucket_length(self.size, ROW_BUCKET)
         return UserFunctionStage(
-            jax.tree.map(lambda array: pad_edge(array, bucket(len(array), 4)), self.batches),
+            jax.tree.map(lambda array: pad_edge(array, bucket_length(len(array), 4)), self.batches),
             pad_edge(self.batch, length),
             pad_edge(self.group, length),
             pad_edge(self.quantity, length),
@@ -136,8 +136,8 @@ class UserFunctionStage(Stage):
         )
 
 
-def applied(
-    estimand: Estimand, function: OfEstimates, by: tuple[str, ...], values: np.ndarray
+def apply_user_function(
+    estimand: Estimand, function: FunctionOfEstimates, by: tuple[str, ...], values: np.ndarray
 ) -> Estimand:
     """Return the function's quantities in each by-group, with their names in a new label column.
 
@@ -149,7 +149,7 @@ def applied(
     """
     labels = estimand.labels
     is_estimable = estimand.estimability.estimable()
-    group_members, group_sizes = members(labels.groups(by))
+    group_members, group_sizes = rows_of_groups(labels.groups(by))
     distinct_sizes, batch_of_group = np.unique(group_sizes, return_inverse=True)
 
     batches = []
@@ -165,7 +165,7 @@ def applied(
         defined_by_batch.append(is_defined)
 
     quantity_counts = np.array([len(batch.function.names) for batch in batches])
-    group_of_row, quantity_of_row = expand(quantity_counts[batch_of_group])
+    group_of_row, quantity_of_row = expand_runs(quantity_counts[batch_of_group])
     batch_of_row = batch_of_group[group_of_row]
     group_addresses = zip(batch_of_group, place_in_batch, strict=True)
     is_defined = np.concatenate(

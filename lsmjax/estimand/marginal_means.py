@@ -16,34 +16,41 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown, warn
-from lsmjax.engine.records import Record
+from lsmjax.engine.replaceable import Replaceable
 from lsmjax.estimand.averaging import base_estimability, build_base_map, check_support
 from lsmjax.estimand.cell_average import CellAverage
 from lsmjax.estimand.chain import Chain, Linear
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
 from lsmjax.estimand.remarks import averaged_over, grid_remarks, relevant_interactions
-from lsmjax.estimand.rescale import route
+from lsmjax.estimand.rescale import plan_scale_change
 from lsmjax.estimand.scale import Scale
 from lsmjax.estimand.strata import with_unknown_strata_levels
 from lsmjax.estimand.submodel import equalize_rounding, linear_terms, project_on_effects
 from lsmjax.estimand.submodel_effects import NAMED_SUBMODELS, formula_effects, named_effects
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.covariates import numbers_axis
-from lsmjax.grid.crossing import Crossing, cross
+from lsmjax.grid.crossing import Crossing, cross_variables
 from lsmjax.grid.grid import Grid
 from lsmjax.grid.mixture import Margin, Mixture
-from lsmjax.grid.reference import showing
-from lsmjax.grid.weights import OFFSET, Weights, counts, frequencies, scheme_name, weigh
+from lsmjax.grid.reference import keep_binary_covariates
+from lsmjax.grid.weights import (
+    OFFSET_VARIABLE,
+    Weights,
+    count_observations,
+    scheme_name,
+    total_prior_weights,
+    weigh_cells,
+)
 from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.rows import Covariate
 from lsmjax.model.terms import Basis
-from lsmjax.transforms.bias import BiasAdjusted, Functions, bias_remarks
+from lsmjax.transforms.bias import BiasAdjusted, FunctionSequence, bias_remarks
 from lsmjax.transforms.named import Transformation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Predictions(Record):
+class Predictions(Replaceable):
     """A model's predictions over a reference grid, on some scale, not yet averaged.
 
     Attributes:
@@ -59,12 +66,12 @@ class Predictions(Record):
     model: Model
     grid: Grid
     scale: Scale
-    functions: Functions = ()
+    functions: FunctionSequence = ()
     offset: float | None = None
     submodel: str | None = None
     covariates: str | None = None
 
-    def within(self, submodel: object) -> "Predictions":
+    def with_submodel(self, submodel: object) -> "Predictions":
         """Check the option `submodel=`, and return the predictions of that submodel."""
         if not isinstance(submodel, str):
             raise LsmjaxError(
@@ -75,7 +82,7 @@ class Predictions(Record):
         if submodel not in NAMED_SUBMODELS:
             # The formula is read now only so that a bad one is refused at once.
             formula_effects(submodel, terms, self.model.rows)
-        return self.changed(submodel=submodel)
+        return self.replace(submodel=submodel)
 
     @property
     def term_variables(self) -> list[frozenset[str]] | None:
@@ -90,8 +97,8 @@ class Predictions(Record):
 
     def regridded(self, to: Transformation, bias: BiasAdjusted | None = None) -> "Predictions":
         """Return the predictions on the scale `to`, with any adjustment for `bias` on the way."""
-        functions, scale = route(self.scale, to, bias)
-        return self.changed(scale=scale, functions=self.functions + functions)
+        functions, scale = plan_scale_change(self.scale, to, bias)
+        return self.replace(scale=scale, functions=self.functions + functions)
 
     def for_counterfactuals(self) -> "Predictions":
         """Return the predictions on the fit's own scale, undoing any regrid.
@@ -105,7 +112,7 @@ class Predictions(Record):
                 f"Counterfactual means are averaged on the response scale. For the "
                 f"{self.scale.name} scale, leave regrid= out and call .regrid() on the result."
             )
-        return self.changed(scale=Scale(model.link, model.tran), functions=())
+        return self.replace(scale=Scale(model.link, model.tran), functions=())
 
     def has_constant_means(self, shown_variables: Collection[str]) -> bool:
         """Say whether means of these variables average over outcomes whose sum is a constant.
@@ -135,9 +142,9 @@ class Predictions(Record):
             trend: If given, the predictions' slopes are averaged, and not their values.
         """
         scheme = scheme_name(weights)
-        grid = showing(self.grid, [*specs, *by])
+        grid = keep_binary_covariates(self.grid, [*specs, *by])
         assert scheme != "counterfactual" or not self.scale.transforms, "See `for_weights`."
-        crossing = cross(grid, specs, by)
+        crossing = cross_variables(grid, specs, by)
         model = self._predicting_model(specs, by, trend)
         if scheme != "given" and self.has_constant_means(crossing.positions):
             classes = ", ".join(model.outcomes)
@@ -146,7 +153,7 @@ class Predictions(Record):
                 f"only rounding error. Name {classes} in the specs or in by=."
             )
 
-        grid_mixture = self.add_offset(weigh(grid, crossing, weights))
+        grid_mixture = self.add_offset(weigh_cells(grid, crossing, weights))
         mixture, is_unknown = _set_derived_covariates(grid_mixture, grid)
         is_unknown |= _needs_doubtful_term(model, mixture)
         base = build_base_map(model, mixture, self.functions, trend)
@@ -163,7 +170,7 @@ class Predictions(Record):
             _check_zero_trend(trend, base, model, grid)
             scale = dataclasses.replace(scale, kind="trends")
 
-        estimability = base_estimability(model, base, mixture.empty | is_unknown)
+        estimability = base_estimability(model, base, mixture.is_empty | is_unknown)
         if model.strata or model.relative:
             estimability = with_unknown_strata_levels(
                 estimability,
@@ -185,13 +192,13 @@ class Predictions(Record):
             estimability,
             scale,
             crossing.by,
-            weights=lambda: frequencies(grid, crossing),
+            weights=lambda: total_prior_weights(grid, crossing),
             averaged=averaged_over(described_grid, crossing, scheme),
             remarks=remarks + bias_remarks(self.functions) + support_remarks,
             nesting=nesting,
             interactions=relevant_interactions(model, trend),
             recipe=functools.partial(self._chain_at, model, grid, grid_mixture, trend),
-            counts=lambda: counts(grid, crossing),
+            counts=lambda: count_observations(grid, crossing),
         )
 
     def _predicting_model(
@@ -247,23 +254,23 @@ class Predictions(Record):
         cells of the grid get the mean of the fit's.
         """
         offset = self.offset
-        has_row_offsets = OFFSET in mixture.home
+        has_row_offsets = OFFSET_VARIABLE in mixture.margin_of_variable
         if has_row_offsets:
             if offset is None:
                 return mixture
-            return mixture.with_value(OFFSET, np.asarray(offset, float))
+            return mixture.with_value(OFFSET_VARIABLE, np.asarray(offset, float))
         if offset is None:
             rows = self.grid.rows
             if rows.offset is None:
                 return mixture
             offset = rows.mean(rows.offset)
-        return mixture.replaced(Margin.shared({OFFSET: np.array([offset])}, np.ones(1)))
+        return mixture.with_margin(Margin.shared({OFFSET_VARIABLE: np.array([offset])}, np.ones(1)))
 
 
 def _offset_values(mixture: Mixture) -> Array | None:
-    if OFFSET not in mixture.home:
+    if OFFSET_VARIABLE not in mixture.margin_of_variable:
         return None
-    return mixture.joint([OFFSET]).points[OFFSET]
+    return mixture.joint([OFFSET_VARIABLE]).points[OFFSET_VARIABLE]
 
 
 def _without_unused_variables(grid: Grid, submodel: Model, crossing: Crossing) -> Grid:
@@ -287,7 +294,7 @@ def _set_derived_covariates(mixture: Mixture, grid: Grid) -> tuple[Mixture, np.n
         values, is_unpredictable = derived.predict(margin.points, len(margin.weights))
         is_unknown |= _weighs_any(margin, is_unpredictable)
         points = {**margin.points, derived.name: values}
-        mixture = mixture.replaced(dataclasses.replace(margin, points=points))
+        mixture = mixture.with_margin(dataclasses.replace(margin, points=points))
     return mixture, is_unknown
 
 

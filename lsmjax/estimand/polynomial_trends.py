@@ -13,12 +13,12 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.estimand.contrast_builtins import DEGREE_NAMES
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Labels
-from lsmjax.estimand.relabel import usual_order
-from lsmjax.estimand.stacking import concatenated, tagged
+from lsmjax.estimand.relabel import standard_row_order
+from lsmjax.estimand.stacking import concatenate_estimands, tag_estimands
 from lsmjax.estimand.trend import Trend
 
 
-def by_degree(
+def trends_by_degree(
     means: Callable[[Trend], Estimand],
     trend: Trend,
     max_degree: int,
@@ -44,7 +44,7 @@ def by_degree(
     degrees = range(1, max_degree + 1)
     trends = [means(dataclasses.replace(trend, degree=degree)) for degree in degrees]
     linear_trend = trends[0]
-    all_trends = concatenated(tagged(trends, column, DEGREE_NAMES[:max_degree]))
+    all_trends = concatenate_estimands(tag_estimands(trends, column, DEGREE_NAMES[:max_degree]))
 
     by_names = list(linear_trend.by)
     spec_names = [name for name in linear_trend.labels.columns if name not in by_names]
@@ -56,7 +56,7 @@ def by_degree(
         by_names.append(column)
     columns = {name: all_trends.labels.columns[name] for name in (*spec_names, *by_names)}
 
-    all_trends = all_trends.changed(
+    all_trends = all_trends.replace(
         labels=Labels(columns, all_trends.labels.count),
         by=tuple(by_names),
         remarks=(*all_trends.remarks, _degree_remark(trend)),
@@ -65,7 +65,7 @@ def by_degree(
         counts=lambda: np.tile(linear_trend.row_counts, max_degree),
     )
     if column in specs or column in by:
-        return all_trends.take(usual_order(all_trends))
+        return all_trends.take(standard_row_order(all_trends))
     # As the last by-variable the degree varies slowest, which is how the rows were stacked.
     return all_trends
 

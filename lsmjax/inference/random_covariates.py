@@ -18,28 +18,28 @@ from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
-from lsmjax.estimand.by_row import ByRow, Reweighted, taken_apart
 from lsmjax.estimand.chain import Chain, Linear, Stack
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.estimand.maps import Differences
-from lsmjax.estimand.marginal import Predictions
+from lsmjax.estimand.marginal_means import Predictions
 from lsmjax.estimand.remarks import FIXED_COVARIATES
+from lsmjax.estimand.row_contributions import ResampledMeans, RowContributions, split_means_by_row
+from lsmjax.estimand.stages import Differences
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.weights import Weights, scheme_name
 from lsmjax.inference.estimates import Estimates
 from lsmjax.model.model import Model
-from lsmjax.resampling.solved_regression import Solved
+from lsmjax.resampling.solved_regression import SolvedRegression
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
 from lsmjax.uncertainty.regression import Regression
-from lsmjax.uncertainty.resampling import Resampling
+from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 from lsmjax.uncertainty.wald import Wald
 
 Covariates: TypeAlias = Literal["fixed", "random"]
 # It gives the marginal means of the predictions (for None), or of one of their trends.
 MeansBuilder: TypeAlias = Callable[[Trend | None], Estimand]
 # It gives what each row of the data adds to those means; None if all rows add the same.
-_ContributionsBuilder: TypeAlias = Callable[[Trend | None], ByRow | None]
+_ContributionsBuilder: TypeAlias = Callable[[Trend | None], RowContributions | None]
 # It makes a result's rows from the means, or from those of one or more trends.
 _Assembler: TypeAlias = Callable[[MeansBuilder], Estimand]
 
@@ -77,10 +77,10 @@ def estimate_marginal_means(
         return assemble(build_means), estimates
 
     model = predictions.model
-    build_contributions = functools.partial(taken_apart, predictions, specs, by)
+    build_contributions = functools.partial(split_means_by_row, predictions, specs, by)
     if estimates.has_draws:
         return _average_over_resamples(model, estimates, assemble, build_means, build_contributions)
-    wald = estimates.wald("covariates='random'")
+    wald = estimates.require_wald("covariates='random'")
     regression = _require_regression(wald)
     estimand = assemble(build_means)
     deviations = _row_deviations(model, wald.coef, assemble, build_means, build_contributions)
@@ -127,10 +127,10 @@ def _average_over_resamples(
         build_means: It gives the means over the data's own rows.
         build_contributions: It gives what each row of the data adds to those means.
     """
-    draws = estimates.draws("covariates='random'")
+    draws = estimates.require_draws("covariates='random'")
     if draws.resampling is None:
         remark = "the covariates are taken as random, by Bayesian-bootstrap weights in each draw"
-        resampling = Resampling.of(
+        resampling = ResamplingScheme.of(
             model.rows.count, seed=0, frequency=model.rows.frequency, is_bayesian=True
         )
     else:
@@ -143,7 +143,7 @@ def _average_over_resamples(
         if contributions is None:
             return means
         # The resample's number will be the parameter that follows the model's.
-        return means.changed(chain=Chain(Reweighted(contributions, resampling, draws.width)))
+        return means.replace(chain=Chain(ResampledMeans(contributions, resampling, draws.width)))
 
     estimand = _replace_fixed_remark(assemble(build_reweighted_means), remark)
     return estimand, estimates.with_row_parameters(draws.numbered())
@@ -192,7 +192,7 @@ def _row_deviations(
         else:
             with outside_traces(), float64(), np.errstate(all="ignore"):
                 matrix = contributions.deviations(coef)
-        return means.changed(chain=Chain(Linear(matrix, np.zeros(len(matrix)))))
+        return means.replace(chain=Chain(Linear(matrix, np.zeros(len(matrix)))))
 
     # Assembled as the matrix of a linear map, the deviations follow the rows into their order.
     _, deviations = assemble(build_deviations).chain.expansion(np.zeros(data_row_count))
@@ -218,8 +218,8 @@ def _add_sampling_error(
         regression: What the fit was made from.
         deviations: Each data row's weighted deviation from each mean, of shape (means, data rows).
     """
-    wald = estimates.wald("covariates='random'")
-    fit = Solved.of(model, wald.coef, regression)
+    wald = estimates.require_wald("covariates='random'")
+    fit = SolvedRegression.from_model(model, wald.coef, regression)
     loadings, row_parameter_influence = _factor_deviations(deviations)
     influence = np.hstack([fit.influence, row_parameter_influence])
     check_entries(influence.shape[1] ** 2, "The covariance of these means")
@@ -240,12 +240,12 @@ def _add_sampling_error(
         rule=FixedDf() if has_df_of_fit else wald.rule,
         gaps=_gaps_of_sandwich(fit, regression.clusters),
     )
-    estimand = estimand.changed(chain=_add_row_parameters(estimand.chain, loadings, wald.width))
+    estimand = estimand.replace(chain=_add_row_parameters(estimand.chain, loadings, wald.width))
     remark = f"the covariates are taken as random, with a sandwich variance over the {units}"
     return _replace_fixed_remark(estimand, remark), estimates.with_row_parameters(joint)
 
 
-def _gaps_of_sandwich(fit: Solved, clusters: np.ndarray | None) -> Gaps:
+def _gaps_of_sandwich(fit: SolvedRegression, clusters: np.ndarray | None) -> Gaps:
     """Find the functions of the coefficients whose error the sandwich covariance misses."""
     # A row that stands for several observations is not alone in its cell, so it is listed twice.
     is_repeated = (fit.frequency > 1) & (clusters is None)
@@ -290,4 +290,4 @@ def _add_row_parameters(chain: Chain, loadings: np.ndarray, width: int) -> Chain
 def _replace_fixed_remark(estimand: Estimand, replacement: str) -> Estimand:
     """Put other words in the table's notes where they say that the covariates are fixed."""
     remarks = tuple(remark.replace(FIXED_COVARIATES, replacement) for remark in estimand.remarks)
-    return estimand.changed(remarks=remarks)
+    return estimand.replace(remarks=remarks)

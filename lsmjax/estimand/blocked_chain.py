@@ -11,15 +11,20 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from lsmjax.engine.arrays import Array, Tree, pytree, static
+from lsmjax.engine.arrays import Array, Tree, pytree, static_field
 from lsmjax.engine.blocks import block_length
-from lsmjax.engine.buckets import stacked
-from lsmjax.engine.devices import chosen_devices, map_over_devices, split_last, spread
-from lsmjax.engine.options import current
-from lsmjax.engine.precision import narrowed
+from lsmjax.engine.devices import (
+    map_over_devices,
+    requested_devices,
+    shard_first_axis,
+    shard_last_axis,
+)
+from lsmjax.engine.options import current_options
+from lsmjax.engine.padding import stack_padded
+from lsmjax.engine.precision import cast_from_float64
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import Estimand
-from lsmjax.uncertainty.functions import Variance
+from lsmjax.uncertainty.parameter_functions import VarianceMap
 
 _BYTES_PER_FLOAT = 8
 
@@ -37,27 +42,27 @@ class BlockedChain:
 
     chains: Chain
     position: Array
-    work: int = static()
-    is_linear: bool = static()
+    work: int = static_field()
+    is_linear: bool = static_field()
 
     @property
     def size(self) -> int:
         """Return the number of rows, over all the blocks."""
         return len(self.position)
 
-    def linearizing(self, width: int) -> int:
+    def linearize_work(self, width: int) -> int:
         """Return about how many floats `linearize` makes for one block, at most."""
         return 2 * self.work * width
 
     def __call__(self, theta: Array) -> Array:
         """Return the value of every row at the parameters `theta`."""
-        return split_last(self._map_over_blocks(lambda theta, chain: chain(theta), theta))
+        return shard_last_axis(self._map_over_blocks(lambda theta, chain: chain(theta), theta))
 
     def expansion(self, theta: Array) -> tuple[Array, Array]:
         """Return the values at `theta` and their whole Jacobian, of shape (rows, parameters)."""
         return self._map_over_blocks(lambda theta, chain: chain.expansion(theta), theta)
 
-    def linearize(self, theta: Array) -> tuple[Array, Variance]:
+    def linearize(self, theta: Array) -> tuple[Array, VarianceMap]:
         """Apply the delta method at `theta`, never holding more than one block's Jacobian.
 
         Returns:
@@ -69,7 +74,7 @@ class BlockedChain:
             return chain_variance(vcov)
 
         def variance(vcov: Array) -> Array:
-            return split_last(self._map_over_blocks(block_variance, theta, vcov))
+            return shard_last_axis(self._map_over_blocks(block_variance, theta, vcov))
 
         return self(theta), variance
 
@@ -87,7 +92,9 @@ class BlockedChain:
         return jax.tree.map(in_row_order, outputs)
 
 
-def blocked(estimand: Estimand, width: int, dtype: np.dtype, share: bool) -> Chain | BlockedChain:
+def split_into_blocks(
+    estimand: Estimand, width: int, dtype: np.dtype, share: bool
+) -> Chain | BlockedChain:
     """Return the estimand's chain, cut between by-groups if memory or devices call for that.
 
     Args:
@@ -96,12 +103,12 @@ def blocked(estimand: Estimand, width: int, dtype: np.dtype, share: bool) -> Cha
         dtype: The floating-point type in which the chain will be evaluated.
         share: Whether to spread the blocks over the devices that the user chose.
     """
-    chain = narrowed(estimand.chain, dtype)
-    device_count = len(chosen_devices()) if share else 0
-    float_count = chain.linearizing(width)
+    chain = cast_from_float64(estimand.chain, dtype)
+    device_count = len(requested_devices()) if share else 0
+    float_count = chain.linearize_work(width)
     if not estimand.by:
         return chain
-    if device_count < 2 and _BYTES_PER_FLOAT * float_count <= current().memory:
+    if device_count < 2 and _BYTES_PER_FLOAT * float_count <= current_options().memory:
         return chain
 
     rows_by_block = _rows_by_block(estimand, float_count, max(device_count, 1))
@@ -114,9 +121,9 @@ def blocked(estimand: Estimand, width: int, dtype: np.dtype, share: bool) -> Cha
     position = np.empty(chain.size, dtype=np.int32)
     for block_number, rows in enumerate(rows_by_block):
         position[rows] = block_number * longest_block + np.arange(len(rows))
-    chains = stacked(blocks)
+    chains = stack_padded(blocks)
     if share:
-        chains = jax.tree.map(spread, chains)
+        chains = jax.tree.map(shard_first_axis, chains)
     return BlockedChain(chains, position, max(block.work for block in blocks), chain.is_linear)
 
 

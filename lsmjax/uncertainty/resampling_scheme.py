@@ -13,9 +13,9 @@ from typing import Self
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array, namespace, pytree, static
+from lsmjax.engine.arrays import Array, namespace, pytree, static_field
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.engine.operations import look_up, remainder, totals
+from lsmjax.engine.operations import look_up, remainder, sum_by_index
 from lsmjax.engine.options import check_entries
 
 # Each stratum has at least this many folds, if it has the slots: two cannot show any skewness.
@@ -23,7 +23,7 @@ _MIN_FOLDS_IN_STRATUM = 3
 
 
 @pytree
-class Resampling:
+class ResamplingScheme:
     """A scheme that gives the rows' weights in any resample, from that resample's number.
 
     Resample 0 is the data, resample -k is the data without fold k, and each positive one is random.
@@ -31,26 +31,26 @@ class Resampling:
 
     Attributes:
         key: Two random 32-bit words, from the seed.
-        unit: The unit to which each row belongs.
+        row_units: The unit to which each row belongs.
         row_share: One over the number of slots that hold each row's unit.
-        held: The unit in each slot.
-        start: The first slot of each slot's stratum.
-        size: The number of slots in each slot's stratum.
-        fold: The fold of each slot, counted from 1. A fold lies within a stratum.
+        slot_units: The unit in each slot.
+        stratum_start: The first slot of each slot's stratum.
+        stratum_size: The number of slots in each slot's stratum.
+        slot_folds: The fold of each slot, counted from 1. A fold lies within a stratum.
         unit_count: The number of units.
         is_bayesian: Whether each slot gets an exponential weight (the Bayesian bootstrap), in place
             of a unit drawn from its stratum.
     """
 
     key: Array
-    unit: Array
+    row_units: Array
     row_share: Array
-    held: Array
-    start: Array
-    size: Array
-    fold: Array
-    unit_count: int = static()
-    is_bayesian: bool = static()
+    slot_units: Array
+    stratum_start: Array
+    stratum_size: Array
+    slot_folds: Array
+    unit_count: int = static_field()
+    is_bayesian: bool = static_field()
 
     @classmethod
     def of(
@@ -98,12 +98,12 @@ class Resampling:
         slot_folds = _assign_folds(slot_strata, stratum_starts, stratum_sizes, folds)
         return cls(
             key=key,
-            unit=row_units.astype(np.int32),
+            row_units=row_units.astype(np.int32),
             row_share=1 / slots_per_unit[row_units],
-            held=slot_units.astype(np.int32),
-            start=stratum_starts[slot_strata].astype(np.int32),
-            size=stratum_sizes[slot_strata].astype(np.uint32),
-            fold=slot_folds.astype(np.int32) + 1,
+            slot_units=slot_units.astype(np.int32),
+            stratum_start=stratum_starts[slot_strata].astype(np.int32),
+            stratum_size=stratum_sizes[slot_strata].astype(np.uint32),
+            slot_folds=slot_folds.astype(np.int32) + 1,
             unit_count=unit_count,
             is_bayesian=is_bayesian,
         )
@@ -111,7 +111,7 @@ class Resampling:
     @property
     def work(self) -> int:
         """About how many floats one resample holds at once."""
-        return 4 * len(self.held) + 2 * len(self.unit)
+        return 4 * len(self.slot_units) + 2 * len(self.row_units)
 
     def __call__(self, numbers: Array) -> Array:
         """Return the multiple of each row's weight in some resamples, of shape (resamples, rows).
@@ -125,26 +125,29 @@ class Resampling:
         bits = self._random_bits(number)
 
         def jackknife_weights() -> Array:
-            return (self.fold != -number).astype(numbers.dtype)
+            return (self.slot_folds != -number).astype(numbers.dtype)
 
         if self.is_bayesian:
             # The top 23 bits give a uniform number inside (0, 1) that float32 holds exactly.
             uniform = ((bits >> 9).astype(numbers.dtype) + 0.5) * 2.0**-23
             slot_weights = xp.where(is_random, -xp.log(uniform), jackknife_weights())
-            slots_are_rows = len(self.held) == len(self.unit)
+            slots_are_rows = len(self.slot_units) == len(self.row_units)
             if slots_are_rows:
                 return slot_weights
-            return self._row_multiples(self.held, slot_weights, numbers)
+            return self._row_multiples(self.slot_units, slot_weights, numbers)
 
-        drawn_units = look_up(self.held, self.start + remainder(bits, self.size).astype(np.int32))
+        drawn_units = look_up(
+            self.slot_units,
+            self.stratum_start + remainder(bits, self.stratum_size).astype(np.int32),
+        )
         if xp is np and is_random.all():
             return self._row_multiples(drawn_units, None, numbers)
-        slot_units = xp.where(is_random, drawn_units, self.held)
+        slot_units = xp.where(is_random, drawn_units, self.slot_units)
         return self._row_multiples(slot_units, jackknife_weights(), numbers)
 
     def _random_bits(self, number: Array) -> Array:
         """Hash a column of resample numbers with each slot, giving (resamples, slots) words."""
-        slots = np.arange(len(self.held), dtype=np.uint32)
+        slots = np.arange(len(self.slot_units), dtype=np.uint32)
         resample_bits = _scramble(number.astype(np.uint32) + self.key[0])
         slot_bits = _scramble(slots + self.key[1])
         return _scramble(resample_bits ^ slot_bits)
@@ -163,12 +166,12 @@ class Resampling:
         dtype = numbers.dtype
         # Each resample gets its own range of bins, so that one pass counts them all.
         bins = slot_units + self.unit_count * np.arange(count, dtype=np.int32)[:, None]
-        by_unit = totals(bins, slot_weights, count * self.unit_count)
+        by_unit = sum_by_index(bins, slot_weights, count * self.unit_count)
         by_unit = by_unit.reshape(count, -1).astype(dtype)
         xp = namespace(self, numbers)
-        return xp.take(by_unit, self.unit, axis=1) * self.row_share.astype(dtype)
+        return xp.take(by_unit, self.row_units, axis=1) * self.row_share.astype(dtype)
 
-    def influence(self, changes: np.ndarray) -> np.ndarray:
+    def fold_influences(self, changes: np.ndarray) -> np.ndarray:
         """Return each fold's part in the errors of some estimates, of shape (estimates, folds).
 
         A fold that is the share s of its stratum has the part -(1 - s) times its change. The parts
@@ -177,11 +180,13 @@ class Resampling:
         Args:
             changes: How each estimate changes when each fold is left out; NaN counts as 0.
         """
-        _, first_slots, fold_sizes = np.unique(self.fold, return_index=True, return_counts=True)
-        _, first_folds, fold_strata = np.unique(
-            self.start[first_slots], return_index=True, return_inverse=True
+        _, first_slots, fold_sizes = np.unique(
+            self.slot_folds, return_index=True, return_counts=True
         )
-        share = fold_sizes / self.size[first_slots]
+        _, first_folds, fold_strata = np.unique(
+            self.stratum_start[first_slots], return_index=True, return_inverse=True
+        )
+        share = fold_sizes / self.stratum_size[first_slots]
         parts = np.nan_to_num(-changes * (1 - share))
         stratum_totals = np.add.reduceat(parts, first_folds, axis=1)
         return np.asarray(parts - share * stratum_totals[:, fold_strata])

@@ -8,15 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
-from lsmjax.estimand.labels import Column, Labels, crossed
+from lsmjax.estimand.labels import Column, Labels, cross_levels
 from lsmjax.estimand.scale import Scale
-from lsmjax.estimand.stacking import from_matrix
-from lsmjax.grid.levels import as_list, read_row
+from lsmjax.estimand.stacking import estimand_from_matrix
+from lsmjax.grid.levels import as_list, read_coefficient_row
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.grid_analysis import GridAnalysis
 from lsmjax.inference.grid_options import MultLevels
-from lsmjax.inference.settings import Kind
+from lsmjax.inference.settings import SummaryDefaults
 from lsmjax.model.parameters import Parameters
 from lsmjax.transforms.named import Transformation, as_transform
 from lsmjax.uncertainty.df import DfRule, FixedDf, UserDf
@@ -29,16 +29,16 @@ LinearFunctions: TypeAlias = ArrayLike | Mapping[str, object] | Sequence[Mapping
 EstimatesDf: TypeAlias = ArrayLike | Callable[[np.ndarray], float]
 
 
-def of_coefficients(grid: GridAnalysis, functions: LinearFunctions) -> Analysis:
+def analyse_coefficients(grid: GridAnalysis, functions: LinearFunctions) -> Analysis:
     """Make the analysis of linear functions of a model's coefficients, with intervals and tests."""
     model = grid.predictions.model
     row_labels, matrix = _read_linear_functions(functions, model.parameters.names)
     labels = Labels({"row": Column.of(row_labels)}, len(matrix))
-    estimand = from_matrix(labels, matrix, model.null_space, Scale(model.link, model.tran))
-    return Analysis(estimand, grid.estimates, Kind(infer=(True, True)), grid.settings)
+    estimand = estimand_from_matrix(labels, matrix, model.null_space, Scale(model.link, model.tran))
+    return Analysis(estimand, grid.estimates, SummaryDefaults(infer=(True, True)), grid.settings)
 
 
-def of_estimates(
+def analyse_statistics(
     estimates: ArrayLike,
     vcov: ArrayLike,
     levels: MultLevels | None,
@@ -66,8 +66,8 @@ def of_estimates(
         levels = row_labels
     if not isinstance(levels, Mapping):
         levels = {"level": levels}
-    labels = crossed(levels, len(matrix), "row")
-    estimand = from_matrix(labels, matrix, None, Scale(None, as_transform(tran)))
+    labels = cross_levels(levels, len(matrix), "row")
+    estimand = estimand_from_matrix(labels, matrix, None, Scale(None, as_transform(tran)))
     return Analysis(estimand, Estimates(parameters, wald))
 
 
@@ -151,7 +151,7 @@ def _read_linear_function(row: object, names: tuple[str, ...]) -> np.ndarray:
                 raise unknown("coefficient", name, names)
             yield names.index(name)
 
-    values = read_row(row, len(names), find_positions)
+    values = read_coefficient_row(row, len(names), find_positions)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise LsmjaxError(
             f"Each linear function needs {len(names)} finite numbers, for the coefficients "
