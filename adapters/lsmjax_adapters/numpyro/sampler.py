@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from lsmjax.extend import Array, LsmjaxError, listing, unknown
 from lsmjax.tracing.sampler.sites import Sites, check_input_names
-from lsmjax_adapters.numpyro import arguments, sites
+from lsmjax_adapters.numpyro import arguments, distributions, sites
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,14 +84,14 @@ class NumPyroModel:
         response = None
         if is_mean:
             response = target
-            value = sites.site_mean(trace[target])
+            value = distributions.site_mean(trace[target])
         else:
             value = jnp.asarray(trace[target]["value"])
             if len(responses) == 1:
                 response = responses[0]
         likelihood = None
         if response is not None:
-            likelihood = sites.describe_response(trace[response])
+            likelihood = distributions.describe_response(trace[response])
 
         priors = {}
         other_evidence: list[Array] = []
@@ -99,9 +99,9 @@ class NumPyroModel:
             if site["type"] != "sample" or name == response:
                 continue
             if site["is_observed"]:
-                other_evidence.extend(sites.traced_parameters(site))
+                other_evidence.extend(distributions.traced_parameters(site))
             else:
-                priors[name] = sites.describe_prior(site)
+                priors[name] = distributions.describe_prior(site)
         absent = [name for name in trace if trace[name].get("missing") and name not in responses]
         stored = [name for name in _deterministic_names(trace) if name in draw]
         return Sites(
@@ -115,12 +115,12 @@ class NumPyroModel:
             other_evidence=tuple(other_evidence),
         )
 
-    def _find_responses(self, trace: Mapping[str, sites.Site]) -> list[str]:
+    def _find_responses(self, trace: Mapping[str, distributions.Site]) -> list[str]:
         """Return the names of the observed sites, or of the last sample site if it would be one."""
         samples = [
             name
             for name, site in trace.items()
-            if site["type"] == "sample" and not sites.is_factor_statement(site)
+            if site["type"] == "sample" and not distributions.is_factor_statement(site)
         ]
         observed = [name for name in samples if trace[name]["is_observed"]]
         if observed or not samples:
@@ -138,7 +138,7 @@ class NumPyroModel:
             return [last_name]
         return []
 
-    def _choose_site(self, trace: Mapping[str, sites.Site], responses: list[str]) -> str:
+    def _choose_site(self, trace: Mapping[str, distributions.Site], responses: list[str]) -> str:
         """Return the name of the site to predict, which is a deterministic or a response."""
         site = self.site
         choices = [*_deterministic_names(trace), *responses]
@@ -162,11 +162,13 @@ class NumPyroModel:
         raise unknown("site", site, choices)
 
 
-def _deterministic_names(trace: Mapping[str, sites.Site]) -> list[str]:
+def _deterministic_names(trace: Mapping[str, distributions.Site]) -> list[str]:
     return [name for name, site in trace.items() if site["type"] == "deterministic"]
 
 
-def _without_observations(inputs: Mapping[str, Any], responses: list[sites.Site]) -> dict[str, Any]:
+def _without_observations(
+    inputs: Mapping[str, Any], responses: list[distributions.Site]
+) -> dict[str, Any]:
     """Return a model's arguments, with None for each that is the value of a response's site."""
     unobserved = dict(inputs)
     for name, value in inputs.items():

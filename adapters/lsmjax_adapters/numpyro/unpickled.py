@@ -15,7 +15,7 @@ from lsmjax.extend import Array, Transform
 from lsmjax.tracing.columns import count_rows
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax.tracing.sampler.traced import snapshot
-from lsmjax_adapters.numpyro import sites
+from lsmjax_adapters.numpyro import distributions, sites
 from lsmjax_adapters.numpyro.arguments import (
     ModelFunction,
     arguments_by_name,
@@ -83,7 +83,7 @@ class PickledSiteFunction:
         site = sites.run_at_draw(model, {**draw, ABSENT: jnp.ones(())})[self.name]
         if site["type"] == "deterministic":
             return site["value"]
-        mean = sites.site_mean(site)
+        mean = distributions.site_mean(site)
         if self.link is None:
             return mean
         return self.link.forward(mean)
