@@ -14,6 +14,7 @@ An estimand and its parts:
 - `scale.py`: the scale that the values are on.
 - `estimability.py`: which rows the design determines.
 - `strata.py`: estimability where each stratum has an unknown level, as in a Cox model.
+- `relative.py`: comparing such a model's hazards only by their ratios.
 - `remarks.py`: the sentences that say what the means hold fixed, and how they average.
 - `blocked_chain.py`: a long chain cut into blocks of rows, to bound its memory.
 - `constant_rows.py`: finding the rows that depend on no parameter.

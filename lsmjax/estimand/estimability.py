@@ -95,6 +95,21 @@ class Estimability:
         is_contrast = self.strata[:, 0] == 0
         return is_contrast & self.strata.any(axis=1)
 
+    @property
+    def baseline_multiples(self) -> np.ndarray:
+        """Return how often each row holds an unknown baseline: 1 for a Cox model's mean, else 0.
+
+        For a linear combination of such means, it is the sum of the coefficients.
+        """
+        if self.strata is None:
+            return np.zeros(len(self.is_unknown))
+        return self.strata[:, 0]
+
+    @property
+    def has_relative_rows(self) -> bool:
+        """Say whether some row is relative to an unknown baseline, as a Cox model's means are."""
+        return self.strata is not None and bool(self.baseline_multiples.any())
+
     def after_linear_map(self, stage: LinearMap) -> "Estimability":
         """Return the estimability of the linear combinations that `stage` makes of these rows."""
         is_unknown = np.zeros(stage.size, dtype=bool)

@@ -24,6 +24,7 @@ from lsmjax.estimand.stages import (
     LinearMap,
     Stage,
 )
+from lsmjax.estimand.strata import RELATIVE_REMARK
 
 # Rebuilds a chain with some covariates at other values, which are given by name and may be tracers.
 ChainBuilder = Callable[[Mapping[str, Array]], Chain]
@@ -130,7 +131,7 @@ class Estimand(Replaceable):
 
         After a linear map, estimability is carried through it, and each row's frozen df is the
         smallest among the rows that it combines. Counts survive only a stage that treats each row
-        alone.
+        alone. The remark on an unknown baseline is dropped once that has cancelled in every row.
 
         Args:
             stage: The new stage.
@@ -142,6 +143,10 @@ class Estimand(Replaceable):
             changes.setdefault("estimability", self.estimability.after_linear_map(stage))
         if not isinstance(stage, Elementwise | DivisionByParameter):
             changes.setdefault("counts", None)
+        estimability = changes.get("estimability", self.estimability)
+        if self.estimability.has_relative_rows and not estimability.has_relative_rows:
+            remarks = changes.get("remarks", self.remarks)
+            changes["remarks"] = tuple(text for text in remarks if RELATIVE_REMARK not in text)
         return self._edit_chain(lambda chain: chain.then(stage), **changes)
 
     def take(self, rows: np.ndarray) -> "Estimand":

@@ -25,7 +25,11 @@ from lsmjax.estimand.labels import Column, Labels
 from lsmjax.estimand.remarks import averaged_over, grid_remarks, relevant_interactions
 from lsmjax.estimand.rescale import plan_scale_change
 from lsmjax.estimand.scale import Scale
-from lsmjax.estimand.strata import with_unknown_strata_levels
+from lsmjax.estimand.strata import (
+    RELATIVE_REMARK,
+    check_scale_of_relative_rows,
+    with_unknown_strata_levels,
+)
 from lsmjax.estimand.submodel import equalize_rounding, linear_terms, project_on_effects
 from lsmjax.estimand.submodel_effects import NAMED_SUBMODELS, formula_effects, named_effects
 from lsmjax.estimand.trend import Trend
@@ -98,6 +102,8 @@ class Predictions(Replaceable):
     def regridded(self, to: Transformation, bias: BiasAdjusted | None = None) -> "Predictions":
         """Return the predictions on the scale `to`, with any adjustment for `bias` on the way."""
         functions, scale = plan_scale_change(self.scale, to, bias)
+        if functions and self.model.relative:
+            check_scale_of_relative_rows(scale)
         return self.replace(scale=scale, functions=self.functions + functions)
 
     def for_counterfactuals(self) -> "Predictions":
@@ -176,13 +182,15 @@ class Predictions(Replaceable):
                 estimability,
                 model.strata,
                 mixture,
-                is_additive=not self.functions,
+                is_additive=not self.functions or bool(self.scale.transforms),
                 trend_variable=None if trend is None else trend.variable,
             )
 
         labels = _label_means(grid, crossing, mixture)
         offsets = _offset_values(grid_mixture)
         remarks = grid_remarks(model, described_grid, crossing, scheme, offsets, trend)
+        if estimability.has_relative_rows:
+            remarks = (*remarks, RELATIVE_REMARK)
         nesting = {
             name: parents for name, parents in grid.nesting.items() if name in crossing.positions
         }

@@ -13,8 +13,10 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
+from lsmjax.estimand.relative import are_relative_hazards
 from lsmjax.estimand.remarks import averaged_over, held_remarks, interaction_remarks, weight_remarks
 from lsmjax.estimand.stages import Combinations
+from lsmjax.estimand.strata import mixes_strata
 from lsmjax.grid.crossing import Crossing, cross_variables
 from lsmjax.grid.grid import Grid
 from lsmjax.grid.mixture import Mixture
@@ -108,7 +110,11 @@ def average_result_rows(
         contrasted=None,
         counts=None if estimand.counts is None else lambda: _count_data(estimand, grid, crossing),
     )
-    return means.replace(estimability=means.estimability.with_unknown_rows(mixture.is_empty))
+    is_unknown = mixture.is_empty
+    if are_relative_hazards(estimand):
+        # On the response scale the strata's unknown baselines would weigh the rows.
+        is_unknown = is_unknown | mixes_strata(estimand.estimability, stage)
+    return means.replace(estimability=means.estimability.with_unknown_rows(is_unknown))
 
 
 def _averaging_stage(labels: Labels, grid: Grid, mixture: Mixture) -> Combinations:

@@ -13,6 +13,7 @@ from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Labels
 from lsmjax.estimand.scale import Scale
 from lsmjax.estimand.stages import DivisionByParameter, Elementwise
+from lsmjax.estimand.strata import check_scale_of_relative_rows
 from lsmjax.transforms.bias import BiasAdjusted, FunctionSequence, bias_remarks
 from lsmjax.transforms.named import STEPS_BY_NAME, Transformation, as_transform
 
@@ -98,6 +99,8 @@ def change_scale(
     functions, scale = plan_scale_change(estimand.scale, to, bias)
     if not functions:
         return estimand.replace(scale=scale)
+    if estimand.estimability.has_relative_rows:
+        check_scale_of_relative_rows(scale)
     labels = estimand.labels
     if estimand.scale.kind == "differences":
         labels = _named_as_ratios(labels)

@@ -18,6 +18,7 @@ from lsmjax.estimand.contrast import take_contrasts
 from lsmjax.estimand.contrast_families import read_contrast_family
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.marginal_means import Predictions
+from lsmjax.estimand.relative import on_scale_for_contrasts
 from lsmjax.grid.grid import Axis, Grid
 from lsmjax.grid.weights import Weights
 from lsmjax.model.model import LinearPredictor, Model
@@ -167,7 +168,7 @@ def term_means(
     }
     derived = tuple(rule for rule in grid.derived if rule.name not in spanning_axes)
     grid = dataclasses.replace(grid, axes={**grid.axes, **spanning_axes}, derived=derived)
-    return predictions.replace(grid=grid).means(term, by, weights)
+    return on_scale_for_contrasts(predictions.replace(grid=grid).means(term, by, weights))
 
 
 def term_contrasts(means: Estimand, term: TermVariables) -> Estimand | None:

@@ -21,6 +21,7 @@ from lsmjax.engine.precision import float64
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
+from lsmjax.estimand.relative import check_free_of_baseline
 from lsmjax.estimand.scale import Scale
 from lsmjax.estimand.stages import ROW_BUCKET, Stage
 from lsmjax.estimand.user_function_tracing import FunctionOfEstimates, TracedUserFunction
@@ -184,14 +185,16 @@ def apply_user_function(
     columns = {unused_name("quantity", by): names.take(name_starts[batch_of_row] + quantity_of_row)}
     columns |= labels.take(group_members[group_of_row, 0], by).columns
 
-    strata = _strata_of_quantities(estimand.estimability, group_members, group_of_row)
+    quantity_labels = Labels(columns, len(group_of_row))
+    _check_one_stratum(estimand.estimability, group_members)
+    check_free_of_baseline(estimand, values, lambda inputs: stage(inputs, None), quantity_labels)
     frozen_df = estimand.frozen_df
     if frozen_df is not None:
         frozen_df = frozen_df[group_members].min(axis=1)[group_of_row]
     return estimand.then(
         stage,
-        labels=Labels(columns, len(group_of_row)),
-        estimability=Estimability(~is_defined, space=estimand.estimability.space, strata=strata),
+        labels=quantity_labels,
+        estimability=Estimability(~is_defined, space=estimand.estimability.space),
         scale=Scale(),
         by=by,
         weights=None,
@@ -255,20 +258,13 @@ def _evaluate_at_probes(function: Partial, estimates: Array) -> Array:
     return jax.vmap(jax.vmap(function))(estimates)
 
 
-def _strata_of_quantities(
-    estimability: Estimability, group_members: np.ndarray, group_of_row: np.ndarray
-) -> np.ndarray | None:
-    """Return `Estimability.strata` for the quantities, or None if the model has no strata.
-
-    A quantity is relative to the unknown level of its by-group's stratum, so a group must lie in
-    just one stratum.
-    """
+def _check_one_stratum(estimability: Estimability, group_members: np.ndarray) -> None:
+    """Refuse a by-group whose rows lie in several strata, each with an unknown level of its own."""
     if estimability.strata is None:
-        return None
+        return
     strata = np.where(estimability.across_strata[:, None], 0, estimability.strata)[group_members]
     if not np.allclose(strata, strata[:, :1]):
         raise LsmjaxError(
             "These rows lie in different strata or fits, whose own levels are not estimated, so "
             "no function of them is estimable. Put the strata's variables in by=."
         )
-    return strata[group_of_row, 0]

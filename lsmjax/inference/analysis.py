@@ -13,6 +13,7 @@ from lsmjax.engine.replaceable import Replaceable
 from lsmjax.estimand.constant_rows import find_constant_rows
 from lsmjax.estimand.contrast_families import CONTRAST_FAMILY_NAMES
 from lsmjax.estimand.estimand import Estimand
+from lsmjax.estimand.relative import on_scale_for_contrasts
 from lsmjax.estimand.scale import read_scale_name
 from lsmjax.grid.specs import read_names
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
@@ -83,6 +84,17 @@ class Analysis(Replaceable):
         return self.replace(
             estimand=estimand, estimates=estimates, settings=settings, unused_settings=unused
         )
+
+    def on_scale_for_contrasts(self) -> Self:
+        """Take a Cox model's relative hazards to the log scale, to be shown back-transformed.
+
+        Their contrasts are then hazard ratios. Any other result is returned as it is.
+        """
+        estimand = on_scale_for_contrasts(self.estimand)
+        if estimand is self.estimand:
+            return self
+        settings = self.settings.replace(type="response", bias_adjust=None)
+        return self.replace(estimand=estimand, settings=settings)
 
     def in_table_order(self) -> Self:
         """Put the rows in a table's order, in which each by-group's rows are together."""

@@ -175,6 +175,7 @@ def arrow_ends(
     """
     from lsmjax.inference.arrows import comparison_arrows, judged  # SciPy's optimisers load slowly.
 
+    analysis = analysis.on_scale_for_contrasts()
     pairs, different, critical = _verdicts(analysis, verdicts)
     linear = analysis.settings.replace(type="link", infer=(False, False), interval=None)
     estimates = table_columns(analysis.replace(settings=linear))[0]["estimate"]

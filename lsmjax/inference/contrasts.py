@@ -98,6 +98,7 @@ class ContrastRequest:
 
     def contrast_within(self, analysis: Analysis, by: Names | None = None) -> Analysis:
         """Take the contrasts in each by-group, and give them their family's defaults."""
+        analysis = analysis.on_scale_for_contrasts()
         estimand = analysis.estimand
         by_variables = analysis.read_by(by)
         family_options, general_options = self._split_options()

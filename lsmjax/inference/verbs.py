@@ -19,6 +19,7 @@ from lsmjax.estimand.contrast_families import ContrastMethod, read_contrast_fami
 from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.relabel import standard_row_order
+from lsmjax.estimand.relative import are_relative_hazards
 from lsmjax.estimand.rescale import can_adjust_for_bias, change_scale, divide_by_sigma
 from lsmjax.estimand.stages import LinearMap
 from lsmjax.inference.analysis import Analysis
@@ -59,6 +60,11 @@ def effect_size(
         sigma_df: The df of its estimate, in place of the model's.
     """
     estimand = analysis.estimand
+    if are_relative_hazards(estimand):
+        raise LsmjaxError(
+            "These hazards are relative to an unspecified baseline, so no sigma is in their units. "
+            "Take effect sizes of the log hazards, with regrid('log')."
+        )
     estimates = analysis.with_settings(Settings(sigma=sigma)).estimates
     residual_sd = _effect_size_divisor(estimates, sigma_df)
     by_variables = analysis.read_by(by)
@@ -166,6 +172,12 @@ def select_rows(analysis: Analysis, rows: Selection) -> Analysis:
 
 def normal_approximation(analysis: Analysis) -> Analysis:
     """Replace the draws by a normal distribution, fitted after the chain's last nonlinear step."""
+    if are_relative_hazards(analysis.estimand):
+        # Only among their logs is the error of the baseline additive, so that it cancels later.
+        logs = normal_approximation(
+            analysis.replace(estimand=change_scale(analysis.estimand, "log"))
+        )
+        return logs.replace(estimand=change_scale(logs.estimand, "response"))
     analysis = analysis.without_settings(
         _settings_that_need_draws(analysis.settings), "dropped by wald(), which leaves no draws"
     )

@@ -10,6 +10,7 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column
 from lsmjax.estimand.reaverage import label_grid
+from lsmjax.estimand.relative import on_scale_for_contrasts
 from lsmjax.estimand.term_hypotheses import (
     TermVariables,
     term_means,
@@ -98,7 +99,8 @@ def result_terms_table(
     )
 
     def means_of(term: TermVariables) -> Estimand:
-        return average_result(result, term, names, weights, options)[0].estimand
+        means, _ = average_result(result, term, names, weights, options)
+        return on_scale_for_contrasts(means.estimand)
 
     found = term_tests(testable_label_terms(grid, names), means_of, rows.estimates, confounded)
     remarks = notes.estimand_notes(rows.estimand) + describe_unused_settings(rows.unused_settings)

@@ -1,0 +1,80 @@
+"""Keeping a baseline that the fit does not estimate, such as a Cox model's, out of comparisons.
+
+A Cox model's predictions are hazards relative to a baseline at which every design column is 0. Move
+a covariate's origin, or choose another reference level, and they are all multiplied by one number,
+which has a standard error of its own. Such rows are called *relative* here. The baseline cancels in
+their ratios, but not in their differences, their slopes or most other functions of them. So
+relative rows may be averaged as logs or as hazards, but are always compared as logs.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lsmjax.engine.arrays import Array
+from lsmjax.engine.errors import LsmjaxError, listing
+from lsmjax.engine.precision import float64
+from lsmjax.estimand.estimand import Estimand
+from lsmjax.estimand.labels import Labels
+from lsmjax.estimand.rescale import change_scale
+
+_RATIO_REMARK = (
+    "Differences of relative hazards would depend on the baseline, so they are compared as logs"
+)
+# A function of relative rows is tried with these numbers added to the log of the baseline.
+_TRIAL_SHIFTS = (0.7, -1.9)
+# It is free of the baseline if it moves by less than this share of its size, or of 1.
+_INVARIANCE_TOLERANCE = 1e-8
+
+
+def are_relative_hazards(estimand: Estimand) -> bool:
+    """Tell whether some rows are relative, and on the response scale, where a baseline multiplies."""
+    is_on_response_scale = estimand.scale.kind == "means" and not estimand.scale.transforms
+    return is_on_response_scale and estimand.estimability.has_relative_rows
+
+
+def on_scale_for_contrasts(estimand: Estimand) -> Estimand:
+    """Take relative hazards to the log scale, where a contrast cancels their baseline.
+
+    Any other estimand is returned as it is.
+    """
+    if not are_relative_hazards(estimand):
+        return estimand
+    logs = change_scale(estimand, "log")
+    return logs.replace(remarks=(*logs.remarks, _RATIO_REMARK))
+
+
+def check_free_of_baseline(
+    inputs: Estimand, values: np.ndarray, function: Callable[[Array], Array], labels: Labels
+) -> None:
+    """Refuse a user's function of relative rows, if its value depends on their baseline.
+
+    Args:
+        inputs: The rows that the function takes.
+        values: A typical value of each of them.
+        function: It maps all those values to all the quantities.
+        labels: The labels of the quantities.
+    """
+    if not inputs.estimability.has_relative_rows:
+        return
+    # A linear combination of logs holds the baseline as often as its coefficients add up to.
+    multiples = inputs.estimability.baseline_multiples
+    is_moved = np.zeros(labels.count, dtype=bool)
+    with float64(), np.errstate(all="ignore"):
+        quantities = np.asarray(function(values))
+        tolerance = _INVARIANCE_TOLERANCE * np.maximum(np.abs(quantities), 1)
+        for shift in _TRIAL_SHIFTS:
+            if are_relative_hazards(inputs):
+                # Hazards may be so small that no change in their difference would show.
+                size = np.nanmax(np.abs(values[multiples != 0]))
+                shifted_values = values * (np.exp(shift) / size) ** multiples
+            else:
+                shifted_values = values + shift * multiples
+            is_moved |= np.abs(np.asarray(function(shifted_values)) - quantities) > tolerance
+    if is_moved.any():
+        label = labels.take(np.flatnonzero(is_moved)[:1]).texts()
+        raise LsmjaxError(
+            f"The quantity {listing(label)} depends on the model's unspecified baseline hazard, so "
+            "it would change with a covariate's origin or a reference level. Use only differences "
+            "of the log hazards or, with type='response', ratios of the hazards."
+        )
