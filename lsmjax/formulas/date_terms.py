@@ -42,6 +42,7 @@ def read_date_pieces(
     predictors: dict[str, Predictor],
     data: FormulaData,
     kept_columns: Collection[str],
+    bare_names: Collection[str],
 ) -> dict[Piece, PieceFunction]:
     """Return the functions of the pieces that make calendar factors or count days.
 
@@ -52,6 +53,7 @@ def read_date_pieces(
             of day if the formula ignores them.
         data: The data of the fit.
         kept_columns: The columns that are to stay variables, and not give way wholly to factors.
+        bare_names: The columns that are also pieces by themselves, and so are read in full.
     """
     time_names = [name for name, predictor in predictors.items() if is_time(predictor)]
     if not time_names:
@@ -69,9 +71,12 @@ def read_date_pieces(
             piece: values[piece] for piece in readers if piece_columns[piece] == (name,)
         }
         groups = _group_by_calendar_part(name, sole_readers)
-        would_be_replaced = sum(map(len, groups.values())) == len(readers)
+        reader_count = len(readers) + (name in bare_names)
+        would_be_replaced = sum(map(len, groups.values())) == reader_count
         if not (would_be_replaced and name in kept_columns):
-            functions |= _add_calendar_factors(groups, len(readers), predictors, layout)
+            functions |= _add_calendar_factors(groups, reader_count, predictors, layout)
+        if name in bare_names:
+            continue
         remaining = {piece: values[piece] for piece in readers if piece not in functions}
         predictors[name] = _drop_times_of_day(name, remaining, piece_columns, predictors, data)
 

@@ -13,14 +13,17 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.materializers.types import EvaluatedFactor
 from formulaic.transforms import TRANSFORMS
 
 from lsmjax.engine.errors import LsmjaxError, first_line, unknown
 from lsmjax.formulas.design import Design
-from lsmjax.formulas.from_formulaic import evaluate_with_formulaic, factor_tree
+from lsmjax.formulas.from_formulaic import evaluate_with_formulaic, factor_tree, formulaic_layout
 from lsmjax.formulas.from_spec import read_spec
 from lsmjax.formulas.syntax import bare_name, identifiers, look_up_in_callers, value_names
 from lsmjax.model.data_frames import Table
+from lsmjax.model.days import as_times, in_days
 
 
 def design_from_text(text: object, table: Table) -> Design:
@@ -32,8 +35,7 @@ def design_from_text(text: object, table: Table) -> Design:
         _check_factor(tree, scope, table)
 
     column_names = [name for tree in trees.values() for name in _columns_read(tree, table)]
-    bare_names = {bare_name(tree) for tree in trees.values()}
-    frame = _complete_frame(table, dict.fromkeys(column_names), bare_names)
+    frame = _complete_frame(table, dict.fromkeys(column_names))
     if not len(frame):
         raise LsmjaxError("No row of the data has a value for every variable in the formula.")
 
@@ -42,7 +44,9 @@ def design_from_text(text: object, table: Table) -> Design:
             state = {}
             if len(frame) < len(table.index):
                 state = _learn_before_dropping_rows(trees, table, scope)
-            matrices = formulaic.model_matrix(formula, frame, context=scope, transform_state=state)
+            materializer = PandasMaterializer(frame, context=scope)
+            materializer.factor_cache |= _bare_times_in_days(factors, frame)
+            matrices = materializer.get_model_matrix(formula, transform_state=state)
     except Exception as error:  # The user's functions raise anything.
         raise _inapplicable_error(text, error) from error
 
@@ -52,8 +56,9 @@ def design_from_text(text: object, table: Table) -> Design:
     else:
         matrix = matrices
         response = response_values = None
+    layout = formulaic_layout(matrix.model_spec, table.names)
     return read_spec(
-        matrix.model_spec,
+        layout._replace(has_times_in_days=True),
         table.data,
         used=matrix.index.to_numpy(),
         matrix=np.asarray(matrix, dtype=float),
@@ -61,6 +66,24 @@ def design_from_text(text: object, table: Table) -> Design:
         response=response,
         response_values=response_values,
     )
+
+
+def _bare_times_in_days(factors: Iterable[Any], frame: pd.DataFrame) -> dict[str, Any]:
+    """Evaluate, in days, each of formulaic's factors that is just a column of dates or durations.
+
+    The column itself stays as it is, for any other factor that reads it, such as its month.
+
+    Returns:
+        Their entries for formulaic's cache of evaluated factors.
+    """
+    evaluated = {}
+    for factor in factors:
+        name = bare_name(factor_tree(factor))
+        times = None if name is None else as_times(frame[name])
+        if times is not None:
+            days = FactorValues(pd.Series(in_days(times), index=frame.index), kind="numerical")
+            evaluated[factor.expr] = EvaluatedFactor(factor, days)
+    return evaluated
 
 
 def _parse_formula(text: object, table: Table) -> tuple[Any, list[Any]]:
@@ -124,26 +147,17 @@ def _columns_read(tree: ast.expr, table: Table) -> list[str]:
     return [name for name in value_names(tree) if name in table.names]
 
 
-def _complete_frame(
-    table: Table, names: Collection[str], bare_names: Collection[str | None]
-) -> pd.DataFrame:
-    """Return some columns in the rows where none is missing, labelled by those rows' positions.
-
-    Args:
-        table: The data.
-        names: The columns.
-        bare_names: The columns that stand alone as a factor of the formula.
-    """
+def _complete_frame(table: Table, names: Collection[str]) -> pd.DataFrame:
+    """Return some columns in the rows where none is missing, labelled by those rows' positions."""
     rows = table.complete(names)
     columns = {}
     for name in names:
-        column = _convert_for_formulaic(table.column(name, rows), is_bare=name in bare_names)
-        columns[name] = column.set_axis(rows)
+        columns[name] = _convert_for_formulaic(table.column(name, rows)).set_axis(rows)
     return pd.DataFrame(columns, index=rows)
 
 
-def _convert_for_formulaic(column: pd.Series, *, is_bare: bool) -> pd.Series:
-    """Give a complete column a dtype that formulaic reads rightly. A bare date is a factor."""
+def _convert_for_formulaic(column: pd.Series) -> pd.Series:
+    """Give a complete column a dtype that formulaic reads rightly."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column
@@ -153,10 +167,8 @@ def _convert_for_formulaic(column: pd.Series, *, is_bare: bool) -> pd.Series:
         return column.astype(f"f{dtype.itemsize}")
     if dtype.kind in "iu":
         return column.astype("int64")
-    if dtype.kind not in "mM":
+    if dtype.kind not in "mM" and not isinstance(dtype, pd.PeriodDtype):
         return column.astype(object)
-    if is_bare:
-        return column.astype("category")
     return column
 
 
@@ -175,12 +187,11 @@ def _learn_before_dropping_rows(
     Returns:
         What was learnt, as formulaic's `transform_state`.
     """
-    bare_names = {bare_name(tree) for tree in trees.values()}
     state: dict[str, Any] = {}
     for code, tree in trees.items():
         names = _columns_read(tree, table)
         if names and bare_name(tree) is None:
-            evaluate_with_formulaic(code, _complete_frame(table, names, bare_names), scope, state)
+            evaluate_with_formulaic(code, _complete_frame(table, names), scope, state)
     return state
 
 

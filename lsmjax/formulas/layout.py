@@ -130,6 +130,8 @@ class Layout(NamedTuple):
             first piece's columns vary fastest. The intercept is the empty product.
         names: The name of each column of the design.
         text: The formula's text, which only orders the predictors. It may be empty.
+        has_times_in_days: Whether a date or a duration that is a piece by itself has entered the
+            design as a number of days. Otherwise its units are worked out from the design.
 
     Examples:
         >>> from lsmjax.extend import read_spec
@@ -151,6 +153,7 @@ class Layout(NamedTuple):
     products: list[PieceProduct]
     names: tuple[str, ...]
     text: str
+    has_times_in_days: bool = False
 
     @property
     def pieces(self) -> list[Piece]:

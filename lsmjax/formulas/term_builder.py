@@ -109,7 +109,9 @@ class _TermBuilder:
         self.bare_columns: dict[Piece, str] = {}
         for piece in formula.piece_columns:
             name = bare_name(piece.proper)
-            if name is not None and name in self.predictors and not is_time(self.predictors[name]):
+            if name is None or name not in self.predictors:
+                continue
+            if formula.layout.has_times_in_days or not is_time(self.predictors[name]):
                 self.bare_columns[piece] = name
         self.functions: dict[Piece, PieceFunction] = {}
         self.origin_lines: list[str] = []
@@ -127,8 +129,9 @@ class _TermBuilder:
         }
         if not piece_columns:
             return
+        bare_names = set(self.bare_columns.values())
         self.functions = read_date_pieces(
-            layout, piece_columns, self.predictors, data, kept_columns
+            layout, piece_columns, self.predictors, data, kept_columns, bare_names
         )
         for piece, names in piece_columns.items():
             if piece in self.functions:
@@ -140,7 +143,6 @@ class _TermBuilder:
                 function, recipes = infer_piece(piece, values, data, self.predictors)
                 self.origin_lines.append(f"{piece.label} = {', '.join(map(str, recipes))}")
             self.functions[piece] = function
-        bare_names = set(self.bare_columns.values())
         mark_steps(layout, self.functions, self.predictors, bare_names, kept_columns)
 
     def predictors_in_use(self) -> dict[str, Predictor]:
