@@ -28,7 +28,7 @@ _INVARIANCE_TOLERANCE = 1e-8
 
 
 def are_relative_hazards(estimand: Estimand) -> bool:
-    """Tell whether some rows are relative, and on the response scale, where a baseline multiplies."""
+    """Tell whether some rows are on the response scale, and multiplied by an unknown baseline."""
     is_on_response_scale = estimand.scale.kind == "means" and not estimand.scale.transforms
     return is_on_response_scale and estimand.estimability.has_relative_rows
 

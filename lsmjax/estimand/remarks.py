@@ -94,10 +94,24 @@ def _offset_remark(offsets: Array) -> str:
 
 def _counterfactual_remarks(grid: Grid, crossing: Crossing) -> list[str]:
     """Say what counterfactual means are, and name any covariate whose `cov_reduce=` they ignore."""
+    rows = grid.rows
+    units = f"{rows.count:,} rows of the data"
+    if rows.subjects is not None:
+        units = f"{rows.subjects.count:,} subjects, each counted once"
     remarks = [
-        f"Means of the predictions for the {grid.rows.count:,} rows of the data "
-        f"(counterfactual), on the response scale; {FIXED_COVARIATES}"
+        f"Means of the predictions for the {units} (counterfactual), on the response scale; "
+        f"{FIXED_COVARIATES}"
     ]
+    if rows.subjects is not None:
+        time_varying = [
+            name
+            for name, values in rows.columns.items()
+            if name not in crossing.positions and name not in grid.fixed
+            if rows.subjects.varies_over_time(values)
+        ]
+        if time_varying:
+            names = ", ".join(time_varying)
+            remarks.append(f"At a missed visit, a subject has their other visits' {names}")
     ignored = _covariates_away_from_mean(grid, crossing)
     if ignored:
         remarks.append(f"cov_reduce=: no effect on {', '.join(ignored)}; each row keeps its own")

@@ -162,7 +162,8 @@ def split_means_by_row(
     if not row_variables:
         return None
     data_margin = mixture.joint(row_variables)
-    if data_margin.set_of_mean is not None or len(data_margin.weights) != rows.count:
+    point_count = rows.count if rows.subjects is None else len(rows.subjects.points.row)
+    if data_margin.set_of_mean is not None or len(data_margin.weights) != point_count:
         raise LsmjaxError(
             "Here at= sets a factor that is nested in one which each row keeps, so the means are "
             "not averages over the rows. Set its parent too, or pass nesting=False."

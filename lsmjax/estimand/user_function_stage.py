@@ -187,7 +187,7 @@ def apply_user_function(
 
     quantity_labels = Labels(columns, len(group_of_row))
     _check_one_stratum(estimand.estimability, group_members)
-    check_free_of_baseline(estimand, values, lambda inputs: stage(inputs, None), quantity_labels)
+    check_free_of_baseline(estimand, values, stage._evaluate, quantity_labels)
     frozen_df = estimand.frozen_df
     if frozen_df is not None:
         frozen_df = frozen_df[group_members].min(axis=1)[group_of_row]

@@ -158,7 +158,8 @@ def _add_cells(
 def _add_data_rows(mixture: Mixture, grid: Grid, averaged_names: list[str]) -> Mixture:
     """Add the data's own rows as the points to average over, for counterfactual means.
 
-    Each row keeps its offset, and its value of each averaged variable that `at=` does not set.
+    Each row keeps its offset, and its value of each averaged variable that `at=` does not set. In a
+    repeated-measures fit the points are each subject at each visit, and the subjects count equally.
     """
     if grid.derived:
         raise LsmjaxError(
@@ -175,5 +176,8 @@ def _add_data_rows(mixture: Mixture, grid: Grid, averaged_names: list[str]) -> M
         points[OFFSET_VARIABLE] = rows.offset
     if not points:
         return mixture
+    if rows.subjects is not None:
+        points = {name: rows.subjects.at_points(values) for name, values in points.items()}
+        return mixture.with_margin(Margin.shared(points, rows.subjects.points.weight))
     weights = np.ones(rows.count) if rows.weights is None else rows.weights
     return mixture.with_margin(Margin.shared(points, weights))

@@ -28,6 +28,7 @@ from lsmjax.estimand.trend import Trend
 from lsmjax.grid.weights import Weights, scheme_name
 from lsmjax.inference.estimates import Estimates
 from lsmjax.model.model import Model
+from lsmjax.model.rows import Rows
 from lsmjax.resampling.solved_regression import SolvedRegression
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.gaps import Gaps, sandwich_gaps
@@ -130,9 +131,7 @@ def _average_over_resamples(
     draws = estimates.require_draws("covariates='random'")
     if draws.resampling is None:
         remark = "the covariates are taken as random, by Bayesian-bootstrap weights in each draw"
-        resampling = ResamplingScheme.of(
-            model.rows.count, seed=0, frequency=model.rows.frequency, is_bayesian=True
-        )
+        resampling = _bayesian_bootstrap(model.rows)
     else:
         remark = "each resample averages over its own rows"
         resampling = draws.resampling
@@ -149,14 +148,24 @@ def _average_over_resamples(
     return estimand, estimates.with_row_parameters(draws.numbered())
 
 
+def _bayesian_bootstrap(rows: Rows) -> ResamplingScheme:
+    """Return the scheme that weights the rows at random or, for repeated measures, the subjects."""
+    if rows.subjects is None:
+        return ResamplingScheme.of(rows.count, seed=0, frequency=rows.frequency, is_bayesian=True)
+    # A pool repeats its subjects under new codes, in each imputation.
+    subject = rows.subjects.subject[rows.subjects.points.row] % rows.subjects.count
+    return ResamplingScheme.of(len(subject), seed=0, clusters=subject, is_bayesian=True)
+
+
 def _require_regression(wald: Wald) -> Regression:
     """Return what the fit was made from, or explain why its rows' influences are unknown."""
     if wald.regression is None:
         raise LsmjaxError(
             "covariates='random' needs each row's influence on the coefficients. That is known "
             "for statsmodels' OLS, WLS, GLM, Logit, Probit, Poisson and NegativeBinomial, and GEE "
-            "with independence, without vcov=. For another fit use lsm.bootstrap, whose "
-            "counterfactual means include the sampling of the covariates."
+            "with independence, without vcov=. For another statsmodels fit use lsm.bootstrap, "
+            "whose counterfactual means include the sampling of the covariates. For any fit, pass "
+            "lsm.simulate(fit) in its place."
         )
     if wald.regression.obstacle:
         raise LsmjaxError(f"covariates='random' cannot apply, as {wald.regression.obstacle}.")

@@ -8,6 +8,7 @@ Read `model.py` first. Then:
 
 - `registry.py` finds and calls the adapter of a fit, and `libraries.py` lists the built-in ones.
 - `rows.py` holds the predictors of the fitted rows, as factors and covariates.
+- `subjects.py` says whose rows they are, in a fit of repeated measures.
 - `data_frames.py` reads a user's pandas or polars frame, and `days.py` turns its dates into days.
 - `untidy.py` warns of text columns that are probably mistakes.
 - `terms.py` rebuilds the design matrix on any rows, and `differences.py` gives the slopes of the

@@ -15,6 +15,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
 from lsmjax.model.data_frames import is_numeric
 from lsmjax.model.days import Time, in_days, origin_of
+from lsmjax.model.subjects import Subjects
 
 # Values by predictor, all of one length: floats for a covariate, level codes for a factor.
 Columns = Mapping[str, Array]
@@ -110,6 +111,7 @@ class Rows:
         weights: Prior weights times binomial trials times frequencies, if there are any.
         offset: Each row's offset plus log exposure, if there is any.
         frequency: How many observations each row stands for, if the fit has frequency weights.
+        subjects: Each row's subject and visit, if the fit is of repeated measures.
     """
 
     predictors: Mapping[str, Predictor]
@@ -117,6 +119,7 @@ class Rows:
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
     frequency: np.ndarray | None = None
+    subjects: Subjects | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.count:

@@ -304,6 +304,7 @@ CASES = {
         type="response",
     ),
     "own-transformation": lambda: means(tran=(own.cube, own.cube_root), type="response"),
+    "model-with-subjects": lambda: lsm.simulate(gls("ar1"), 20),
     "random-covariates": lambda: means(weights="counterfactual", covariates="random"),
     "simulated-modes": lambda: lsm.simulate(responses.ordered(), 20),
     "simulated-source": lambda: lsm.simulate(responses.ordered(), 20),

@@ -1,5 +1,6 @@
 """From a repeated-measures fit to a `Model`, with the covariance and df that were asked for."""
 
+import dataclasses
 from typing import cast
 
 import numpy as np
@@ -14,6 +15,8 @@ from lsmjax.formulas.design import Design
 from lsmjax.likelihood.covariance_structures import SpatialExponential, Unstructured
 from lsmjax.likelihood.structure_derivatives import StructureToPsi
 from lsmjax.model.model import Model
+from lsmjax.model.rows import Rows
+from lsmjax.model.subjects import Subjects
 from lsmjax.uncertainty.between_within import BetweenWithinDf
 from lsmjax.uncertainty.gaps import sandwich_gaps
 from lsmjax.uncertainty.wald import Wald
@@ -57,7 +60,44 @@ def build_gls_model(
     mixed = RepeatedVariance(variance, between_within, empirical_vcov, df_method)
     covariance, rule = mixed.method(df_method)
     wald = Wald(fitted.coef, np.asarray(covariance), rule, mixed, gaps=gaps)
-    return design.model(wald, sigma=fitted.sigma, notes=notes)
+    rows = dataclasses.replace(design.rows, subjects=_read_subjects(design.rows, visits))
+    return dataclasses.replace(design, rows=rows).model(wald, sigma=fitted.sigma, notes=notes)
+
+
+def _read_subjects(rows: Rows, visits: Visits) -> Subjects:
+    """Return the fit's subjects, with their visits if some subject has attended every one.
+
+    Times that differ from subject to subject are no schedule, so nobody has missed them.
+    """
+    subject = visits.subject
+    visit = _visit_among_predictors(rows, subject) if visits.are_row_numbers else visits.visit
+    if visit is not None and np.bincount(subject).max() <= visit.max():
+        visit = None
+    return Subjects(subject, visit, int(subject.max()) + 1)
+
+
+def _visit_among_predictors(rows: Rows, subject: np.ndarray) -> np.ndarray | None:
+    """Find each row's visit in a fit without `time=`, or return None if no predictor shows it.
+
+    It is the predictor with the fewest values, among those that no subject has twice at one value.
+    Two such predictors that differ, like a crossover's period and treatment, leave it unknown.
+    """
+    candidates = []
+    for values in rows.columns.values():
+        codes = np.unique(values, return_inverse=True)[1]
+        if len(np.unique(subject * (codes.max() + 1) + codes)) == rows.count:
+            candidates.append(codes)
+    if not candidates:
+        return None
+    visit = min(candidates, key=np.max)
+    for codes in candidates:
+        is_rival = (
+            codes.max() == visit.max()
+            and len(set(zip(codes, visit, strict=True))) > visit.max() + 1
+        )
+        if is_rival:
+            return None
+    return visit
 
 
 def _choose_df_method(df: float | DfMethod | None, is_empirical: bool) -> str:

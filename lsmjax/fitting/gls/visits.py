@@ -46,6 +46,11 @@ class Visits(NamedTuple):
     groups: pd.Index | None = None
     enrolled: int | None = None
 
+    @property
+    def are_row_numbers(self) -> bool:
+        """Whether the visits only number each subject's rows, as they do without `time=`."""
+        return self.labels.names == [None]
+
 
 def read_visits(
     table: Table,

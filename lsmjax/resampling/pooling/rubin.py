@@ -8,6 +8,7 @@ import numpy as np
 
 from lsmjax.model.model import Model
 from lsmjax.model.rows import Covariate, Factor, Predictor, Rows
+from lsmjax.model.subjects import Subjects
 from lsmjax.resampling.pooling.df import BarnardRubinDf
 from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
@@ -81,7 +82,20 @@ def pool_rows(imputations: Sequence[Rows]) -> Rows:
         weights=weights / len(imputations),
         offset=_stack_row_values([rows.offset for rows in imputations], first.count),
         frequency=_stack_row_values([rows.frequency for rows in imputations], first.count),
+        subjects=_stack_subjects([rows.subjects for rows in imputations]),
     )
+
+
+def _stack_subjects(imputations: Sequence[Subjects | None]) -> Subjects | None:
+    """Join the subjects of repeated-measures fits, with new codes in each imputation."""
+    present = [subjects for subjects in imputations if subjects is not None]
+    if len(present) < len(imputations):
+        return None
+    starts = np.cumsum([0, *(subjects.subject.max() + 1 for subjects in present[:-1])])
+    codes = [subjects.subject + start for subjects, start in zip(present, starts, strict=True)]
+    visits = [subjects.visit for subjects in present if subjects.visit is not None]
+    visit = np.concatenate(visits) if len(visits) == len(present) else None
+    return Subjects(np.concatenate(codes), visit, present[0].count)
 
 
 def _are_same_rows(first: Rows, second: Rows) -> bool:
