@@ -21,7 +21,8 @@ from lsmjax.inference.settings import Df, Names, Settings
 from lsmjax.inference.unused_settings import check_sigma_is_used
 from lsmjax.inference.verbs import RegridDf
 from lsmjax.model.data_frames import TableLike
-from lsmjax.report.grid_text import cells_frame, grid_text
+from lsmjax.report.frames import cells_frame
+from lsmjax.report.grid_text import grid_text
 from lsmjax.transforms.named import Transformation
 
 

@@ -35,7 +35,7 @@ from lsmjax.inference.unused_settings import check_sigma_is_used, prepare_estima
 from lsmjax.inference.user_functions import apply
 from lsmjax.inference.verbs import RegridDf, Selection
 from lsmjax.report import frames, joint_tables, summaries
-from lsmjax.report.matrix import Layout, matrix_table
+from lsmjax.report.matrix import MatrixOptions, matrix_table
 from lsmjax.report.observed import Observed
 from lsmjax.report.table import Summary
 from lsmjax.storage import format0
@@ -728,8 +728,8 @@ class Result:
             diffs: Whether to show the differences.
             pvals: Whether to show the p-values.
         """
-        layout = Layout(reverse, flip, means, diffs, pvals)
-        return matrix_table(self._analysis, Settings.from_arguments(locals()), layout)
+        options = MatrixOptions(reverse, flip, means, diffs, pvals)
+        return matrix_table(self._analysis, Settings.from_arguments(locals()), options)
 
     @suggests_keywords
     def pwpp(

@@ -1,1 +1,17 @@
-"""Tables, notes, plots and export."""
+"""Everything that the user sees: tables with their notes, exports and figures.
+
+An `Analysis` comes in, and `inference/` is asked for its numbers. What goes out is a `Summary`,
+which is a DataFrame that prints its by-groups and notes, or a matplotlib figure.
+
+Read `summaries.py` first: it builds the tables of `summary` and `cld`. Then:
+
+- `joint_tables.py` builds the tables of joint tests, and `matrix.py` that of `pwpm`.
+- `notes.py` writes the sentences under a table.
+- `table.py` defines `Summary`, and `metadata.py` what it knows beyond its cells.
+- `formatting.py` turns a table into cells of text, with `digits.py` for its numbers and
+  `matrix_cells.py` for a `pwpm` matrix. `export/` writes those cells in each output format.
+- `plots/` draws the figures, and `observed.py` matches the user's data to the means in one.
+
+`frames.py` gives a result's coefficients, covariance and draws with their labels, and
+`grid_text.py` prints a reference grid.
+"""

@@ -1,5 +1,6 @@
-"""A result's coefficients, covariance and draws, with their labels."""
+"""A result's coefficients, covariance and draws, as pandas and xarray objects with its labels."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,13 +18,21 @@ if TYPE_CHECKING:
 
 
 def labels_frame(estimand: Estimand) -> pd.DataFrame:
-    """The label columns alone."""
-    return pd.DataFrame(estimand.labels.arrays(), range(estimand.labels.count))
+    """Return the label columns of an estimand's rows, without any numbers."""
+    return pd.DataFrame(estimand.labels.arrays(), index=range(estimand.labels.count))
+
+
+def cells_frame(cells: Estimand) -> pd.DataFrame:
+    """Return the values of the variables in each cell of a reference grid, and its weight."""
+    frame = labels_frame(cells)
+    frame[unused_name("weight", frame.columns)] = cells.row_weights
+    return frame
 
 
 def linear_functions(analysis: Analysis) -> pd.DataFrame:
-    """The matrix L of `L @ coef + offset`."""
-    estimand, estimates = analysis.estimand, analysis.estimates
+    """Return the matrix L, of shape (rows, coefficients), of rows that are `L @ coef + offset`."""
+    estimand = analysis.estimand
+    estimates = analysis.estimates
     estimates.check_fixed_rows("A matrix of linear functions")
     if not estimand.chain.is_linear:
         raise LsmjaxError(
@@ -31,68 +40,95 @@ def linear_functions(analysis: Analysis) -> pd.DataFrame:
             "function(), and jax.jacobian of it for the gradient."
         )
     matrix = estimates.jacobian(estimand.chain)
-    return pd.DataFrame(matrix, estimand.labels.index(), list(estimates.parameters.names))
+    coefficient_names = list(estimates.parameters.names)
+    return pd.DataFrame(matrix, index=estimand.labels.index(), columns=coefficient_names)
 
 
 def expressions(analysis: Analysis) -> pd.Series:
-    """Each row as a sum over the coefficients' names."""
+    """Write each row as a sum over the coefficients' names, such as "Intercept + 0.5*x"."""
     matrix = linear_functions(analysis)
-    constants = analysis.estimand.chain(np.zeros(matrix.shape[1])).tolist()
-    texts = [
-        _sum([*zip(row, matrix.columns, strict=True), (constant, "")])
-        for row, constant in zip(matrix.to_numpy(), constants, strict=True)
-    ]
-    return pd.Series(texts, matrix.index, name="expression")
+    offsets = analysis.estimand.chain(np.zeros(matrix.shape[1])).tolist()
+    texts = []
+    for weights, offset in zip(matrix.to_numpy(), offsets, strict=True):
+        terms = [*zip(weights, matrix.columns, strict=True), (offset, "")]
+        texts.append(_write_sum(terms))
+    return pd.Series(texts, index=matrix.index, name="expression")
 
 
-def _sum(terms: list[tuple[float, str]]) -> str:
+def _write_sum(terms: Iterable[tuple[float, str]]) -> str:
+    """Write a sum of terms, each a weight and a name. A constant has an empty name."""
     text = ""
-    for value, name in terms:
-        if value:
-            size = f"{abs(value):.6g}"
-            product = size if not name else name if size == "1" else f"{size}*{name}"
-            text += f" {'-' if value < 0 else '+'} {product}"
-    return ("-" if text.startswith(" -") else "") + text[3:] or "0"
+    for weight, name in terms:
+        if not weight:
+            continue
+        size = f"{abs(weight):.6g}"
+        if not name:
+            product = size
+        elif size == "1":
+            product = name
+        else:
+            product = f"{size}*{name}"
+        if text:
+            text += " - " if weight < 0 else " + "
+        elif weight < 0:
+            text = "-"
+        text += product
+    return text or "0"
 
 
 def contrast_coefficients(estimand: Estimand) -> pd.DataFrame:
-    """The coefficients of the last contrasts taken, on the rows that they combine."""
-    origin = estimand.contrasted
-    if origin is None:
+    """Return the coefficients of the last contrasts taken, of shape (rows combined, contrasts)."""
+    contrasted = estimand.contrasted
+    if contrasted is None:
         raise LsmjaxError(
             "These rows are not contrasts, so they have no contrast coefficients. For their "
             "weights on the model's coefficients, use linfct."
         )
-    check_entries(origin.labels.count * origin.maps[-1].size, "The contrast coefficients")
-    matrix = np.eye(origin.labels.count)
-    for stage in origin.maps:
+    combined_count = contrasted.labels.count
+    check_entries(combined_count * contrasted.maps[-1].size, "The contrast coefficients")
+    # Contrasts are linear, so applying them to the identity gives their matrix.
+    matrix = np.eye(combined_count)
+    for stage in contrasted.maps:
         matrix = np.asarray(stage.apply(matrix))
-    names = estimand.labels.texts(separator=", ")
-    return pd.DataFrame(matrix[origin.rows].T, origin.labels.index(), names)
+    return pd.DataFrame(
+        matrix[contrasted.rows].T,
+        index=contrasted.labels.index(),
+        columns=estimand.labels.texts(separator=", "),
+    )
 
 
 def covariance_frame(analysis: Analysis) -> pd.DataFrame:
-    """The covariance of the rows."""
+    """Return the covariance matrix of the rows, with their labels on both axes."""
     index = analysis.estimand.labels.index()
-    return pd.DataFrame(covariance_of_rows(analysis), index, index)
+    return pd.DataFrame(covariance_of_rows(analysis), index=index, columns=index)
 
 
 def draws_dataset(analysis: Analysis) -> "xarray.Dataset":
-    """The draws as an xarray Dataset, with unique text labels as ArviZ needs."""
+    """Return the rows' draws as a Dataset for ArviZ, with `estimate` by (chain, draw, row)."""
     import xarray
 
-    matrix, chains = draw_matrix(analysis), analysis.estimates.require_draws("draws()").chains
+    draws_by_row = draw_matrix(analysis)
+    chain_count = analysis.estimates.require_draws("draws()").chains
+    draws = draws_by_row.T.reshape(chain_count, -1, len(draws_by_row))
+
     labels = analysis.estimand.labels
-    names: dict[str, None] = {}
-    for text in labels.texts(analysis.shows_ratios, ", "):
-        names[unused_name(text + " #", names) if text in names else text] = None
-    by_chain = matrix.T.reshape(chains, -1, len(matrix))
     # A slash would name a group in a DataTree or a netCDF file.
-    dimension = "_".join(labels.columns).replace("/", "_") or "row"
-    dimension += "_" * (dimension in ("chain", "draw", "estimate"))
+    row_dimension = "_".join(labels.columns).replace("/", "_") or "row"
+    if row_dimension in ("chain", "draw", "estimate"):
+        row_dimension += "_"
     coords = {
-        "chain": np.arange(chains),
-        "draw": np.arange(by_chain.shape[1]),
-        dimension: list(names),
+        "chain": np.arange(chain_count),
+        "draw": np.arange(draws.shape[1]),
+        row_dimension: _made_unique(labels.texts(analysis.shows_ratios, ", ")),
     }
-    return xarray.Dataset({"estimate": (tuple(coords), by_chain)}, coords=coords)
+    return xarray.Dataset({"estimate": (tuple(coords), draws)}, coords=coords)
+
+
+def _made_unique(texts: Iterable[str]) -> list[str]:
+    """Add a mark to each repeat of a label, since ArviZ needs distinct ones."""
+    unique: dict[str, None] = {}
+    for text in texts:
+        if text in unique:
+            text = unused_name(text + " #", unique)
+        unique[text] = None
+    return list(unique)

@@ -1,4 +1,4 @@
-"""The tables of joint and multivariate tests."""
+"""The tables of joint tests: those of `joint_test`, `joint_tests` and `mvcontrast`."""
 
 import dataclasses
 import functools
@@ -19,7 +19,6 @@ from lsmjax.estimand.term_hypotheses import (
 )
 from lsmjax.grid.specs import read_names
 from lsmjax.grid.weights import Weights, scheme_name
-from lsmjax.inference.adjustments.multiplicity import Adjustment
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.contrasts import ContrastRequest
 from lsmjax.inference.grid_analysis import GridAnalysis, average_result
@@ -34,122 +33,167 @@ from lsmjax.inference.wald.hypotheses import hypotheses
 from lsmjax.inference.wald.joint import f_test, joint_columns
 from lsmjax.inference.wald.multivariate import multivariate_tests
 from lsmjax.inference.wald.terms import CONFOUNDED, TermTests, term_tests
-from lsmjax.report import notes
+from lsmjax.report.notes import (
+    changed_adjustment_note,
+    df_notes,
+    estimand_notes,
+    joint_test_notes,
+    p_value_adjustment_note,
+)
 from lsmjax.report.table import Summary, make_summary
 from lsmjax.uncertainty.df import DfRule, FixedDf
 
-_SUBMODELS = {
+# The note for each `submodel=` that tests every term under a submodel of its own.
+_SUBMODEL_PER_TERM_NOTES = {
     "type2": "Type II tests: each term is adjusted for those that do not contain it",
     "minimal": "Each term is adjusted only for its own margins, with the full fit's error",
 }
 
 
 def joint_table(analysis: Analysis) -> Summary:
-    """The table of `joint_test`."""
+    """Build the table of `joint_test`: for each by-group, an F test of all its rows at once."""
     analysis = approximate_replicates(analysis)
-    estimand, wald = analysis.estimand, analysis.estimates.require_wald("A joint F test")
-    tests = [f_test(own, analysis.estimates) for own in hypotheses(estimand, wald, analysis.null)]
-    groups = estimand.labels.of_groups(estimand.by)
-    method = notes.df_notes(wald.rule, estimand, joint=True)
-    remarks = notes.estimand_notes(estimand)
-    remarks += notes.joint_notes(tests, groups.texts(), estimand.scale, analysis.null, method)
-    return make_summary(
-        groups.arrays(),
-        joint_columns(tests),
-        (),
-        remarks + describe_unused_settings(analysis.unused_settings),
-    )
+    estimand = analysis.estimand
+    wald = analysis.estimates.require_wald("A joint F test")
+    tests = [
+        f_test(hypothesis, analysis.estimates)
+        for hypothesis in hypotheses(estimand, wald, analysis.null)
+    ]
+    by_groups = estimand.labels.of_groups(estimand.by)
+
+    df_method = df_notes(wald.rule, estimand, joint=True)
+    notes = estimand_notes(estimand)
+    notes += joint_test_notes(tests, by_groups.texts(), estimand.scale, analysis.null, df_method)
+    notes += describe_unused_settings(analysis.unused_settings)
+    return make_summary(by_groups.arrays(), joint_columns(tests), by=(), notes=notes)
 
 
 def model_terms_table(
     grid: GridAnalysis, by: Names | None, weights: Weights, confounded: bool
 ) -> Summary:
-    """The table of `joint_tests` for a model."""
-    estimates, approximation = approximate_replicated_parameters(grid.estimates)
-    predictions, wald = (
-        grid.on_scale_for_weights(weights).predictions,
-        estimates.require_wald("joint_tests"),
-    )
-    names, submodel = read_names(by, predictions.grid.axes), predictions.submodel
+    """Build the table of `joint_tests` for a model: an F test of each of its terms.
+
+    Args:
+        grid: The model's reference grid.
+        by: Variables at each of whose levels the other terms are tested.
+        weights: How each term's means average over the other factors.
+        confounded: Whether to add a test of the estimable effects that belong to no one term.
+    """
+    estimates, approximation_notes = approximate_replicated_parameters(grid.estimates)
+    predictions = grid.on_scale_for_weights(weights).predictions
+    wald = estimates.require_wald("joint_tests")
+    by_names = read_names(by, predictions.grid.axes)
+    submodel = predictions.submodel
     if submodel == "type2" and scheme_name(weights) != "equal":
         raise LsmjaxError("Type II tests take their weights from the design. Leave weights= out.")
-    means_of = functools.partial(term_means, predictions, by=names, weights=weights)
-    remarks, whole_of = [*predictions.model.notes, *approximation], None
-    if submodel in _SUBMODELS:
-        full = dataclasses.replace(predictions, submodel=None)
-        whole_of = functools.partial(term_means, full, by=names, weights=weights)
-    if submodel is not None:
-        remarks.append(_SUBMODELS.get(submodel, f"Submodel: {submodel}, with the full fit's error"))
-    terms = testable_model_terms(predictions, names)
-    found = term_tests(terms, means_of, estimates, confounded, whole_of)
-    return _terms_table(found, wald.rule, remarks)
+
+    notes = [*predictions.model.notes, *approximation_notes]
+    means_of_term = functools.partial(term_means, predictions, by=by_names, weights=weights)
+    full_model_means_of_term = None
+    if submodel in _SUBMODEL_PER_TERM_NOTES:
+        full_model = dataclasses.replace(predictions, submodel=None)
+        full_model_means_of_term = functools.partial(
+            term_means, full_model, by=by_names, weights=weights
+        )
+        notes.append(_SUBMODEL_PER_TERM_NOTES[submodel])
+    elif submodel is not None:
+        notes.append(f"Submodel: {submodel}, with the full fit's error")
+    terms = testable_model_terms(predictions, by_names)
+    tested = term_tests(terms, means_of_term, estimates, confounded, full_model_means_of_term)
+    return _terms_table(tested, wald.rule, notes)
 
 
 def result_terms_table(
     result: Analysis, by: Names | None, weights: Weights, confounded: bool, options: GridOptions
 ) -> Summary:
-    """The table of `joint_tests` for a result, whose label columns are the factors."""
+    """Build the table of `joint_tests` for a result, whose label columns stand for the factors.
+
+    Args:
+        result: The rows, such as the means of "a * b".
+        by: Label columns at each of whose levels the other terms are tested.
+        weights: How each term's means average over the other columns.
+        confounded: Whether to add a test of the estimable effects that belong to no one term.
+        options: The call's `at`, `nesting` and other options of a grid.
+    """
     result = approximate_replicates(result)
     result.estimates.require_wald("joint_tests")
     grid = label_grid(result.estimand, options.at, options.nesting)
-    names = read_names(by, grid.axes)
-    rows = average_result(result, list(grid.axes), None, "equal", options)[0]
-    rows = rows.without_settings(
-        rows.settings.names_lapsing_at(Reach.ANY_ROWS), "no effect on tests of terms"
-    )
+    by_names = read_names(by, grid.axes)
+    cells, _ = average_result(result, list(grid.axes), None, "equal", options)
+    lapsed_settings = cells.settings.names_lapsing_at(Reach.ANY_ROWS)
+    cells = cells.without_settings(lapsed_settings, "no effect on tests of terms")
 
-    def means_of(term: TermVariables) -> Estimand:
-        means, _ = average_result(result, term, names, weights, options)
+    def means_of_term(term: TermVariables) -> Estimand:
+        means, _ = average_result(result, term, by_names, weights, options)
         return on_scale_for_contrasts(means.estimand)
 
-    found = term_tests(testable_label_terms(grid, names), means_of, rows.estimates, confounded)
-    remarks = notes.estimand_notes(rows.estimand) + describe_unused_settings(rows.unused_settings)
-    return _terms_table(found, rows.estimates.require_wald("joint_tests").rule, remarks)
+    terms = testable_label_terms(grid, by_names)
+    tested = term_tests(terms, means_of_term, cells.estimates, confounded)
+    notes = estimand_notes(cells.estimand) + describe_unused_settings(cells.unused_settings)
+    return _terms_table(tested, cells.estimates.require_wald("joint_tests").rule, notes)
 
 
-def _terms_table(found: TermTests, rule: DfRule, remarks: Sequence[str]) -> Summary:
-    tests, terms, groups, means, confounded = found
-    order = np.argsort(groups.groups(groups.columns), kind="stable")
-    columns = {f"{k}_" if k == "term" else k: v for k, v in groups.take(order).arrays().items()}
-    values = {name: column[order] for name, column in joint_columns(tests).items()}
-    method = notes.df_notes(rule, means, joint=True)
-    own = notes.joint_notes(tests, terms, means.scale, np.zeros(1), method)
-    if confounded:
-        count = " to ".join(dict.fromkeys(map(str, (min(confounded), max(confounded)))))
-        where = " in a by-group" * bool(columns)
-        what = f"Estimable effects with {count} df{where} belong to no one term"
-        own.append(
-            f"{what}, and are tested as {CONFOUNDED}"
-            if CONFOUNDED in terms
-            else f"{what}; confounded=True tests them"
-        )
-    labels = {"term": Column.of(terms).take(order).array(), **columns}
-    return make_summary(labels, values, list(columns), [*own, *remarks])
+def _terms_table(tested: TermTests, df_rule: DfRule, closing_notes: Sequence[str]) -> Summary:
+    """Lay out the tests of terms, which come term by term, with each by-group's rows together."""
+    by_labels = tested.groups
+    order = np.argsort(by_labels.groups(by_labels.columns), kind="stable")
+    by_columns = {
+        "term_" if name == "term" else name: column
+        for name, column in by_labels.take(order).arrays().items()
+    }
+    label_columns = {"term": Column.of(tested.terms).take(order).array(), **by_columns}
+    value_columns = {name: column[order] for name, column in joint_columns(tested.tests).items()}
+
+    df_method = df_notes(df_rule, tested.means, joint=True)
+    notes = joint_test_notes(tested.tests, tested.terms, tested.means.scale, np.zeros(1), df_method)
+    if tested.confounded:
+        notes.append(_confounding_note(tested))
+    return make_summary(label_columns, value_columns, list(by_columns), [*notes, *closing_notes])
+
+
+def _confounding_note(tested: TermTests) -> str:
+    """Say how many estimable df no term accounts for, as happens when cells are empty."""
+    fewest = min(tested.confounded)
+    most = max(tested.confounded)
+    df = f"{fewest} df" if fewest == most else f"{fewest} to {most} df"
+    if tested.groups.columns:
+        df += " in a by-group"
+    note = f"Estimable effects with {df} belong to no one term"
+    if CONFOUNDED in tested.terms:
+        return f"{note}, and are tested as {CONFOUNDED}"
+    return f"{note}; confounded=True tests them"
 
 
 def multivariate_table(
-    means: Analysis, asked: ContrastRequest, over: Names | None, given: Settings
+    means: Analysis, request: ContrastRequest, over: Names | None, settings: Settings
 ) -> Summary:
-    """The table of `mvcontrast`."""
-    found = multivariate_tests(means, asked, over, given)
-    analysis, adjustment = found.contrasts, found.adjustment
-    estimand, rule = analysis.estimand, analysis.estimates.require_wald("mvcontrast").rule
-    method = notes.df_notes(rule, estimand)
-    remarks = notes.estimand_notes(estimand)
-    across = ", ".join(found.over)
-    remarks.append(f"Statistics are Hotelling's T^2, as F, across the levels of: {across}")
-    if isinstance(rule, FixedDf) and np.isfinite(rule.value) and analysis.estimates.sigma:
-        remarks.append("This model has one error variance, so joint_test() is the more powerful")
-    names = found.labels.texts(analysis.shows_ratios)
-    remarks += notes.joint_notes(found.tests, names, estimand.scale, analysis.null, method)
-    remarks += _adjustment_notes(adjustment) + describe_unused_settings(analysis.unused_settings)
-    return make_summary(
-        found.labels.arrays(analysis.shows_ratios), found.columns, found.by, remarks
-    )
+    """Build the table of `mvcontrast`: Hotelling's T^2 test of each contrast.
 
+    Args:
+        means: The rows to contrast.
+        request: The family of contrasts.
+        over: The variables across whose levels each contrast is tested jointly.
+        settings: The call's summary options.
+    """
+    tested = multivariate_tests(means, request, over, settings)
+    contrasts = tested.contrasts
+    estimand = contrasts.estimand
+    df_rule = contrasts.estimates.require_wald("mvcontrast").rule
 
-def _adjustment_notes(adjustment: Adjustment) -> list[str]:
-    if adjustment.tests == "none":
-        return []
-    changed = [notes.changed_adjustment(adjustment)] if adjustment.reason else []
-    return [notes.adjusted_tests(adjustment.tests, adjustment.sizes), *changed]
+    notes = estimand_notes(estimand)
+    across = ", ".join(tested.over)
+    notes.append(f"Statistics are Hotelling's T^2, as F, across the levels of: {across}")
+    has_residual_df = isinstance(df_rule, FixedDf) and np.isfinite(df_rule.value)
+    if has_residual_df and contrasts.estimates.sigma:
+        notes.append("This model has one error variance, so joint_test() is the more powerful")
+    names = tested.labels.texts(contrasts.shows_ratios)
+    df_method = df_notes(df_rule, estimand)
+    notes += joint_test_notes(tested.tests, names, estimand.scale, contrasts.null, df_method)
+    adjustment = tested.adjustment
+    if adjustment.tests != "none":
+        notes.append(p_value_adjustment_note(adjustment.tests, adjustment.sizes))
+        if adjustment.reason:
+            notes.append(changed_adjustment_note(adjustment))
+    notes += describe_unused_settings(contrasts.unused_settings)
+    label_columns = tested.labels.arrays(contrasts.shows_ratios)
+    return make_summary(label_columns, tested.columns, tested.by, notes)

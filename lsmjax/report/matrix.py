@@ -10,21 +10,32 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
 from lsmjax.estimand.contrast import varying_columns
 from lsmjax.estimand.labels import Column
-from lsmjax.grid.row_groups import first_rows_of_groups
 from lsmjax.inference.analysis import Analysis
-from lsmjax.inference.columns import table_columns
+from lsmjax.inference.columns import WaldMethod, table_columns
 from lsmjax.inference.comparisons import split_tests
 from lsmjax.inference.contrasts import ContrastRequest
+from lsmjax.inference.posterior.description import Description
 from lsmjax.inference.settings import Settings
 from lsmjax.inference.unused_settings import describe_unused_settings, prepare_table
-from lsmjax.report import notes
-from lsmjax.report.matrix_cells import matrix_role
+from lsmjax.report.matrix_cells import MatrixColumn
+from lsmjax.report.notes import method_notes, table_notes
 from lsmjax.report.summaries import value_label
-from lsmjax.report.table import Summary, make_summary, with_legend
+from lsmjax.report.table import Summary, make_summary, with_metadata
+
+# The matrix shows the first of these columns that the table of pairs has.
+_TEST_COLUMNS = ("p_value", "prob_within", "prob_greater")
 
 
-class Layout(NamedTuple):
-    """The arguments of `pwpm` that say what goes where."""
+class MatrixOptions(NamedTuple):
+    """The arguments of `pwpm` that say what goes where in the matrix.
+
+    Attributes:
+        reverse: Whether a difference is the later row less the earlier.
+        flip: Whether the differences lie above the diagonal, and the tests below it.
+        means: Whether to show the estimates, on the diagonal.
+        diffs: Whether to show the differences.
+        pvals: Whether to show the tests.
+    """
 
     reverse: bool
     flip: bool
@@ -33,64 +44,128 @@ class Layout(NamedTuple):
     pvals: bool
 
 
-def matrix_table(result: Analysis, given: Settings, layout: Layout) -> Summary:
-    """A row for each of the result's, and a column for each label that its by-groups compare."""
-    if not (layout.means or layout.diffs or layout.pvals):
+def matrix_table(result: Analysis, settings: Settings, options: MatrixOptions) -> Summary:
+    """Build the table of `pwpm`, with a square block for each by-group.
+
+    It has a row for each of the result's rows, and a column for each level that is compared within
+    the by-groups. With several variables, a level is a combination of theirs.
+
+    Args:
+        result: The means, or other estimates, to compare.
+        settings: The call's summary options. Those of tests apply to the pairs.
+        options: What goes where.
+    """
+    if not (options.means or options.diffs or options.pvals):
         raise LsmjaxError("The matrix would be empty. Keep one of means, diffs and pvals.")
-    own, tests = split_tests(given)
-    means = prepare_table(result, own.replace(infer=(False, False)))
-    labels, by = means.estimand.labels, means.estimand.by
-    names = varying_columns(labels, [name for name in labels.columns if name not in by])
-    place, family = labels.groups(names), labels.groups(by)
-    # Every by-group takes the order of the columns, so that its triangles are whole.
-    order = np.lexsort((place, family))
-    means, place = means.take(order), place[order]
-    plain = means.replace(
-        settings=means.settings.replace(infer=None, bias_adjust=None), unused_settings={}
-    )
-    pairs = ContrastRequest("revpairwise" if layout.reverse else "pairwise").contrast_within(plain)
-    pairs = prepare_table(pairs, tests.replace(infer=(False, True)))
-    headers = labels.take(first_rows_of_groups(labels.groups(names)), names).texts(
-        means.shows_ratios
-    )
-    if len(set(headers)) < len(headers) or labels.groups(labels.columns).max() + 1 < labels.count:
+    mean_settings, test_settings = split_tests(settings)
+    means = prepare_table(result, mean_settings.replace(infer=(False, False)))
+    labels = means.estimand.labels
+    by = means.estimand.by
+    compared = varying_columns(labels, [name for name in labels.columns if name not in by])
+    headers = labels.of_groups(compared).texts(means.shows_ratios)
+
+    # Every by-group lists its rows in the order of the columns, so that its triangles are whole.
+    level_of_row = labels.groups(compared)
+    order = np.lexsort((level_of_row, labels.groups(by)))
+    means = means.take(order)
+    level_of_row = level_of_row[order]
+    pairs = _tested_pairs(means, test_settings, options.reverse)
+    if len(set(headers)) < len(headers) or not labels.are_distinct_under(labels.columns):
         raise LsmjaxError("Some rows have the same labels. Select distinct rows for a matrix.")
     check_entries(labels.count * len(headers), "The matrix")
 
-    (columns, method), (tested, test_method) = table_columns(means), table_columns(pairs)
-    test = next(name for name in ("p_value", "prob_within", "prob_greater") if name in tested)
-    earlier, later = np.sort(np.array(pairs.estimand.compared_pairs), axis=0)
-    sides = [("Upper", (place[later], earlier)), ("Lower", (place[earlier], later))]
-    (test_side, of_tests), (diff_side, of_diffs) = sides[::-1] if layout.flip else sides
-    ends = ("row", "column") if layout.reverse != layout.flip else ("column", "row")
-    sign, scale = " / " if pairs.shows_ratios else " - ", pairs.estimand.scale.name
-    cells, remarks = np.full((len(headers), labels.count), np.nan), []
-    if layout.means:
-        cells[place, np.arange(labels.count)] = columns["estimate"]
-        remarks.append("Diagonal: [estimate]")
-    if layout.diffs:
-        cells[of_diffs] = tested["estimate"]
-        remarks.append(f"{diff_side} triangle: {value_label(pairs)}, {sign.join(ends)}")
-    if layout.pvals:
-        cells[of_tests] = tested[test]
-        of = "the cell opposite" if layout.diffs else sign.join(ends[::-1])
-        remarks.append(f"{test_side} triangle: {test.replace('p_value', 'p-value')} of {of}")
-    remarks += notes.table_notes(means, method)
-    if layout.pvals:
-        remarks += [f"Tests are performed on the {scale} scale"] * bool(
-            means.back_transform.transforms
-        )
-        remarks += [*pairs.estimand.remarks, *notes.method_notes(pairs, test_method)]
-        remarks += describe_unused_settings(pairs.unused_settings)
+    mean_columns, mean_method = table_columns(means)
+    pair_columns, pair_method = table_columns(pairs)
+    test = next(name for name in _TEST_COLUMNS if name in pair_columns)
+    cells = _fill_matrix(
+        level_of_row,
+        np.array(pairs.estimand.compared_pairs),
+        mean_columns["estimate"],
+        pair_columns["estimate"],
+        pair_columns[test],
+        options,
+    )
+
+    notes = _layout_notes(pairs, test, options) + table_notes(means, mean_method)
+    if options.pvals:
+        notes += _test_notes(means, pairs, pair_method)
     else:
-        remarks += describe_unused_settings(
-            dict.fromkeys(tests.active_names, "no effect without tests")
-        )
-    groups = means.estimand.labels.take(np.arange(labels.count), by).arrays(means.shows_ratios)
-    first = {" * ".join(names): Column(headers, place).array()}
-    values = dict(zip(headers, cells, strict=True))
-    table = make_summary(first | groups, values, by, list(dict.fromkeys(remarks)))
+        unused = dict.fromkeys(test_settings.active_names, "no effect without tests")
+        notes += describe_unused_settings(unused)
+
+    label_columns = {" * ".join(compared): Column(headers, level_of_row).array()}
+    label_columns |= labels.take(order, by).arrays(means.shows_ratios)
+    value_columns = dict(zip(headers, cells.T, strict=True))
+    table = make_summary(label_columns, value_columns, by, list(dict.fromkeys(notes)))
     roles: dict[Hashable, str] = {
-        h: matrix_role(test, i, h, layout.flip, layout.means) for i, h in enumerate(headers)
+        header: MatrixColumn(test, position, header, options.flip, options.means).to_role()
+        for position, header in enumerate(headers)
     }
-    return with_legend(table, dataclasses.replace(table._lsmjax_legend, roles=roles))
+    return with_metadata(table, dataclasses.replace(table._lsmjax_metadata, roles=roles))
+
+
+def _tested_pairs(means: Analysis, test_settings: Settings, reverse: bool) -> Analysis:
+    """Return all pairwise differences within each by-group, set to give tests alone."""
+    settings = means.settings.replace(infer=None, bias_adjust=None)
+    means = means.replace(settings=settings, unused_settings={})
+    pairs = ContrastRequest("revpairwise" if reverse else "pairwise").contrast_within(means)
+    return prepare_table(pairs, test_settings.replace(infer=(False, True)))
+
+
+def _fill_matrix(
+    level_of_row: np.ndarray,
+    compared_rows: np.ndarray,
+    estimates: np.ndarray,
+    differences: np.ndarray,
+    tests: np.ndarray,
+    options: MatrixOptions,
+) -> np.ndarray:
+    """Return the cells, of shape (rows, levels), with NaN where nothing is shown.
+
+    Args:
+        level_of_row: For each row, the column in which it meets the diagonal.
+        compared_rows: The two rows of each pair, of shape (2, pairs).
+        estimates: Each row's estimate.
+        differences: Each pair's difference or ratio.
+        tests: Each pair's p-value or posterior probability.
+        options: What goes where.
+    """
+    earlier, later = np.sort(compared_rows, axis=0)
+    upper_triangle = (earlier, level_of_row[later])
+    lower_triangle = (later, level_of_row[earlier])
+    cells = np.full((len(level_of_row), level_of_row.max() + 1), np.nan, order="F")
+    if options.means:
+        cells[np.arange(len(level_of_row)), level_of_row] = estimates
+    if options.diffs:
+        cells[upper_triangle if options.flip else lower_triangle] = differences
+    if options.pvals:
+        cells[lower_triangle if options.flip else upper_triangle] = tests
+    return cells
+
+
+def _layout_notes(pairs: Analysis, test: str, options: MatrixOptions) -> list[str]:
+    """Say what the diagonal and each triangle hold. `test` is the name of the tests' column."""
+    difference_side, test_side = ("Upper", "Lower") if options.flip else ("Lower", "Upper")
+    first, second = ("row", "column") if options.reverse != options.flip else ("column", "row")
+    operator = "/" if pairs.shows_ratios else "-"
+    notes = []
+    if options.means:
+        notes.append("Diagonal: [estimate]")
+    if options.diffs:
+        difference = f"{value_label(pairs)}, {first} {operator} {second}"
+        notes.append(f"{difference_side} triangle: {difference}")
+    if options.pvals:
+        # Across the diagonal, a pair's row and column change places.
+        tested = "the cell opposite" if options.diffs else f"{second} {operator} {first}"
+        notes.append(f"{test_side} triangle: {test.replace('p_value', 'p-value')} of {tested}")
+    return notes
+
+
+def _test_notes(means: Analysis, pairs: Analysis, method: WaldMethod | Description) -> list[str]:
+    """Say on what scale, and by what method, the pairs were tested."""
+    notes = []
+    if means.back_transform.transforms:
+        notes.append(f"Tests are performed on the {pairs.estimand.scale.name} scale")
+    notes += pairs.estimand.remarks
+    notes += method_notes(pairs, method)
+    return notes + describe_unused_settings(pairs.unused_settings)

@@ -1,4 +1,4 @@
-"""The sentences under a table."""
+"""The sentences under a table, which say what its rows are and how its columns were made."""
 
 from collections.abc import Sequence
 
@@ -11,191 +11,312 @@ from lsmjax.inference.adjustments.multiplicity import Adjustment
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import WaldMethod
 from lsmjax.inference.posterior.description import Description
-from lsmjax.inference.posterior.percentiles import Percentiles
+from lsmjax.inference.posterior.percentiles import Percentiles, replicates_of
 from lsmjax.inference.unused_settings import describe_unused_settings
 from lsmjax.inference.wald.frequentist import Inference
 from lsmjax.inference.wald.joint import JointTest
-from lsmjax.report.replicate_notes import replicate_notes
 from lsmjax.transforms.bias import bias_remark
 from lsmjax.uncertainty.df import DfRule
 
-_INTERVALS = {
+_POSTERIOR_INTERVAL_NAMES = {
     "hdi": "highest-density intervals (HDI)",
     "eti": "equal-tailed intervals",
     "simultaneous": "simultaneous bands",
 }
-
-
-def estimand_notes(estimand: Estimand) -> list[str]:
-    """What the rows are."""
-    averaged = f"Results are averaged over the levels of: {', '.join(estimand.averaged)}"
-    return [*([averaged] if estimand.averaged else []), *estimand.remarks]
+# What a test with `delta` is called, by its `side`.
+_MARGIN_TEST_NAMES = {0: "equivalence", 1: "non-inferiority", -1: "non-superiority"}
+# A percentile limit is unstable if fewer replicates than this lie beyond it.
+_MIN_REPLICATES_IN_TAIL = 10
+_MAX_TESTS_NAMED = 10
 
 
 def table_notes(analysis: Analysis, method: WaldMethod | Description) -> list[str]:
-    """What the rows are, their scale, and the method."""
-    notes = estimand_notes(analysis.estimand) + _scale_notes(analysis)
-    return (
-        notes + method_notes(analysis, method) + describe_unused_settings(analysis.unused_settings)
-    )
+    """Return all the notes of a summary: its rows, their scale, the method, and unused options.
+
+    Args:
+        analysis: The result, with the options of this table.
+        method: How its columns were made, as `table_columns` reports.
+    """
+    return [
+        *estimand_notes(analysis.estimand),
+        *_scale_notes(analysis),
+        *method_notes(analysis, method),
+        *describe_unused_settings(analysis.unused_settings),
+    ]
+
+
+def estimand_notes(estimand: Estimand) -> list[str]:
+    """Say what the rows are averaged over, and pass on the remarks made as they were built."""
+    notes = []
+    if estimand.averaged:
+        notes.append(f"Results are averaged over the levels of: {', '.join(estimand.averaged)}")
+    return [*notes, *estimand.remarks]
 
 
 def method_notes(analysis: Analysis, method: WaldMethod | Description) -> list[str]:
-    """How the columns were made."""
+    """Say how the standard errors, limits and tests were made.
+
+    Args:
+        analysis: The result, with the options of this table.
+        method: A `WaldMethod` for a fit, `Percentiles` for bootstrap refits or simulations, and any
+            other `Description` for a posterior.
+    """
     if isinstance(method, Percentiles):
-        nulls = _null_notes(analysis.null) * method.p_values
-        return _sigma_notes(analysis) + nulls + replicate_notes(analysis, method)
+        return _sigma_notes(analysis) + _replicate_notes(analysis, method)
     if isinstance(method, Description):
         return _sigma_notes(analysis) + _posterior_notes(analysis, method)
-    df = df_notes(analysis.estimates.require_wald("df").rule, analysis.estimand)
-    return df + _sigma_notes(analysis) + _wald_notes(*method[:3]) + list(method.doubts)
+    df_rule = analysis.estimates.require_wald("df").rule
+    return df_notes(df_rule, analysis.estimand) + _sigma_notes(analysis) + _wald_notes(method)
+
+
+def df_notes(rule: DfRule, estimand: Estimand, joint: bool = False) -> list[str]:
+    """Name the method behind the degrees of freedom, unless the model leaves no choice.
+
+    Args:
+        rule: The fit's rule for them.
+        estimand: The rows, which may have had their df fixed by `regrid`.
+        joint: Whether they are the denominator df of F tests, whose method may have its own name.
+    """
+    if estimand.frozen_df is not None:
+        return ["Degrees-of-freedom method: containment"]
+    label = rule.joint_label if joint and rule.joint_label else rule.label
+    if label is None:
+        return []
+    return [f"Degrees-of-freedom method: {label}", *rule.remarks]
+
+
+def joint_test_notes(
+    tests: Sequence[JointTest],
+    names: Sequence[str],
+    scale: Scale,
+    null: Array,
+    df_method: list[str],
+) -> list[str]:
+    """Give the scale, null and df of joint tests, and say which test less than was asked.
+
+    Args:
+        tests: The F tests.
+        names: What to call each, such as its term.
+        scale: The scale of the rows that were tested.
+        null: Their null value, or one for each row.
+        df_method: The notes on the denominator df.
+    """
+    notes = []
+    if scale.transforms:
+        notes.append(f"Tests are performed on the {scale.name} scale")
+    notes += _null_notes(null)
+    notes += df_method
+    if any(test.dependent for test in tests):
+        notes.append("df1 is the rank of the rows, some of which are linearly dependent")
+    partly_estimable = [name for test, name in zip(tests, names, strict=True) if test.partial]
+    if partly_estimable:
+        named = list(dict.fromkeys(partly_estimable))[:_MAX_TESTS_NAMED]
+        notes.append(f"Only the estimable part is tested for: {', '.join(named)}")
+    return notes
+
+
+def p_value_adjustment_note(name: str, family_sizes: Sequence[int]) -> str:
+    """Name the adjustment of the p-values, with the sizes of its families in increasing order."""
+    return f"P value adjustment: {_describe_adjustment(name, family_sizes, 'tests')}"
+
+
+def changed_adjustment_note(adjustment: Adjustment) -> str:
+    """Say why the adjustment is not the one that was asked for."""
+    return f"The adjustment was changed to {adjustment.tests}: {adjustment.reason}"
+
+
+def _describe_adjustment(name: str, family_sizes: Sequence[int], members: str) -> str:
+    """Name an adjustment and its families' sizes, as in "holm method for 3 to 6 tests"."""
+    size = str(family_sizes[0])
+    if len(family_sizes) > 1:
+        size += f" to {family_sizes[-1]}"
+    if name == "tukey":
+        return f"tukey method for comparing a family of {size} estimates"
+    if name == "scheffe":
+        return f"scheffe method with rank {size}"
+    return f"{name} method for {size} {members}"
 
 
 def _scale_notes(analysis: Analysis) -> list[str]:
-    """The scale of the estimates, and that on which inference was made."""
-    scale, type, (intervals, tests) = analysis.estimand.scale, analysis.type, analysis.infer
-    undone = scale.transforms_to_invert(type)
-    if not undone:
-        if not scale.transforms:
-            return []
-        notes = [f"Results are given on the {scale.name} (not the response) scale"]
-        if scale.transforms_between(type):
-            how = "regrid='response'" if scale.kind == "trends" else "regrid() before contrasting"
-            notes.append(f"These {scale.kind} cannot be back-transformed; use {how}")
-        return notes
-    name = " of ".join(transform.name for transform in undone)
-    what = "Draws" if analysis.has_draws else "Intervals" if intervals else "Estimates"
-    notes = [f"{what} are back-transformed from the {name} scale"]
-    notes += [transform.caveat for transform in undone if transform.caveat]
-    if tests:
-        notes.append(f"Tests are performed on the {name} scale")
-    if type == "unlink" and scale.tran is not None:
+    """Name the scale of the estimates, and that on which the intervals and tests were made."""
+    scale = analysis.estimand.scale
+    inverted = scale.transforms_to_invert(analysis.type)
+    if not inverted:
+        return _linear_scale_notes(scale, analysis.type)
+
+    shows_intervals, shows_tests = analysis.infer
+    if analysis.has_draws:
+        subject = "Draws"
+    elif shows_intervals:
+        subject = "Intervals"
+    else:
+        subject = "Estimates"
+    linear_scale = " of ".join(transform.name for transform in inverted)
+    notes = [f"{subject} are back-transformed from the {linear_scale} scale"]
+    notes += [transform.caveat for transform in inverted if transform.caveat]
+    if shows_tests:
+        notes.append(f"Tests are performed on the {linear_scale} scale")
+    if analysis.type == "unlink" and scale.tran is not None:
         notes.append(f"Results are given on the {scale.tran.name} (not the response) scale")
     return notes
 
 
-def _sigma_notes(analysis: Analysis) -> list[str]:
-    """The residual SD, wherever it was used."""
-    bias, new, sigma = (
-        analysis.back_transform.sigma,
-        analysis.prediction_sd,
-        analysis.estimates.sigma,
-    )
-    mixed = sigma is not None and sigma.between is not None
-    unit = "" if sigma is None or sigma.mean_weight is None else ", that of a row of weight 1"
-    notes = []
-    if bias is not None:
-        notes.append(bias_remark(float(np.median(bias)), "" if sigma is None else sigma.source))
-    if new is not None:
-        ends = [np.median(new)] if analysis.has_draws else [new.min(), new.max()]
-        size = " to ".join(dict.fromkeys(f"{end:.5g}" for end in ends))
-        what = "a new subject's SD (random effects and residual)" if mixed else "a residual SD"
-        which = unit if mixed or sigma is None else sigma.source
-        notes.append(f"Prediction intervals and SEs include {what} of {size}{which}")
+def _linear_scale_notes(scale: Scale, requested_type: str) -> list[str]:
+    """Name the scale of rows that were not back-transformed, and say so if that was asked for."""
+    if not scale.transforms:
+        return []
+    notes = [f"Results are given on the {scale.name} (not the response) scale"]
+    if scale.transforms_between(requested_type):
+        remedy = "regrid='response'" if scale.kind == "trends" else "regrid() before contrasting"
+        notes.append(f"These {scale.kind} cannot be back-transformed; use {remedy}")
     return notes
 
 
-def _wald_notes(inference: Inference, adjustment: Adjustment, error: float) -> list[str]:
-    """The level, the hypotheses and the multiplicity adjustment."""
+def _sigma_notes(analysis: Analysis) -> list[str]:
+    """Give the residual SD, if a bias adjustment or a prediction interval used it."""
+    bias_sd = analysis.back_transform.sigma
+    prediction_sd = analysis.prediction_sd
+    notes = []
+    if bias_sd is not None:
+        sigma = analysis.estimates.sigma
+        source = "" if sigma is None else sigma.source
+        notes.append(bias_remark(float(np.median(bias_sd)), source))
+    if prediction_sd is not None:
+        notes.append(_prediction_note(analysis, prediction_sd))
+    return notes
+
+
+def _prediction_note(analysis: Analysis, prediction_sd: np.ndarray) -> str:
+    """Give the SD of a new observation: the median over draws, or the range over a fit's rows."""
+    if analysis.has_draws:
+        extremes = [np.median(prediction_sd)]
+    else:
+        extremes = [prediction_sd.min(), prediction_sd.max()]
+    size = " to ".join(dict.fromkeys(f"{sd:.5g}" for sd in extremes))
+
+    sigma = analysis.estimates.sigma
+    if sigma is None:
+        included = f"a residual SD of {size}"
+    elif sigma.between is None:
+        included = f"a residual SD of {size}{sigma.source}"
+    else:
+        included = f"a new subject's SD (random effects and residual) of {size}"
+        if sigma.mean_weight is not None:
+            included += ", that of a row of weight 1"
+    return f"Prediction intervals and SEs include {included}"
+
+
+def _wald_notes(method: WaldMethod) -> list[str]:
+    """Give a fit's confidence level, hypotheses and multiplicity adjustments."""
+    inference = method.inference
+    adjustment = method.adjustment
     notes = []
     if inference.intervals is not None:
-        sided = " (one-sided)" if inference.side else ""
-        notes.append(f"Confidence level used: {1 - float(inference.alpha):.6g}{sided}")
-        if inference.intervals != "none":
-            method = method_name(inference.intervals, adjustment.sizes, "estimates")
-            instead = f", as {adjustment.tests} gives no intervals"
-            same = adjustment.tests == inference.intervals
-            notes.append(f"Confidence-level adjustment: {method}{'' if same else instead}")
+        notes += _confidence_notes(inference, inference.intervals, adjustment)
     if inference.tests is not None:
         notes += _hypothesis_notes(inference)
         if inference.tests != "none":
-            notes.append(adjusted_tests(inference.tests, adjustment.sizes))
-    if (across := adjustment.across) is not None:
-        method = method_name(across.tests, across.sizes, "by-groups")
-        why = f", as {across.reason}" if across.reason else ""
-        alone = "; the intervals are not adjusted across them" * (inference.intervals is not None)
-        notes.append(f"Cross-group P value adjustment: {method}{why}{alone}")
+            notes.append(p_value_adjustment_note(inference.tests, adjustment.sizes))
+    if adjustment.across is not None:
+        notes.append(_cross_group_note(adjustment.across, inference.intervals is not None))
     if adjustment.reason and (inference.intervals or inference.tests):
-        notes.append(changed_adjustment(adjustment))
-    if error:
-        notes.append(f"Multivariate t probabilities are accurate to about {max(error, 1e-6):.0e}")
-    return notes
+        notes.append(changed_adjustment_note(adjustment))
+    if method.error:
+        accuracy = max(method.error, 1e-6)
+        notes.append(f"Multivariate t probabilities are accurate to about {accuracy:.0e}")
+    return [*notes, *method.doubts]
 
 
-def adjusted_tests(name: str, sizes: Sequence[int]) -> str:
-    """How the p-values are adjusted."""
-    return f"P value adjustment: {method_name(name, sizes, 'tests')}"
+def _confidence_notes(
+    inference: Inference, interval_adjustment: str, adjustment: Adjustment
+) -> list[str]:
+    """Give the confidence level, and the intervals' adjustment, which may not be the tests'."""
+    level_note = f"Confidence level used: {1 - float(inference.alpha):.6g}"
+    if inference.side:
+        level_note += " (one-sided)"
+    if interval_adjustment == "none":
+        return [level_note]
+    description = _describe_adjustment(interval_adjustment, adjustment.sizes, "estimates")
+    if interval_adjustment != adjustment.tests:
+        description += f", as {adjustment.tests} gives no intervals"
+    return [level_note, f"Confidence-level adjustment: {description}"]
 
 
-def changed_adjustment(adjustment: Adjustment) -> str:
-    """Why the adjustment is not the one asked for."""
-    return f"The adjustment was changed to {adjustment.tests}: {adjustment.reason}"
-
-
-def method_name(name: str, sizes: Sequence[int], things: str) -> str:
-    """An adjustment, with the size of its families."""
-    size = str(sizes[0]) if len(sizes) == 1 else f"{sizes[0]} to {sizes[-1]}"
-    if name == "tukey":
-        return f"tukey method for comparing a family of {size} estimates"
-    return (
-        f"scheffe method with rank {size}"
-        if name == "scheffe"
-        else f"{name} method for {size} {things}"
-    )
+def _cross_group_note(across: Adjustment, shows_intervals: bool) -> str:
+    """Name the second adjustment that `cross_adjust` makes, across the by-groups."""
+    description = _describe_adjustment(across.tests, across.sizes, "by-groups")
+    if across.reason:
+        description += f", as {across.reason}"
+    if shows_intervals:
+        description += "; the intervals are not adjusted across them"
+    return f"Cross-group P value adjustment: {description}"
 
 
 def _null_notes(null: Array) -> list[str]:
-    """The null values, unless they are zero."""
+    """Give the null value of the tests, unless it is zero in every row."""
     if not null.any():
         return []
     value = f"{null[0]:.6g}" if null.min() == null.max() else "as given for each row"
     return [f"Null value on the scale of the tests: {value}"]
 
 
+def _tail_note(side: int) -> str:
+    return f"P values are {'right' if side > 0 else 'left'}-tailed"
+
+
 def _hypothesis_notes(inference: Inference) -> list[str]:
+    """Give the null, the margin and the side of a fit's tests, if they are not the usual ones."""
     notes = _null_notes(inference.null)
     if inference.delta:
-        kind = ("equivalence", "non-inferiority", "non-superiority")[inference.side]
+        kind = _MARGIN_TEST_NAMES[inference.side]
         notes.append(f"Statistics are tests of {kind} with a threshold of {inference.delta:.6g}")
     if inference.side or inference.equivalence:
-        notes.append(f"P values are {'right' if inference.side > 0 else 'left'}-tailed")
+        notes.append(_tail_note(inference.side))
     return notes
 
 
 def _posterior_notes(analysis: Analysis, description: Description) -> list[str]:
-    """The point summary, the kind of interval, and what the probabilities are of."""
-    draws, point = analysis.estimates.require_draws("This summary"), description.point
+    """Name a posterior's point summary and its intervals, and say what its probabilities are of."""
+    draws = analysis.estimates.require_draws("This summary")
+    point = description.point
     notes = [f"Estimates are posterior {point}s, and se the posterior SD, of {draws.count:,} draws"]
     if description.interval is not None:
-        kind = _INTERVALS["simultaneous" if description.simultaneous else description.interval]
-        notes.append(f"Limits are {100 * description.level:.6g}% {kind}")
+        kind = "simultaneous" if description.simultaneous else description.interval
+        notes.append(f"Limits are {100 * description.level:.6g}% {_POSTERIOR_INTERVAL_NAMES[kind]}")
     if description.tests:
         notes += _null_notes(analysis.null)
         notes.append("prob_greater is the posterior probability of exceeding the null")
-        if delta := analysis.settings.delta:
+        delta = analysis.settings.delta
+        if delta:
             notes.append(f"prob_within is that of lying within {delta:.6g} of the null")
     if analysis.settings.diagnostics and draws.chains == 1:
         notes.append("r_hat needs two or more chains")
     return notes
 
 
-def df_notes(rule: DfRule, estimand: Estimand, joint: bool = False) -> list[str]:
-    """The method behind the degrees of freedom, if there was a choice."""
-    if estimand.frozen_df is not None:
-        return ["Degrees-of-freedom method: containment"]
-    label = (joint and rule.joint_label) or rule.label
-    return [] if label is None else [f"Degrees-of-freedom method: {label}", *rule.remarks]
-
-
-def joint_notes(
-    tests: Sequence[JointTest], names: Sequence[str], scale: Scale, null: Array, df: list[str]
-) -> list[str]:
-    """The scale, hypotheses and df of joint tests, and which are of less than was asked."""
-    notes = [f"Tests are performed on the {scale.name} scale"] if scale.transforms else []
-    notes += _null_notes(null) + df
-    if any(test.dependent for test in tests):
-        notes.append("df1 is the rank of the rows, some of which are linearly dependent")
-    partial = dict.fromkeys(name for test, name in zip(tests, names, strict=True) if test.partial)
-    if partial:
-        notes.append(f"Only the estimable part is tested for: {', '.join(list(partial)[:10])}")
+def _replicate_notes(analysis: Analysis, method: Percentiles) -> list[str]:
+    """Say how bootstrap refits or simulations gave the standard errors, limits and p-values."""
+    replicates = replicates_of(analysis)
+    kind = "BCa" if method.corrected else "percentile"
+    notes = _null_notes(analysis.null) if method.p_values else []
+    notes.append(
+        f"Estimates are the fit's own, and se the SD of {replicates.count:,} {replicates.noun}"
+    )
+    if method.interval is not None:
+        limits = "simultaneous bands" if method.simultaneous else f"{kind} intervals"
+        if method.side:
+            limits = f"one-sided {limits}"
+        notes.append(f"Limits are {100 * method.level:.6g}% {limits}")
+        tail_count = 1 if method.side else 2
+        if replicates.count * (1 - method.level) / tail_count < _MIN_REPLICATES_IN_TAIL:
+            notes.append(
+                f"Fewer than {_MIN_REPLICATES_IN_TAIL} of them lie beyond a limit; take a larger n"
+            )
+    if method.p_values:
+        if method.delta is not None:
+            test = _MARGIN_TEST_NAMES[method.side]
+            notes.append(f"Tests are of {test}, with a threshold of {method.delta:.6g}")
+        if method.side:
+            notes.append(_tail_note(method.side))
+        notes.append(f"P values invert the {kind} intervals, without adjustment for multiplicity")
     return notes

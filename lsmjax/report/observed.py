@@ -1,4 +1,4 @@
-"""The observations behind a table's means, on the scale that it shows."""
+"""The observations that `observed=` adds to a figure, matched to its means and put on its scale."""
 
 import contextlib
 from collections.abc import Collection
@@ -9,28 +9,41 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing, warn
-from lsmjax.estimand.labels import Column
+from lsmjax.estimand.labels import Column, Labels
 from lsmjax.grid.levels import find_levels
-from lsmjax.grid.row_groups import first_rows_of_groups, join_rows, number_groups
+from lsmjax.grid.row_groups import first_rows_of_groups, join_rows
 from lsmjax.inference.analysis import Analysis
-from lsmjax.model.data_frames import Table, TableLike
+from lsmjax.model.data_frames import Table, TableLike, positions_of_labels
 
-# The data, and their response: a column's name, or a value for each row.
+# The user's `observed=`: the data, and their response as a column's name or a value for each row.
 Observed: TypeAlias = tuple[TableLike, str | ArrayLike]
 
 
-class Points(NamedTuple):
-    """Observations, the row of the table that each belongs to, and any covariate's own values."""
+class ObservedPoints(NamedTuple):
+    """The observations to draw. Each array has an entry for each point.
+
+    Attributes:
+        values: The responses, on the scale of the figure.
+        rows: The row of the table of means that each belongs to.
+        covariate_values: Each one's own value of the covariate on the x axis, if there is one.
+    """
 
     values: np.ndarray
     rows: np.ndarray
-    along: np.ndarray | None = None
+    covariate_values: np.ndarray | None = None
 
 
 def observed_points(
-    observed: Observed, analysis: Analysis, estimates: np.ndarray, along: str | None = None
-) -> Points:
-    """Match observations to rows by their labels, except that of the covariate `along`."""
+    observed: Observed, analysis: Analysis, estimates: np.ndarray, covariate: str | None = None
+) -> ObservedPoints:
+    """Match each observation to the means that have its levels. Any without a match is left out.
+
+    Args:
+        observed: The user's data and their response.
+        analysis: The means that the figure shows.
+        estimates: Their values, on the scale shown. If all lie outside the data, it warns.
+        covariate: A covariate on the x axis. Observations need not match its values in the grid.
+    """
     estimand = analysis.estimand
     if not isinstance(observed, tuple | list) or len(observed) != 2:
         raise UnsupportedError(
@@ -41,80 +54,114 @@ def observed_points(
         raise LsmjaxError(
             "Observations go with means, not with contrasts or trends. Drop observed."
         )
-    data, columns = Table(observed[0]), estimand.labels.columns
-    _check_columns(data, columns)
-    values = _numbers(data, observed[1])
-    places = None if along is None else _numbers(data, along)
-    known = ~np.isnan(values if places is None else values + places)
+    frame, response = observed
+    data = Table(frame)
+    _check_has_columns(data, estimand.labels.columns)
+    responses = _read_numbers(data, response)
+    is_complete = ~np.isnan(responses)
+    covariate_values = None
+    if covariate is not None:
+        covariate_values = _read_numbers(data, covariate)
+        is_complete &= ~np.isnan(covariate_values)
 
-    names = [name for name in columns if name != along]
-    rows = np.arange(estimand.labels.count)
-    rows = (
-        rows
-        if along is None
-        else first_rows_of_groups(number_groups((columns[n].codes for n in names), len(rows)))
-    )
-    codes = [_codes(data.column(name), name, columns[name]) for name in names]
-    ours = [columns[name].codes[rows] for name in names]
-    point, row = join_rows([known.astype(int), *codes], [np.ones(len(rows), dtype=int), *ours])
-    if not len(point):
-        raise LsmjaxError(
-            f"No observation has a response and these rows' values of {listing(names)}. To show "
-            "the data against a covariate, put it on the x axis of lsmip."
-        )
-    shown = _on_scale(values[point], analysis)
-    if np.nanmin(estimates, initial=np.inf) > shown.max() or (
-        np.nanmax(estimates, initial=-np.inf) < shown.min()
-    ):
-        warn(
-            "Every mean lies outside the observations. Give the response before any "
-            "transformation, and in the means' own units: as a rate, if they are rates."
-        )
-    return Points(shown, rows[row], None if places is None else places[point])
+    data_rows, table_rows = _match_rows(data, is_complete, estimand.labels, covariate)
+    values = _to_scale_shown(responses[data_rows], analysis)
+    _warn_if_means_lie_outside(estimates, values)
+    if covariate_values is not None:
+        covariate_values = covariate_values[data_rows]
+    return ObservedPoints(values, table_rows, covariate_values)
 
 
-def _check_columns(data: Table, names: Collection[str]) -> None:
-    if absent := [name for name in names if name not in data.names]:
-        raise LsmjaxError(
-            f"The observed data have no column {absent[0]!r}, which labels the means. Add it; "
-            "for several responses, melt the data to one row for each value."
-        )
+def _check_has_columns(data: Table, names: Collection[str]) -> None:
+    for name in names:
+        if name not in data.names:
+            raise LsmjaxError(
+                f"The observed data have no column {name!r}, which labels the means. Add it; "
+                "for several responses, melt the data to one row for each value."
+            )
 
 
-def _numbers(data: Table, given: str | ArrayLike) -> np.ndarray:
-    column = data.column(given) if isinstance(given, str) else given
+def _read_numbers(data: Table, source: str | ArrayLike) -> np.ndarray:
+    """Return a float for each row of the data, from a column's name or from the user's own values.
+
+    A Series is matched to a pandas frame by its index, if that has every row's label. Anything else
+    is matched by position.
+    """
+    column = data.column(source) if isinstance(source, str) else source
     if isinstance(column, pd.Series) and isinstance(data.data, pd.DataFrame):
-        same = column.index.equals(data.index)
-        if not same and column.index.is_unique and data.index.isin(column.index).all():
-            column = column.reindex(data.index)
+        positions = positions_of_labels(column.index, data.index)
+        if positions is not None:
+            column = column.iloc[positions]
     with contextlib.suppress(TypeError, ValueError):
         values = pd.Series(column).to_numpy(float, na_value=np.nan)
         if len(values) == len(data.index):
             return values
-    what = repr(given) if isinstance(given, str) else "The observed response"
-    raise LsmjaxError(f"{what} must be a number for each of the data's {len(data.index)} rows.")
+    subject = repr(source) if isinstance(source, str) else "The observed response"
+    raise LsmjaxError(f"{subject} must be a number for each of the data's {len(data.index)} rows.")
 
 
-def _codes(values: pd.Series, name: str, column: Column) -> np.ndarray:
-    """Each observation's position among a column's values; past their end if it has none."""
-    codes, distinct = pd.factorize(values)
-    found = np.full(len(distinct) + 1, len(column.values))
-    for position, value in enumerate(distinct.tolist()):
-        with contextlib.suppress(LsmjaxError):
-            found[position] = find_levels(name, [value], column.values)[0]
-    return found[codes]
+def _match_rows(
+    data: Table, is_complete: np.ndarray, labels: Labels, covariate: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair the complete rows of the data with the rows of the table that have the same labels.
 
-
-def _on_scale(values: np.ndarray, analysis: Analysis) -> np.ndarray:
-    scale = analysis.estimand.scale
-    with np.errstate(all="ignore"):
-        for transform in reversed(
-            scale.transforms[len(scale.transforms_to_invert(analysis.type)) :]
-        ):
-            values = np.asarray(transform(values))
-    if count := int((~np.isfinite(values)).sum()):
+    Returns:
+        The data's row of each pair, and the table's. If labels are matched without a `covariate`,
+        the first of the rows that differ only in it stands for them all.
+    """
+    names = [name for name in labels.columns if name != covariate]
+    if covariate is None:
+        candidate_rows = np.arange(labels.count)
+    else:
+        candidate_rows = first_rows_of_groups(labels.groups(names))
+    data_codes = [_codes_in_column(data.column(name), name, labels.columns[name]) for name in names]
+    table_codes = [labels.columns[name].codes[candidate_rows] for name in names]
+    # A further column, which is 1 in every row of the table, leaves out the incomplete rows.
+    data_rows, matches = join_rows(
+        [is_complete.astype(int), *data_codes],
+        [np.ones(len(candidate_rows), dtype=int), *table_codes],
+    )
+    if not len(data_rows):
         raise LsmjaxError(
-            f"{count:,} observation(s) have no finite value on the scale shown. Give the response "
-            "before any transformation, and plot with type='response'."
+            f"No observation has a response and these rows' values of {listing(names)}. To show "
+            "the data against a covariate, put it on the x axis of lsmip."
+        )
+    return data_rows, candidate_rows[matches]
+
+
+def _codes_in_column(values: pd.Series, name: str, column: Column) -> np.ndarray:
+    """Return each value's position among a label column's levels; past their end if it has none."""
+    codes, distinct = pd.factorize(values)
+    # A missing value has the code -1, which picks the extra entry at the end.
+    positions = np.full(len(distinct) + 1, len(column.values))
+    for code, value in enumerate(distinct.tolist()):
+        with contextlib.suppress(LsmjaxError):
+            positions[code] = find_levels(name, [value], column.values)[0]
+    return positions[codes]
+
+
+def _to_scale_shown(responses: np.ndarray, analysis: Analysis) -> np.ndarray:
+    """Apply to the responses whichever of the transformation and the link the means still have."""
+    scale = analysis.estimand.scale
+    inverted_count = len(scale.transforms_to_invert(analysis.type))
+    values = responses
+    with np.errstate(all="ignore"):
+        for transform in reversed(scale.transforms[inverted_count:]):
+            values = np.asarray(transform(values))
+    undefined_count = int((~np.isfinite(values)).sum())
+    if undefined_count:
+        raise LsmjaxError(
+            f"{undefined_count:,} observation(s) have no finite value on the scale shown. Give the "
+            "response before any transformation, and plot with type='response'."
         )
     return values
+
+
+def _warn_if_means_lie_outside(estimates: np.ndarray, observations: np.ndarray) -> None:
+    all_above = np.nanmin(estimates, initial=np.inf) > observations.max()
+    all_below = np.nanmax(estimates, initial=-np.inf) < observations.min()
+    if all_above or all_below:
+        warn(
+            "Every mean lies outside the observations. Give the response before any "
+            "transformation, and in the means' own units: as a rate, if they are rates."
+        )

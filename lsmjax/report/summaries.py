@@ -1,4 +1,4 @@
-"""From an analysis to a finished table: numbers, labels and notes."""
+"""From an analysis to a finished table: its labels, its numbers and its notes."""
 
 from collections.abc import Sequence
 
@@ -19,68 +19,112 @@ from lsmjax.inference.evaluation_results import (
 )
 from lsmjax.inference.replicate_fallbacks import approximate_replicates
 from lsmjax.inference.settings import Settings
-from lsmjax.report import notes
+from lsmjax.report.notes import estimand_notes, method_notes, table_notes
 from lsmjax.report.table import Summary, make_summary
 
 
 def summary_table(analysis: Analysis) -> Summary:
-    """The table of `summary`."""
-    (columns, method), estimand = table_columns(analysis), analysis.estimand
+    """Build the table of `summary`, `confint` or `test`, from an analysis with their options."""
+    columns, method = table_columns(analysis)
+    estimand = analysis.estimand
     labels = estimand.labels.arrays(analysis.shows_ratios)
-    return make_summary(labels, columns, estimand.by, notes.table_notes(analysis, method))
+    return make_summary(labels, columns, estimand.by, table_notes(analysis, method))
 
 
 def letters_table(
-    analysis: Analysis, alpha: float, tests: Settings, sort: bool, symbols: Sequence[str] | None
+    analysis: Analysis,
+    alpha: float,
+    test_settings: Settings,
+    sort: bool,
+    symbols: Sequence[str] | None,
 ) -> Summary:
-    """The table of `cld`: the summary with a column of letters, from `tests` of all pairs."""
+    """Build the table of `cld`: the summary, with a compact letter display in the column `group`.
+
+    Args:
+        analysis: The rows, with the options of their own summary.
+        alpha: The significance level of the tests of all pairs, which decide the letters.
+        test_settings: The adjustment, null, margin and side of those tests.
+        sort: Whether to sort each by-group by its estimates.
+        symbols: What to use in place of "a", "b", "c" and so on.
+    """
     analysis = approximate_replicates(analysis)
-    alpha, estimand = check_probability("alpha", alpha), analysis.estimand
+    alpha = check_probability("alpha", alpha)
     columns, method = table_columns(analysis)
-    found = lettered(analysis, columns["estimate"], alpha, tests, sort, symbols)
-    columns["group"], order, pairs, test_method = found
-    remarks, more = notes.table_notes(analysis, method), notes.method_notes(pairs, test_method)
-    if analysis.infer[1]:  # The table's p-values are its own, not those behind the letters.
-        more = [note.replace("P value adjustment", "Adjustment for the letters") for note in more]
-    remarks += [note for note in more if note not in remarks]
-    claim = "are shown to be equivalent" if tests.delta else "are not shown to differ"
-    remarks.append(f"Rows that share a letter {claim} at alpha = {alpha:g}")
-    labels = estimand.labels.take(order).arrays(analysis.shows_ratios)
-    return make_summary(labels, {k: v[order] for k, v in columns.items()}, estimand.by, remarks)
+    display = lettered(analysis, columns["estimate"], alpha, test_settings, sort, symbols)
+    columns["group"] = display.letters
+
+    notes = table_notes(analysis, method)
+    pair_notes = method_notes(display.pairs, display.method)
+    _, shows_tests = analysis.infer
+    if shows_tests:
+        # The table's p-values test its own rows, and are not those behind the letters.
+        pair_notes = [
+            note.replace("P value adjustment", "Adjustment for the letters") for note in pair_notes
+        ]
+    notes += [note for note in pair_notes if note not in notes]
+    claim = "are shown to be equivalent" if test_settings.delta else "are not shown to differ"
+    notes.append(f"Rows that share a letter {claim} at alpha = {alpha:g}")
+
+    estimand = analysis.estimand
+    labels = estimand.labels.take(display.order).arrays(analysis.shows_ratios)
+    columns = {name: column[display.order] for name, column in columns.items()}
+    return make_summary(labels, columns, estimand.by, notes)
 
 
 def evaluation_table(result: Analysis, evaluation: Evaluation | PosteriorEvaluation) -> Summary:
-    """One row for each item of the batch and row of the result."""
+    """Build the table of `to_frame`, with a row for each fit of a batch and row of the result.
+
+    Args:
+        result: The result whose `evaluate` was called.
+        evaluation: What that returned, with columns of shape (*batch, rows). Each batch axis
+            becomes a by-variable.
+    """
     analysis = result.with_settings(settings_of_evaluation(evaluation)).in_table_order()
     labels = analysis.estimand.labels
-    known = isinstance(evaluation, Evaluation | PosteriorEvaluation)
-    if not known or is_traced(evaluation) or evaluation.estimate.shape[-1:] != (labels.count,):
+    is_evaluation = isinstance(evaluation, Evaluation | PosteriorEvaluation)
+    if (
+        not is_evaluation
+        or is_traced(evaluation)
+        or evaluation.estimate.shape[-1:] != (labels.count,)
+    ):
         raise LsmjaxError(
             f"Pass what evaluate returned for this result, of {labels.count} rows, outside any "
             "jit, vmap or grad."
         )
     check_rows(evaluation.estimate.size, "The table")
     with outside_traces():
-        columns = {k: gather_to_numpy(v) for k, v in evaluation._asdict().items() if v is not None}
-    *item, row = (index.ravel() for index in np.indices(evaluation.estimate.shape))
-    table, batch = labels.take(row).arrays(analysis.shows_ratios), []
-    for index in item:
-        batch.append(unused_name("batch", [*table, *columns]))
-        table[batch[-1]] = index
-    values = {name: column.ravel().astype(float) for name, column in columns.items()}
-    by = (*analysis.estimand.by, *batch)
-    return make_summary(table, values, by, notes.estimand_notes(analysis.estimand))
+        value_columns = {
+            name: gather_to_numpy(column).ravel().astype(float)
+            for name, column in evaluation._asdict().items()
+            if column is not None
+        }
+
+    *batch_indices, rows = (index.ravel() for index in np.indices(evaluation.estimate.shape))
+    label_columns = labels.take(rows).arrays(analysis.shows_ratios)
+    by = list(analysis.estimand.by)
+    for batch_index in batch_indices:
+        name = unused_name("batch", [*label_columns, *value_columns])
+        label_columns[name] = batch_index
+        by.append(name)
+    return make_summary(label_columns, value_columns, by, estimand_notes(analysis.estimand))
 
 
 def value_label(analysis: Analysis) -> str:
-    """What the estimates are, and their scale if it is not the response's."""
-    estimand, scale = analysis.estimand, analysis.estimand.scale
-    undone = scale.transforms_to_invert(analysis.type)
+    """Say what the estimates are, for an axis or a note: "odds ratio", or "slope (log scale)"."""
+    estimand = analysis.estimand
+    scale = estimand.scale
+    inverted = scale.transforms_to_invert(analysis.type)
     if analysis.shows_ratios:
-        return "odds ratio" if "odds" in undone[0].name else "ratio"
-    what = "slope" if scale.kind == "trends" else "estimate"
-    if estimand.contrasted is not None:
-        what = "contrast" if estimand.compared_pairs is None else "difference"
-        what += " of slopes" * (scale.kind == "trends")
-    left = " of ".join(transform.name for transform in scale.transforms[len(undone) :])
-    return f"{what} ({left} scale)" if left else what
+        return "odds ratio" if "odds" in inverted[0].name else "ratio"
+
+    are_slopes = scale.kind == "trends"
+    if estimand.contrasted is None:
+        label = "slope" if are_slopes else "estimate"
+    else:
+        label = "contrast" if estimand.compared_pairs is None else "difference"
+        if are_slopes:
+            label += " of slopes"
+    remaining = scale.transforms[len(inverted) :]
+    if remaining:
+        label += f" ({' of '.join(transform.name for transform in remaining)} scale)"
+    return label

@@ -11,14 +11,20 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import UnsupportedError, check_keywords, keyword_names
-from lsmjax.report import excel, html, latex, text
-from lsmjax.report.legend import PLAIN, Legend
-from lsmjax.report.sheet import Digits, Sheet, make_sheet, one_line
+from lsmjax.report.export import excel, html, latex, markdown, text
+from lsmjax.report.formatting import Digits, FormattedTable, format_table, one_line
+from lsmjax.report.metadata import NO_METADATA, TableMetadata
 
+# Where an export goes: a path, an open text file, or None to return the text.
 Target: TypeAlias = str | os.PathLike[str] | IO[str] | None
 
-_Cells: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
-_LONGEST_COPIED = 4096
+_ColumnValues: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
+# A table of up to this many rows copies its columns. A longer one takes them over, to save memory.
+_MAX_ROWS_COPIED = 4096
+# Keywords of pandas that ask for what our own layout does anyway.
+_OUR_DEFAULTS = (("index", False), ("escape", True))
+# `DataFrame.to_markdown` passes these on to tabulate, so its signature does not list them.
+_TABULATE_KEYWORDS = ("tablefmt", "floatfmt", "headers", "numalign", "stralign", "colalign")
 
 
 class Summary(pd.DataFrame):
@@ -38,8 +44,9 @@ class Summary(pd.DataFrame):
         Confidence level used: 0.95
     """
 
-    _metadata = ["_lsmjax_legend"]  # noqa: RUF012 (pandas declares it so)
-    _lsmjax_legend = PLAIN
+    # pandas hands the attributes that `_metadata` names on to each table derived from this one.
+    _metadata = ["_lsmjax_metadata"]  # noqa: RUF012 (pandas declares it so)
+    _lsmjax_metadata = NO_METADATA
 
     @property
     def _constructor(self) -> type["Summary"]:
@@ -48,45 +55,62 @@ class Summary(pd.DataFrame):
     @property
     def notes(self) -> list[str]:
         """The sentences printed below the table."""
-        return list(legend_of(self).notes)
+        return list(metadata_of(self).notes)
 
     def __finalize__(self, other: object, method: str | None = None, **kwargs: object) -> "Summary":
+        """Take over the metadata of the table from which pandas' `method` derived this one."""
         super().__finalize__(other, method, **kwargs)
         if method == "groupby":
-            self._lsmjax_legend = PLAIN
+            # A group's maximum is a number that was computed, but the notes do not describe it.
+            self._lsmjax_metadata = NO_METADATA
         elif method == "rename" and isinstance(other, Summary):
-            names = dict(zip(other.columns, self.columns, strict=True))
-            self._lsmjax_legend = other._lsmjax_legend.renamed(names)
+            new_names = dict(zip(other.columns, self.columns, strict=True))
+            self._lsmjax_metadata = other._lsmjax_metadata.renamed(new_names)
         return self
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_lsmjax_metadata": metadata_of(self)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        self._vouch(self._lsmjax_legend)
+        self._attach_metadata(self._lsmjax_metadata)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_lsmjax_legend": legend_of(self)}
+    def _attach_metadata(self, metadata: TableMetadata) -> None:
+        """Declare that the metadata is true of the numbers that the table now holds.
 
-    def _vouch(self, legend: Legend) -> None:
-        # A stored legend has no numbers: a few rows should not carry those of their whole table.
-        computed = {role: column.copy() for role, column in legend.numbers(self).items()}
-        self._lsmjax_legend = dataclasses.replace(legend, computed=computed)
+        Metadata is stored without its computed numbers, so that a few saved rows do not carry those
+        of their whole table. They are filled in here.
+        """
+        computed = {role: column.copy() for role, column in metadata.numeric_columns(self).items()}
+        self._lsmjax_metadata = dataclasses.replace(metadata, computed=computed)
 
     def __repr__(self) -> str:
-        sheet = self._displayed(pd.get_option("display.max_rows"))
-        return text.to_text(sheet) if sheet else repr(pd.DataFrame(self))
+        formatted = self._formatted(pd.get_option("display.max_rows"))
+        if formatted is None:
+            return repr(pd.DataFrame(self))
+        return text.to_text(formatted)
 
     def _repr_html_(self) -> str | None:
         if not pd.get_option("display.notebook_repr_html"):
             return None
-        sheet = self._displayed(pd.get_option("display.max_rows"))
-        return html.to_html(sheet, None) if sheet else pd.DataFrame(self)._repr_html_()
+        formatted = self._formatted(pd.get_option("display.max_rows"))
+        if formatted is None:
+            return pd.DataFrame(self)._repr_html_()
+        return html.to_html(formatted, caption=None)
+
+    def _formatted(self, max_rows: int | None) -> FormattedTable | None:
+        """Return the table's cells as text, or None if it now prints as any DataFrame does."""
+        metadata = metadata_of(self)
+        if metadata is NO_METADATA:
+            return None
+        return format_table(pd.DataFrame(self), metadata, max_rows=max_rows)
 
     def to_string(self, buf: Target = None, **options: object) -> str | None:
-        """The table as it prints, with every row. pandas' keywords give pandas' layout."""
-        sheet = None if options else self._displayed(None)
-        if sheet is None:
+        """Write the table as it prints, with every row. pandas' keywords give pandas' layout."""
+        formatted = None if options else self._formatted(max_rows=None)
+        if formatted is None:
             return pd.DataFrame(self).to_string(buf, **options)
-        return _deliver(text.to_text(sheet), buf)
+        return _write_or_return(text.to_text(formatted), buf)
 
     def to_latex(
         self,
@@ -110,10 +134,10 @@ class Summary(pd.DataFrame):
         Returns:
             The text, or None if it was written to `buf`.
         """
-        own = functools.partial(latex.to_latex, label=label)
-        framed = functools.partial(latex.framed_latex, label=label)
+        write = functools.partial(latex.to_latex, label=label)
+        add_notes = functools.partial(latex.add_caption_and_notes, label=label)
         options = {"escape": True, **options}
-        return self._export("to_latex", own, framed, buf, digits, caption, options)
+        return self._export("to_latex", write, add_notes, buf, digits, caption, options)
 
     def to_markdown(
         self,
@@ -124,8 +148,10 @@ class Summary(pd.DataFrame):
         **options: object,
     ) -> str | None:
         """Write the table as Markdown, with its by-groups and notes. See `to_latex`."""
-        writers = text.to_markdown, text.framed_markdown
-        return self._export("to_markdown", *writers, buf, digits, caption, options)
+        add_notes = markdown.add_caption_and_notes
+        return self._export(
+            "to_markdown", markdown.to_markdown, add_notes, buf, digits, caption, options
+        )
 
     def to_html(
         self,
@@ -136,8 +162,8 @@ class Summary(pd.DataFrame):
         **options: object,
     ) -> str | None:
         """Write the table as HTML, with its by-groups and notes. See `to_latex`."""
-        writers = html.to_html, html.framed_html
-        return self._export("to_html", *writers, buf, digits, caption, options)
+        add_notes = html.add_caption_and_notes
+        return self._export("to_html", html.to_html, add_notes, buf, digits, caption, options)
 
     def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", **options: Any) -> None:
         """Write the table to a workbook, with its notes below. Labels stay text, never formulas.
@@ -148,35 +174,45 @@ class Summary(pd.DataFrame):
             **options: pandas' keywords.
         """
         check_keywords(options, keyword_names(pd.DataFrame.to_excel))
-        excel.write(pd.DataFrame(self), self.notes, excel_writer, sheet_name, options)
+        excel.to_excel(pd.DataFrame(self), self.notes, excel_writer, sheet_name, options)
 
     def _export(
         self,
         method: str,
-        own: Callable[[Sheet, str | None], str],
-        framed: Callable[[str, str | None, list[str]], str],
+        write: Callable[[FormattedTable, str | None], str],
+        add_caption_and_notes: Callable[[str, str | None, list[str]], str],
         buf: Target,
         digits: Digits,
         caption: str | None,
         options: dict[str, object],
     ) -> str | None:
-        """Write our `own` layout or, given pandas' keywords, pandas' `framed` by the notes."""
-        caption = None if caption is None else one_line(caption)
-        if _asks_pandas(options):
-            content = framed(self._by_pandas(method, digits, options), caption, self.notes)
+        """Write the table in a markup language: in our layout or, given its keywords, in pandas'.
+
+        Args:
+            method: The name of the public method, such as "to_latex".
+            write: Writes our layout, from the cells and the caption.
+            add_caption_and_notes: Puts those around the markup that pandas wrote.
+            buf: Where the text goes.
+            digits: The decimals that the user asked for.
+            caption: The user's caption.
+            options: The user's keywords for pandas.
+        """
+        if caption is not None:
+            caption = one_line(caption)
+        needs_pandas = any(option not in _OUR_DEFAULTS for option in options.items())
+        if needs_pandas:
+            markup = self._markup_by_pandas(method, digits, options)
+            content = add_caption_and_notes(markup, caption, self.notes)
         else:
-            content = own(make_sheet(pd.DataFrame(self), legend_of(self), digits), caption)
-        return _deliver(content, buf)
+            content = write(format_table(pd.DataFrame(self), metadata_of(self), digits), caption)
+        return _write_or_return(content, buf)
 
-    def _displayed(self, max_rows: int | None) -> Sheet | None:
-        legend = legend_of(self)
-        return None if legend is PLAIN else make_sheet(pd.DataFrame(self), legend, None, max_rows)
-
-    def _by_pandas(self, method: str, digits: Digits, options: dict[str, object]) -> str:
+    def _markup_by_pandas(self, method: str, digits: Digits, options: dict[str, object]) -> str:
+        """Check the user's keywords, and call the plain DataFrame's method of this name."""
         write = getattr(pd.DataFrame(self), method)
         allowed = [*keyword_names(getattr(Summary, method)), *keyword_names(write)]
         if method == "to_markdown":
-            allowed += ["tablefmt", "floatfmt", "headers", "numalign", "stralign", "colalign"]
+            allowed += _TABULATE_KEYWORDS
         check_keywords(options, dict.fromkeys(allowed))
         if digits is not None:
             raise UnsupportedError("digits does not go with pandas' keywords: drop it or them.")
@@ -184,28 +220,37 @@ class Summary(pd.DataFrame):
 
 
 def make_summary(
-    labels: Mapping[str, _Cells],
+    labels: Mapping[str, _ColumnValues],
     values: Mapping[str, np.ndarray],
     by: Sequence[str],
     notes: Sequence[str],
 ) -> Summary:
-    """Assemble a table from label columns and value columns, with by-groups already together.
+    """Assemble a table whose rows are already in order, with each by-group's together.
 
-    A long value column becomes the table's own, without a copy, unless it is read-only.
+    Args:
+        labels: The columns that name the rows. One named like a column of values, such as a
+            variable `df`, gains an underscore and a note.
+        values: The computed columns, by role. A long one becomes the table's own, without a copy,
+            unless it is read-only.
+        by: The names of the label columns that form the by-groups.
+        notes: The sentences to print below.
     """
-    names = {name: name for name in labels}
     notes = list(notes)
+    column_of_label = {}
     for name in labels:
+        column_name = name
         if name in values:
-            while names[name] in values or names[name] in labels:
-                names[name] += "_"
-            notes.append(f"The variable {name} is in the column {names[name]}.")
+            while column_name in values or column_name in labels:
+                column_name += "_"
+            notes.append(f"The variable {name} is in the column {column_name}.")
+        column_of_label[name] = column_name
+
     computed = {role: np.asarray(column) for role, column in values.items()}
-    columns = [_owned(column) for column in (*labels.values(), *computed.values())]
-    table = _assembled(columns, (*names.values(), *values))
-    table._lsmjax_legend = Legend(
-        labels=tuple(names.values()),
-        by=tuple(names[name] for name in by),
+    columns = [_editable(column) for column in (*labels.values(), *computed.values())]
+    table = _assemble(columns, (*column_of_label.values(), *values))
+    table._lsmjax_metadata = TableMetadata(
+        labels=tuple(column_of_label.values()),
+        by=tuple(column_of_label[name] for name in by),
         roles={role: role for role in values},
         notes=tuple(notes),
         computed=computed,
@@ -213,55 +258,58 @@ def make_summary(
     return table
 
 
-def legend_of(table: Summary) -> Legend:
-    """A table's label columns, by columns and notes; `PLAIN` once they no longer hold."""
-    legend = table._lsmjax_legend
-    return legend if legend.describes(table) else PLAIN
+def metadata_of(table: Summary) -> TableMetadata:
+    """Return a table's roles, by-groups and notes; `NO_METADATA` once its numbers have changed."""
+    metadata = table._lsmjax_metadata
+    return metadata if metadata.describes(table) else NO_METADATA
 
 
-def with_legend(frame: pd.DataFrame, legend: Legend) -> Summary:
-    """The table of a frame that a stored legend describes."""
+def with_metadata(frame: pd.DataFrame, metadata: TableMetadata) -> Summary:
+    """Make a table of a frame, with metadata that is known to describe it, such as a file's."""
     table = Summary(frame).__finalize__(frame)
-    table._vouch(legend)
+    table._attach_metadata(metadata)
     return table
 
 
-def _owned(column: _Cells) -> _Cells:
-    """A column that the user can edit without touching the result that it came from."""
+def _editable(column: _ColumnValues) -> _ColumnValues:
+    """Return a column that the user can edit without touching the result that it came from."""
     if not isinstance(column, np.ndarray):
         return column.copy()
     if column.dtype.kind in "OU":
+        # This gives text the dtype that the installed pandas prefers.
         return pd.Series(column).array
-    return column if len(column) > _LONGEST_COPIED and column.flags.writeable else column.copy()
+    if len(column) > _MAX_ROWS_COPIED and column.flags.writeable:
+        return column
+    return column.copy()
 
 
-def _assembled(columns: list[_Cells], names: tuple[str, ...]) -> Summary:
-    # Building a header of strings is half of the constructor's time, so it is cached.
-    header, count = _header(names).view(), len(columns[0])
-    if count <= _LONGEST_COPIED and hasattr(Summary, "_from_arrays"):
-        # The constructor's checks would be a tenth of a small table's time. This copies.
-        return Summary._from_arrays(columns, header, _rows(count).view(), verify_integrity=False)
+def _assemble(columns: list[_ColumnValues], names: tuple[str, ...]) -> Summary:
+    """Put columns side by side, in less time than the DataFrame's constructor takes."""
+    # Building an index of strings is half of the constructor's time, so it is cached. Each table
+    # gets a view, whose name it can set without touching the others'.
+    header = _cached_header(names).view()
+    row_count = len(columns[0])
+    if row_count <= _MAX_ROWS_COPIED and hasattr(Summary, "_from_arrays"):
+        # The constructor's checks would be a tenth of a small table's time. This route copies.
+        index = _cached_row_index(row_count).view()
+        return Summary._from_arrays(columns, header, index, verify_integrity=False)
     table = Summary(dict(enumerate(columns)), copy=False)
     table.columns = header
     return table
 
 
 @functools.lru_cache(maxsize=256)
-def _rows(count: int) -> pd.Index:
-    return pd.RangeIndex(count)
+def _cached_row_index(row_count: int) -> pd.Index:
+    return pd.RangeIndex(row_count)
 
 
 @functools.lru_cache(maxsize=256)
-def _header(names: tuple[str, ...]) -> pd.Index:
+def _cached_header(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-def _asks_pandas(options: Mapping[str, object]) -> bool:
-    """Whether there are keywords of pandas, other than those that ask for what we do anyway."""
-    return any((k, v) not in (("index", False), ("escape", True)) for k, v in options.items())
-
-
-def _deliver(content: str, buf: Target) -> str | None:
+def _write_or_return(content: str, buf: Target) -> str | None:
+    """Write text to a path, as UTF-8, or to an open file. With no target, return it."""
     if buf is None:
         return content
     if isinstance(buf, str | os.PathLike):

@@ -32,11 +32,15 @@ def rename_attributes(record: Record, state: Mapping[str, object]) -> Fields:
 
 
 def update_table_state(state: Fields) -> Fields:
-    """Return what pandas pickled of a table, with its notes and roles under their present key."""
-    if "_lsmjax_layout" not in state:
-        return state
-    state = {name: value for name, value in state.items() if name != "_metadata"}
-    state["_lsmjax_legend"] = state.pop("_lsmjax_layout")
+    """Return what pandas pickled of a table, with its notes and roles under their present key.
+
+    The first of the former keys is format 0's. The second is in format 1's pickles of a user's own
+    subclass, which pandas stores in its usual way.
+    """
+    for former_key in ("_lsmjax_layout", "_lsmjax_legend"):
+        if former_key in state:
+            state = {name: value for name, value in state.items() if name != "_metadata"}
+            state["_lsmjax_metadata"] = state.pop(former_key)
     return state
 
 

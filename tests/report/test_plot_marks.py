@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import lsmjax as lsm
-from lsmjax.report.plots.marks import p_label
+from lsmjax.report.plots.verdicts import p_value_label
 from tests.fits import ols, warp
 from tests.report.tables import drawn
 
@@ -52,7 +52,7 @@ def test_brackets_have_the_p_values_of_their_pairs(means):
 
 
 def test_a_p_value_is_never_rounded_across_alpha():
-    labels = [p_label(p, False, 0.05) for p in (0.04996, 0.0501, 0.9999)]
+    labels = [p_value_label(p, False, 0.05) for p in (0.04996, 0.0501, 0.9999)]
     assert labels == ["p = 0.04996", "p = 0.050", "p > 0.999"]
 
 

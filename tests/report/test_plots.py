@@ -9,7 +9,7 @@ from scipy import stats
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.report.plots.interaction import draw_interaction
-from lsmjax.report.plots.intervals import density, draw_intervals
+from lsmjax.report.plots.intervals import draw_intervals, kernel_density
 from tests.report.tables import drawn, spans, table_of, wool_table
 
 # Invalid as mathtext, so drawing fails unless it is taken literally.
@@ -110,10 +110,10 @@ def test_every_line_has_its_own_look_unless_the_user_chooses():
 
 @pytest.mark.parametrize("law", [stats.norm(1e9, 2), stats.beta(1, 1), stats.gamma(4, scale=1e-9)])
 def test_density_matches_the_law_and_keeps_within_its_bounds(law):
-    grid, heights = density(law.rvs(50_000, random_state=1))
+    grid, heights = kernel_density(law.rvs(50_000, random_state=1))
     assert np.abs(heights - law.pdf(grid)).max() < 0.06 * heights.max()
 
 
 @pytest.mark.parametrize("value", [3.0, np.nan])
 def test_draws_that_do_not_vary_have_no_density(value):
-    assert density(np.full(100, value))[0].size == 0
+    assert kernel_density(np.full(100, value))[0].size == 0

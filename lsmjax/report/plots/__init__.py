@@ -1,4 +1,13 @@
-"""Figures drawn from Summary tables. Importing these modules imports matplotlib."""
+"""The figures of `plot`, `pwpp` and `lsmip`. Importing any file here but this imports matplotlib.
+
+An `Analysis` and the call's options come in. The matplotlib Axes go out: one panel for each
+by-group, with the user's text drawn as it was written.
+
+Read `figures.py` first: it computes all that a figure shows, and the other files only draw.
+`intervals.py` draws `plot`, `p_values.py` draws `pwpp`, and `interaction.py` draws `lsmip`.
+`verdicts.py` adds letters and brackets to the first. `panels.py` splits a table into panels and
+labels them, and `marks.py` draws the bars, arrowheads and observations that figures share.
+"""
 
 from typing import TYPE_CHECKING, TypeAlias
 

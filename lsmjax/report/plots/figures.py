@@ -1,4 +1,4 @@
-"""From an analysis to the table and arrays that a figure shows."""
+"""From an analysis to a figure: what each kind of plot shows is computed here, and then drawn."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,11 +15,12 @@ from lsmjax.inference.settings import Df, Settings
 from lsmjax.inference.unused_settings import prepare_output_without_notes
 from lsmjax.report.observed import Observed, observed_points
 from lsmjax.report.plots.interaction import draw_interaction
-from lsmjax.report.plots.intervals import draw_intervals, panels_of
-from lsmjax.report.plots.marks import Bracket, p_label
+from lsmjax.report.plots.intervals import draw_intervals
 from lsmjax.report.plots.p_values import draw_p_values
+from lsmjax.report.plots.panels import panels_of
+from lsmjax.report.plots.verdicts import Bracket, p_value_label
 from lsmjax.report.summaries import summary_table, value_label
-from lsmjax.report.table import legend_of
+from lsmjax.report.table import metadata_of
 
 if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
@@ -27,81 +28,150 @@ if TYPE_CHECKING:
 
 def interval_figure(
     result: Analysis,
-    given: Settings,
+    settings: Settings,
     verdicts: Verdicts,
     observed: Observed | None,
     density: bool | None,
     horizontal: bool,
     ax: "Panels | None",
 ) -> "Panels":
-    """The figure of `Result.plot`. Without verdicts, their adjustment is that of the intervals."""
-    given = given if verdicts.any_shown else verdicts.tests | given
-    analysis = prepare_output_without_notes(result, given, ["delta"] * verdicts.any_shown)
-    if density := analysis.has_draws if density is None else density:
+    """Draw the figure of `Result.plot`.
+
+    Args:
+        result: The rows to draw.
+        settings: The call's summary options, for the estimates and their intervals.
+        verdicts: Which of arrows, letters and brackets are to show the rows that differ. If none
+            is, the adjustment that was given for their tests applies to the intervals.
+        observed: The user's data and their response, to draw as points.
+        density: Whether to draw densities. By default a result with draws has them.
+        horizontal: Whether the values run along the x axis.
+        ax: Axes to draw on, one for each panel. By default a figure is opened.
+    """
+    if verdicts.any_shown:
+        used_by_verdicts = ["delta"]
+    else:
+        used_by_verdicts = []
+        settings = verdicts.tests | settings
+    analysis = prepare_output_without_notes(result, settings, used_by_verdicts)
+    if density is None:
+        density = analysis.has_draws
+    if density:
         analysis.estimates.require_draws("A density plot")
-    table, arrows, letters = summary_table(analysis), None, None
-    estimates, panels = table["estimate"].to_numpy(), [panel.rows for panel in panels_of(table)]
-    alpha, tests = verdicts.alpha, verdicts.tests
+    table = summary_table(analysis)
+    estimates = table["estimate"].to_numpy()
+    rows_of_panels = [panel.rows for panel in panels_of(table)]
+
+    arrows = None
     if verdicts.arrows:
-        arrows = arrow_ends(analysis, estimates, panels, tests.replace(level=1 - alpha))
+        arrow_settings = verdicts.tests.replace(level=1 - verdicts.alpha)
+        arrows = arrow_ends(analysis, estimates, rows_of_panels, arrow_settings)
+    letters = None
     if verdicts.letters is not False:
         symbols = None if verdicts.letters is True else verdicts.letters
-        letters = lettered(analysis, estimates, alpha, tests, True, symbols).letters
-    is_difference = analysis.estimand.scale.kind == "differences"
+        display = lettered(analysis, estimates, verdicts.alpha, verdicts.tests, True, symbols)
+        letters = display.letters
+    no_difference = None
+    if analysis.estimand.scale.kind == "differences":
+        no_difference = 1.0 if analysis.shows_ratios else 0.0
     return draw_intervals(
         table,
         value_label(analysis),
         horizontal=horizontal,
         arrows=arrows,
         draws=draw_matrix(analysis) if density else None,
-        reference=float(analysis.shows_ratios) if is_difference else None,
+        reference=no_difference,
         observed=None if observed is None else observed_points(observed, analysis, estimates),
         letters=letters,
-        brackets=_brackets(analysis, verdicts, given.df) if verdicts.brackets else (),
+        brackets=_brackets(analysis, verdicts, settings.df) if verdicts.brackets else (),
         ax=ax,
     )
 
 
 def _brackets(analysis: Analysis, verdicts: Verdicts, df: Df | None) -> list[Bracket]:
-    wanted, stars, alpha = verdicts.brackets, verdicts.stars, verdicts.alpha
-    pairs = wanted if isinstance(wanted, Analysis) else all_pairs(analysis, Settings())
-    ends, p, _ = pair_p_values(analysis, _tested(pairs, verdicts.tests.replace(df=df)))
-    kept = p < alpha if wanted is True else np.ones(len(p), dtype=bool)
-    labelled = zip(ends[kept].tolist(), p[kept].tolist(), strict=True)
-    return [Bracket(first, second, p_label(own, stars, alpha)) for (first, second), own in labelled]
+    """Test the user's differences, or else all pairs, and label each that is to have a bracket."""
+    if isinstance(verdicts.brackets, Analysis):
+        pairs = verdicts.brackets
+    else:
+        pairs = all_pairs(analysis, Settings())
+    pairs = _set_for_tests_alone(pairs, verdicts.tests.replace(df=df))
+    compared_rows, p_values, _ = pair_p_values(analysis, pairs)
+    only_significant = verdicts.brackets is True
+    return [
+        Bracket(first, second, p_value_label(p, verdicts.stars, verdicts.alpha))
+        for (first, second), p in zip(compared_rows.tolist(), p_values.tolist(), strict=True)
+        if p < verdicts.alpha or not only_significant
+    ]
 
 
 def p_value_figure(
-    result: Analysis, pairs: Analysis, given: Settings, alpha: float, **looks: Any
+    result: Analysis, pairs: Analysis, settings: Settings, alpha: float, **appearance: Any
 ) -> "Panels":
-    """The figure of `pwpp`, for some pairs of the result's rows."""
-    own, tests = split_tests(given)
-    analysis = prepare_output_without_notes(result, own.replace(infer=(False, False)))
-    ends, p, adjustment = pair_p_values(analysis, _tested(pairs, tests.replace(df=given.df)))
-    name = "p-value" if adjustment == "none" else f"p-value, {adjustment} adjustment"
-    labels, alpha = (name, value_label(analysis)), check_probability("alpha", alpha)
-    return draw_p_values(summary_table(analysis), ends, p, labels, alpha=alpha, **looks)
+    """Draw the figure of `Result.pwpp`.
+
+    Args:
+        result: The rows to draw.
+        pairs: Differences, each of two of those rows.
+        settings: The call's summary options. Those of tests apply to the pairs.
+        alpha: Where to draw a dashed line.
+        **appearance: `sort`, `values` and `ax`, as `draw_p_values` takes them.
+    """
+    row_settings, test_settings = split_tests(settings)
+    analysis = prepare_output_without_notes(result, row_settings.replace(infer=(False, False)))
+    pairs = _set_for_tests_alone(pairs, test_settings.replace(df=settings.df))
+    compared_rows, p_values, adjustment = pair_p_values(analysis, pairs)
+    axis_title = "p-value" if adjustment == "none" else f"p-value, {adjustment} adjustment"
+    alpha = check_probability("alpha", alpha)
+    table = summary_table(analysis)
+    return draw_p_values(
+        table, compared_rows, p_values, axis_title, value_label(analysis), alpha=alpha, **appearance
+    )
 
 
-def _tested(pairs: Analysis, tests: Settings) -> Analysis:
-    """With tests alone, which no change of scale bears on."""
-    plain = pairs.replace(settings=pairs.settings.replace(type=None, bias_adjust=None))
-    return prepare_output_without_notes(plain, tests.replace(infer=(False, True), type="link"))
+def _set_for_tests_alone(pairs: Analysis, test_settings: Settings) -> Analysis:
+    """Set some differences to give only tests, without the options of scale, which tests ignore."""
+    pairs = pairs.replace(settings=pairs.settings.replace(type=None, bias_adjust=None))
+    test_settings = test_settings.replace(infer=(False, True), type="link")
+    return prepare_output_without_notes(pairs, test_settings)
 
 
 def interaction_figure(
-    analysis: Analysis, roles: Sequence[list[str]], observed: Observed | None, **looks: Any
+    analysis: Analysis, roles: Sequence[list[str]], observed: Observed | None, **appearance: Any
 ) -> "Panels":
-    """The figure of `lsmip`. The roles are the variables of the traces, x axis and panels."""
-    table, labels, (traces, x, by) = summary_table(analysis), analysis.estimand.labels, roles
-    if len(x) == 1 and labels.columns[x[0]].numeric and not np.ptp(labels.columns[x[0]].codes):
-        warn(f"{x[0]!r} has one value in the grid. For a line, give at={{{x[0]!r}: [...]}}.")
-    if labels.groups([*traces, *x, *by]).max() + 1 < labels.count:
-        # A nested factor brings its parents, and a table in `at` its other columns.
-        by = [name for name in labels.columns if name not in (*traces, *x)]
-    columns = dict(zip(labels.columns, legend_of(table).labels, strict=True))
-    lines, axis, panels = ([columns[name] for name in role] for role in (traces, x, by))
+    """Draw the figure of `lsmip`.
+
+    Args:
+        analysis: A row for each point to draw.
+        roles: Three lists of variables: those of the lines, of the x axis and of the panels.
+        observed: The user's data and their response, to draw as points.
+        **appearance: The intervals, styles and axes, as `draw_interaction` takes them.
+    """
+    trace_names, x_names, panel_names = roles
+    table = summary_table(analysis)
+    labels = analysis.estimand.labels
+    covariate = None
+    if len(x_names) == 1 and labels.columns[x_names[0]].numeric:
+        covariate = x_names[0]
+        if np.ptp(labels.columns[covariate].codes) == 0:
+            warn(
+                f"{covariate!r} has one value in the grid. For a line, give "
+                f"at={{{covariate!r}: [...]}}."
+            )
+    if not labels.are_distinct_under([*trace_names, *x_names, *panel_names]):
+        # A nested factor brings its parents, and a table in `at` its other columns. Points would
+        # coincide unless those split the panels too.
+        panel_names = [name for name in labels.columns if name not in (*trace_names, *x_names)]
+
+    points = None
     if observed is not None:
-        along = x[0] if len(x) == 1 and labels.columns[x[0]].numeric else None
-        looks["observed"] = observed_points(observed, analysis, table["estimate"].to_numpy(), along)
-    return draw_interaction(table, lines, axis, panels, value_label(analysis), **looks)
+        points = observed_points(observed, analysis, table["estimate"].to_numpy(), covariate)
+    # A variable that is named like a column of numbers has another name in the table.
+    column_of_variable = dict(zip(labels.columns, metadata_of(table).labels, strict=True))
+    return draw_interaction(
+        table,
+        traces=[column_of_variable[name] for name in trace_names],
+        x=[column_of_variable[name] for name in x_names],
+        by=[column_of_variable[name] for name in panel_names],
+        value_label=value_label(analysis),
+        observed=points,
+        **appearance,
+    )

@@ -1,9 +1,9 @@
-"""Interaction plots: estimates against one set of variables, with a line for each of another."""
+"""The figure of `lsmip`: estimates against some variables, with a line for each level of others."""
 
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import matplotlib
 import numpy as np
@@ -11,19 +11,50 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.report.observed import Points
-from lsmjax.report.plots import canvas, marks
+from lsmjax.report.observed import ObservedPoints
+from lsmjax.report.plots import marks
+from lsmjax.report.plots.panels import (
+    Panel,
+    add_legend,
+    check_level_count,
+    joined_labels,
+    joined_names,
+    label_extent,
+    label_levels,
+    number_combinations,
+    one_or_array,
+    open_axes,
+    size_of_level_axis,
+    split_into_panels,
+    title_axes,
+)
 from lsmjax.report.table import Summary
 
 if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
 
+# One of matplotlib's colours, markers or line styles, or a list that is recycled over the lines.
+StyleChoice: TypeAlias = str | Iterable[object] | None
+
 # Their count shares no factor with the palette's, so 56 lines each get a look of their own.
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
-_MOST_MARKED = 12
-_LEGEND_ROWS = 15
-# One of matplotlib's colours, markers or line styles, or one for each line.
-Looks: TypeAlias = str | Iterable[object] | None
+# A line over more values of a covariate than this is a curve, with a band and few markers.
+_MAX_MARKED_VALUES = 12
+_MAX_LEGEND_ROWS = 15
+
+
+class _XAxis(NamedTuple):
+    """Where the table's rows lie along the x axis.
+
+    Attributes:
+        coordinates: The distinct x coordinates, in increasing order.
+        index_of_row: For each row, the position of its coordinate among those.
+        level_labels: The label at each coordinate, or None for a covariate's numeric axis.
+    """
+
+    coordinates: np.ndarray
+    index_of_row: np.ndarray
+    level_labels: list[str] | None
 
 
 def draw_interaction(
@@ -34,127 +65,231 @@ def draw_interaction(
     value_label: str,
     *,
     intervals: bool | str = False,
-    colors: Looks = None,
-    markers: Looks = None,
-    linestyles: Looks = None,
-    observed: Points | None = None,
+    colors: StyleChoice = None,
+    markers: StyleChoice = None,
+    linestyles: StyleChoice = None,
+    observed: ObservedPoints | None = None,
     ax: "Panels | None" = None,
 ) -> "Panels":
-    """Draw a line for each combination of `traces`, in a panel for each of `by`.
+    """Draw an interaction plot. A non-estimable cell, or an absent level, leaves a gap in its line.
 
-    A single covariate gets a numeric x axis. A non-estimable cell or absent level leaves a gap.
-    `intervals` is `"bars"`, `"bands"`, False, or True for bands on a curve and bars otherwise.
+    Args:
+        table: The estimates, with their limits if intervals are drawn.
+        traces: The columns for each of whose combinations there is a line.
+        x: The columns on the x axis. A single covariate gets a numeric axis.
+        by: The columns for each of whose combinations there is a panel.
+        value_label: The title of the y axis.
+        intervals: "bars", "bands", False, or True for bands on a curve and bars otherwise.
+        colors: The user's colours for the lines.
+        markers: Likewise their markers.
+        linestyles: Likewise their line styles.
+        observed: The data behind the rows.
+        ax: Axes to draw on, one for each panel. By default a figure is opened.
     """
-    panels = canvas.split_panels(table, by)
-    line_of, line_rows = canvas.combinations(table, traces)
-    place_of, place_rows = canvas.combinations(table, x)
-    canvas.check_levels(len(line_rows), "lines")
-    line_labels = canvas.joined_labels(table.iloc[line_rows], traces)
-    numeric = _is_covariate(table, x)
-    if numeric:
-        places, place_of = np.unique(table[x[0]].to_numpy(), return_inverse=True)
-        levels, (width, below) = [], (3.6, 0.2)
-    else:
-        canvas.check_levels(len(place_rows), "levels on the x axis")
-        places = np.arange(len(place_rows), dtype=float)
-        levels = canvas.joined_labels(table.iloc[place_rows], x)
-        width, below = canvas.level_axis_size(levels)
-    curve = numeric and len(places) > _MOST_MARKED
+    panels = split_into_panels(table, by)
+    line_of_row, first_rows = number_combinations(table, traces)
+    line_count = len(first_rows)
+    check_level_count(line_count, "lines")
+    line_labels = joined_labels(table.iloc[first_rows], traces)
+    x_axis = _lay_out_x_axis(table, x)
+    x_is_numeric = x_axis.level_labels is None
+    is_curve = x_is_numeric and len(x_axis.coordinates) > _MAX_MARKED_VALUES
     if intervals is True:
-        intervals = "bands" if curve else "bars"
-    graded = len(line_rows) > len(canvas.PALETTE) and _is_covariate(table, traces)
-    styles = _styles(len(line_rows), graded, colors, markers, linestyles)
-    strips = observed is not None and not numeric
-    gap = _gap(places, len(styles), strips) * (intervals == "bars" or strips)
-    shifts = (np.arange(len(styles)) - (len(styles) - 1) / 2) * gap
+        intervals = "bands" if is_curve else "bars"
+    use_gradient = line_count > len(marks.PALETTE) and _is_one_covariate(table, traces)
+    styles = _line_styles(line_count, use_gradient, colors, markers, linestyles)
 
-    longest, lines = canvas.label_extent([*line_labels, canvas.joined_names(traces)])
-    legend_columns = math.ceil(len(styles) * lines / _LEGEND_ROWS)
-    margin = (0.8 + bool(traces) * legend_columns * (longest + 0.7), 0.6 + below)
-    size = (max(width, 4.6 if len(panels) == 1 else 0), 3.0)
-    axes = canvas.open_axes(
-        ax, panels, size, margin, max(int(13 // size[0]), 1), sharex=True, sharey=True
-    )
-    values = table[["estimate", "lower", "upper"] if intervals else ["estimate"]].to_numpy().T
-    for own, (_, rows) in zip(axes, panels, strict=True):
-        for line in np.unique(line_of[rows]):
-            held = rows[line_of[rows] == line]
-            cells = np.full((len(values), len(places)), np.nan)
-            cells[:, place_of[held]] = values[:, held]
+    has_strips = observed is not None and not x_is_numeric
+    dodge = 0.0
+    if has_strips or intervals == "bars":
+        dodge = _dodge_width(x_axis.coordinates, line_count, has_strips)
+    shifts = [(line - (line_count - 1) / 2) * dodge for line in range(line_count)]
+
+    legend_title = joined_names(traces)
+    legend_extent = label_extent([*line_labels, legend_title])
+    legend_columns = math.ceil(line_count * legend_extent.line_count / _MAX_LEGEND_ROWS)
+    legend_width = legend_columns * (legend_extent.width + 0.7) if traces else 0
+    axes = _open_panels(ax, panels, x_axis, legend_width)
+    is_our_figure = ax is None
+
+    value_columns = ["estimate", "lower", "upper"] if intervals else ["estimate"]
+    values = table[value_columns].to_numpy().T
+    for panel_ax, panel in zip(axes, panels, strict=True):
+        for line in np.unique(line_of_row[panel.rows]):
+            rows = panel.rows[line_of_row[panel.rows] == line]
             style = styles[line] | {"label": line_labels[line]}
-            used = np.unique(place_of[held]) if numeric else slice(None)
-            _draw_line(own, places[used] + shifts[line], cells[:, used], intervals, curve, style)
+            coordinates, line_values = _values_along_x(x_axis, rows, values)
+            _draw_line(
+                panel_ax, coordinates + shifts[line], line_values, intervals, is_curve, style
+            )
             if observed is not None:
-                here, total = np.isin(observed.rows, held), int(np.isin(observed.rows, rows).sum())
-                y, place = observed.values[here], place_of[observed.rows[here]]
-                spread = place + shifts[line] + 0.3 * gap * marks.jitter(y, place)
-                along = spread if observed.along is None else observed.along[here]
-                marks.draw_points(own, along, y, style["color"], total)
-        if not numeric:
-            canvas.mark_levels(own, levels, vertical_axis=False)
-        own.autoscale_view()
-    canvas.name_axes(axes, canvas.joined_names(x), value_label, ax is None)
+                point_x, point_y = _place_observations(observed, rows, x_axis, shifts[line], dodge)
+                count_in_panel = int(np.isin(observed.rows, panel.rows).sum())
+                marks.draw_observations(panel_ax, point_x, point_y, style["color"], count_in_panel)
+        if x_axis.level_labels is not None:
+            label_levels(panel_ax, x_axis.level_labels, on_y_axis=False)
+        panel_ax.autoscale_view()
+    title_axes(axes, joined_names(x), value_label, is_our_figure)
     if traces:
         handles = [Line2D([], [], **style) for style in styles]
-        title = canvas.joined_names(traces)
-        canvas.add_legend(axes, handles, line_labels, title, legend_columns, ax is None)
-    return canvas.handed_back(axes)
+        add_legend(axes, handles, line_labels, legend_title, legend_columns, is_our_figure)
+    return one_or_array(axes)
 
 
-def _is_covariate(table: Summary, names: Sequence[Hashable]) -> bool:
+def _is_one_covariate(table: Summary, names: Sequence[Hashable]) -> bool:
+    """Say whether the columns are a single covariate. A table holds its factors as categories."""
     return len(names) == 1 and table[names[0]].dtype.kind == "f"
 
 
-def _styles(
-    count: int, graded: bool, colors: Looks, markers: Looks, linestyles: Looks
+def _lay_out_x_axis(table: Summary, names: Sequence[Hashable]) -> _XAxis:
+    """Place a single covariate at its values, and anything else at 0, 1, 2 and so on."""
+    if _is_one_covariate(table, names):
+        coordinates, index_of_row = np.unique(table[names[0]].to_numpy(), return_inverse=True)
+        return _XAxis(coordinates, index_of_row, level_labels=None)
+    index_of_row, first_rows = number_combinations(table, names)
+    check_level_count(len(first_rows), "levels on the x axis")
+    coordinates = np.arange(len(first_rows), dtype=float)
+    return _XAxis(coordinates, index_of_row, joined_labels(table.iloc[first_rows], names))
+
+
+def _open_panels(
+    user_axes: "Panels | None", panels: list[Panel], x_axis: _XAxis, legend_width: float
+) -> list[Axes]:
+    """Put the panels side by side, sharing both axes, with inches to spare for the legend."""
+    if x_axis.level_labels is None:
+        width, label_height = 3.6, 0.2
+    else:
+        width, label_height = size_of_level_axis(x_axis.level_labels)
+    if len(panels) == 1:
+        width = max(width, 4.6)
+    margin = (0.8 + legend_width, 0.6 + label_height)
+    column_count = max(int(13 // width), 1)
+    return open_axes(
+        user_axes, panels, (width, 3.0), margin, column_count, sharex=True, sharey=True
+    )
+
+
+def _line_styles(
+    line_count: int,
+    use_gradient: bool,
+    colors: StyleChoice,
+    markers: StyleChoice,
+    linestyles: StyleChoice,
 ) -> list[dict[str, object]]:
-    """Each line's look. The user's lists are recycled."""
-    palette = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))
-    choices = {
-        "color": (colors, list(palette) if graded else canvas.PALETTE),
-        "marker": (markers, _MARKERS),
-        "linestyle": (linestyles, ["-"]),
+    """Return the matplotlib properties of each line: the user's choices, or our defaults.
+
+    With `use_gradient`, the default colours run through viridis, as suits a covariate's values.
+    """
+    default_colors: Sequence[object] = marks.PALETTE
+    if use_gradient:
+        default_colors = list(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, line_count)))
+    properties = {
+        "color": _recycle("color", colors, default_colors, line_count),
+        "marker": _recycle("marker", markers, _MARKERS, line_count),
+        "linestyle": _recycle("linestyle", linestyles, ["-"], line_count),
     }
-    styles: list[dict[str, object]] = [{"markersize": 5} for _ in range(count)]
-    for name, (given, default) in choices.items():
-        options = default if given is None else [given] if isinstance(given, str) else given
-        try:
-            for style, option in zip(styles, itertools.cycle(options), strict=False):
-                style[name] = option
-            for style in styles:
-                Line2D([], [], **{name: style[name]})
-        except (KeyError, TypeError, ValueError) as error:
-            raise LsmjaxError(
-                f"{name}s must be a matplotlib {name} or a list of them, not {given!r}."
-            ) from error
-    return styles
+    return [
+        {"markersize": 5} | {name: values[line] for name, values in properties.items()}
+        for line in range(line_count)
+    ]
 
 
-def _gap(places: np.ndarray, count: int, strips: bool) -> float:
-    """The sideways step between lines that keeps their bars, or strips of points, apart."""
-    step = np.diff(places).min() if len(places) > 1 else 1.0
-    return step * (min(0.3, 0.6 / count) if strips else min(0.07, 0.5 / count))
+def _recycle(
+    name: str, choice: StyleChoice, default: Sequence[object], line_count: int
+) -> list[object]:
+    """Return a value of the property `name` for each line, once matplotlib has accepted it."""
+    options: Iterable[object] = default
+    if isinstance(choice, str):
+        options = [choice]
+    elif choice is not None:
+        options = choice
+    message = f"{name}s must be a matplotlib {name} or a list of them, not {choice!r}."
+    try:
+        values = list(itertools.islice(itertools.cycle(options), line_count))
+        for value in values:
+            Line2D([], [], **{name: value})
+    except (KeyError, TypeError, ValueError) as error:
+        raise LsmjaxError(message) from error
+    if not values:
+        raise LsmjaxError(message)
+    return values
+
+
+def _dodge_width(coordinates: np.ndarray, line_count: int, has_strips: bool) -> float:
+    """Return the shift along x from one line to the next, which keeps their bars apart.
+
+    Strips of observations need more room than bars do.
+    """
+    spacing = np.diff(coordinates).min() if len(coordinates) > 1 else 1.0
+    if has_strips:
+        return spacing * min(0.3, 0.6 / line_count)
+    return spacing * min(0.07, 0.5 / line_count)
+
+
+def _values_along_x(
+    x_axis: _XAxis, rows: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put one line's rows in their order along the x axis.
+
+    Args:
+        x_axis: Where each row lies.
+        rows: The positions of the line's rows in the table.
+        values: The table's estimates and any limits, of shape (1 or 3, the table's rows).
+
+    Returns:
+        The line's x coordinates, and its values at each. A level that the line lacks has NaN, which
+        leaves a gap. A covariate's value that it lacks is skipped.
+    """
+    indices = x_axis.index_of_row[rows]
+    line_values = np.full((len(values), len(x_axis.coordinates)), np.nan)
+    line_values[:, indices] = values[:, rows]
+    if x_axis.level_labels is not None:
+        return x_axis.coordinates, line_values
+    present = np.unique(indices)
+    return x_axis.coordinates[present], line_values[:, present]
+
+
+def _place_observations(
+    observed: ObservedPoints, rows: np.ndarray, x_axis: _XAxis, shift: float, dodge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return x and y of the observations that belong to one line's rows.
+
+    Each lies at its own value of a covariate, or else in a strip about its level. The strip is
+    moved by the line's `shift`, and is narrower than `dodge`, the distance to the next line's.
+    """
+    on_line = np.isin(observed.rows, rows)
+    y = observed.values[on_line]
+    if observed.covariate_values is not None:
+        return observed.covariate_values[on_line], y
+    levels = x_axis.index_of_row[observed.rows[on_line]]
+    return levels + shift + 0.3 * dodge * marks.jitter(y, levels), y
 
 
 def _draw_line(
     ax: Axes,
-    places: np.ndarray,
-    cells: np.ndarray,
+    x: np.ndarray,
+    values: np.ndarray,
     intervals: bool | str,
-    curve: bool,
+    is_curve: bool,
     style: dict[str, object],
 ) -> None:
-    # On a curve a few markers tell the lines apart; a point between two gaps needs its own.
-    known = np.pad(np.isfinite(cells[0]), 1)
-    marked = known[1:-1] & ~known[:-2] & ~known[2:]
-    marked[:: max(len(places) // 5, 1) if curve else 1] = True
-    ax.plot(places, cells[0], markevery=marked.tolist(), zorder=3, gid="estimates", **style)
-    shade = {"color": style["color"], "gid": "intervals"}
+    """Draw one line. `values` has a row of estimates and, for `intervals`, two rows of limits."""
+    estimates = values[0]
+    limits = values[1:]
+    # A point between two gaps shows only by its marker. On a curve, a few more tell lines apart.
+    is_drawn = np.pad(np.isfinite(estimates), 1)
+    has_marker = is_drawn[1:-1] & ~is_drawn[:-2] & ~is_drawn[2:]
+    marker_step = max(len(x) // 5, 1) if is_curve else 1
+    has_marker[::marker_step] = True
+    ax.plot(x, estimates, markevery=has_marker.tolist(), zorder=3, gid="estimates", **style)
+
+    interval_style = {"color": style["color"], "gid": "intervals"}
     if intervals == "bars":
-        canvas.draw_spans(ax, cells[1:], places, False, linewidth=1.4, **shade)
+        marks.draw_bars(ax, limits, x, horizontal=False, linewidth=1.4, **interval_style)
     elif intervals == "bands":
-        seen = ax.dataLim.frozen()
-        ax.fill_between(places, *canvas.bounded(cells[1:]), alpha=0.18, linewidth=0, **shade)
+        view_before = ax.dataLim.frozen()
+        lower, upper = marks.clip_infinities(limits)
+        ax.fill_between(x, lower, upper, alpha=0.18, linewidth=0, **interval_style)
         # Only the finite limits may set the view.
-        ax.dataLim.set(seen)
-        ax.update_datalim(np.column_stack([np.tile(places, 2), cells[1:].ravel()]))
+        ax.dataLim.set(view_before)
+        ax.update_datalim(np.column_stack([np.tile(x, 2), limits.ravel()]))

@@ -1,6 +1,6 @@
-"""One line for each row of a table: its estimate, interval, comparison arrows and density."""
+"""The figure of `plot`: each row's estimate, with its interval, comparison arrows and density."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,16 +8,36 @@ from matplotlib.axes import Axes
 from scipy import ndimage
 
 from lsmjax.report.digits import NON_ESTIMABLE
-from lsmjax.report.observed import Points
-from lsmjax.report.plots import canvas, marks
-from lsmjax.report.table import Summary, legend_of
+from lsmjax.report.observed import ObservedPoints
+from lsmjax.report.plots import marks
+from lsmjax.report.plots.panels import (
+    Panel,
+    columns_for_stack,
+    columns_within_panels,
+    joined_labels,
+    joined_names,
+    label_extent,
+    label_levels,
+    one_or_array,
+    open_axes,
+    panels_of,
+    size_of_level_axis,
+    title_axes,
+)
+from lsmjax.report.plots.verdicts import Bracket, check_bracket_count, draw_verdicts
+from lsmjax.report.table import Summary, metadata_of
 
 if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
 
-_BAR = {"color": canvas.PALETTE[0], "linewidth": 9, "alpha": 0.35, "gid": "intervals"}
-_BINS = 512
-_RIDGE_HEIGHT = 0.75
+_INTERVAL_COLOR = marks.PALETTE[0]
+_ARROW_COLOR = marks.PALETTE[1]
+# An interval is a broad, pale bar, unless that would hide a density or observations.
+_BROAD_BAR = {"color": _INTERVAL_COLOR, "linewidth": 9, "alpha": 0.35, "gid": "intervals"}
+_THIN_BAR = {"color": _INTERVAL_COLOR, "linewidth": 2.5, "alpha": 1, "gid": "intervals"}
+_DENSITY_BINS = 512
+# The height of a density's peak, as a share of the distance between two rows.
+_DENSITY_HEIGHT = 0.75
 
 
 def draw_intervals(
@@ -28,9 +48,9 @@ def draw_intervals(
     arrows: np.ndarray | None = None,
     draws: np.ndarray | None = None,
     reference: float | None = None,
-    observed: Points | None = None,
+    observed: ObservedPoints | None = None,
     letters: np.ndarray | None = None,
-    brackets: Sequence[marks.Bracket] = (),
+    brackets: Sequence[Bracket] = (),
     ax: "Panels | None" = None,
 ) -> "Panels":
     """Draw a table's estimates, and its limits if it has them, in one panel for each by-group.
@@ -39,111 +59,142 @@ def draw_intervals(
         table: The rows.
         value_label: The title of the axis of values.
         horizontal: Whether that is the x axis.
-        arrows: (2, rows) ends of comparison arrows.
-        draws: (rows, draws) values, to be shown as densities.
+        arrows: The ends of comparison arrows, of shape (2, rows).
+        draws: Values to show as densities, of shape (rows, draws).
         reference: A value to mark with a line, such as that of no difference.
         observed: The data behind the rows.
-        letters: A text for each row.
-        brackets: Comparisons of two rows of a panel.
-        ax: Axes to draw on, one for each panel.
+        letters: Each row's compact letter display.
+        brackets: Comparisons, each of two rows of one panel.
+        ax: Axes to draw on, one for each panel. By default a figure is opened.
     """
-    legend, panels, (names, texts) = legend_of(table), panels_of(table), labels_of(table)
-    marks.check_brackets(brackets, panels)
-    labels = [[texts[row] for row in panel.rows] for panel in panels]
-    thin = draws is not None or observed is not None
-    axes = _open(ax, panels, labels, horizontal, 3 if thin else 2.2 if brackets else 1.5)
+    panels = panels_of(table)
+    check_bracket_count(brackets, panels)
+    level_columns = columns_within_panels(table)
+    row_labels = joined_labels(table, level_columns)
+    panel_labels = [[row_labels[row] for row in panel.rows] for panel in panels]
+    shows_distributions = draws is not None or observed is not None
+    if shows_distributions:
+        min_height = 3.0
+    else:
+        min_height = 2.2 if brackets else 1.5
+    axes = _open_panels(ax, panels, panel_labels, horizontal, min_height)
+    is_our_figure = ax is None
 
     estimates = table["estimate"].to_numpy()
-    limits = table[["lower", "upper"]].to_numpy().T if "lower" in legend.roles else None
-    ends = np.vstack([estimates, *(own for own in (limits, arrows) if own is not None)])
-    outermost = np.where(np.isfinite(ends), ends, -np.inf).max(axis=0)
-    if observed is not None:
-        np.maximum.at(outermost, observed.rows, observed.values)
-    marked, endless = letters is not None or bool(brackets), np.zeros(len(table), dtype=bool)
-    if marked and limits is not None and (endless := limits[1] == np.inf).any():
-        # It would run through the marks, so it stops short of them under its arrowhead.
-        outermost[endless] = outermost.max() + 0.15 * np.ptp(ends[np.isfinite(ends)])
-        limits = np.stack([limits[0], np.where(endless, outermost, limits[1])])
-    for own, (_, rows), own_labels in zip(axes, panels, labels, strict=True):
-        positions = np.arange(len(rows))
+    limits = None
+    if "lower" in metadata_of(table).roles:
+        limits = table[["lower", "upper"]].to_numpy().T
+    drawn_values = np.vstack([part for part in (estimates, limits, arrows) if part is not None])
+    highest_values = _highest_values(drawn_values, observed)
+    has_verdicts = letters is not None or bool(brackets)
+    is_cut_short = np.zeros(len(table), dtype=bool)
+    if has_verdicts and limits is not None and np.isposinf(limits[1]).any():
+        # An interval without an upper limit would run through the letters and brackets. It stops
+        # a little past all other values, under an arrowhead.
+        is_cut_short = np.isposinf(limits[1])
+        value_range = np.ptp(drawn_values[np.isfinite(drawn_values)])
+        highest_values[is_cut_short] = highest_values.max() + 0.15 * value_range
+        limits = np.stack([limits[0], np.where(is_cut_short, highest_values, limits[1])])
+
+    bar_style = _THIN_BAR if shows_distributions else _BROAD_BAR
+    for panel_ax, panel, labels in zip(axes, panels, panel_labels, strict=True):
+        rows = panel.rows
         if draws is not None:
-            _draw_densities(own, draws[rows], horizontal)
+            _draw_densities(panel_ax, draws[rows], horizontal)
         if observed is not None:
-            _draw_observed(own, observed, rows, horizontal, aside=draws is not None)
+            _draw_observed(panel_ax, observed, rows, horizontal, beside_density=draws is not None)
         if limits is not None:
-            style = _BAR | {"linewidth": 2.5, "alpha": 1} if thin else _BAR
-            canvas.draw_spans(own, limits[:, rows], positions, horizontal, **style)
-            tips, head = limits[1, rows][endless[rows]], {"color": _BAR["color"], "markersize": 10}
-            canvas.draw_heads(own, tips, positions[endless[rows]], 1, horizontal, **head)
+            _draw_limits(panel_ax, limits[:, rows], is_cut_short[rows], horizontal, bar_style)
         if arrows is not None:
-            # Beside the interval, when that is too thin to show behind them.
-            beside = 0 if not thin else 0.15 if horizontal else -0.15
-            _draw_arrows(own, arrows[:, rows], estimates[rows], positions + beside, horizontal)
-        _draw_estimates(own, estimates[rows], horizontal)
+            _draw_arrows(
+                panel_ax, arrows[:, rows], estimates[rows], horizontal, shows_distributions
+            )
+        _draw_estimates(panel_ax, estimates[rows], horizontal)
         if reference is not None:
-            rule = own.axvline if horizontal else own.axhline
-            rule(reference, color="0.4", linewidth=0.8, linestyle="--", zorder=1, gid="reference")
-        canvas.mark_levels(own, own_labels, vertical_axis=horizontal)
+            draw_line = panel_ax.axvline if horizontal else panel_ax.axhline
+            draw_line(reference, **marks.REFERENCE_LINE)
+        label_levels(panel_ax, labels, on_y_axis=horizontal)
         if draws is not None:
-            last = len(rows) - 1
-            own.set(**{"ylim": (last + 0.4, -0.9)} if horizontal else {"xlim": (-0.4, last + 0.9)})
-        if ax is None:
-            own.grid(axis="x" if horizontal else "y", color="0.92")
-            own.set_axisbelow(True)
-    level_label = canvas.joined_names(names)
-    canvas.name_axes(axes, *canvas.oriented(value_label, level_label, horizontal), ax is None)
-    if marked:
-        marks.draw_verdicts(axes, panels, outermost, letters, brackets, horizontal, ax is None)
-    return canvas.handed_back(axes)
+            _make_room_for_densities(panel_ax, len(rows), horizontal)
+        if is_our_figure:
+            panel_ax.grid(axis="x" if horizontal else "y", color="0.92")
+            panel_ax.set_axisbelow(True)
+
+    x_title, y_title = marks.as_xy(value_label, joined_names(level_columns), horizontal)
+    title_axes(axes, x_title, y_title, is_our_figure)
+    if has_verdicts:
+        draw_verdicts(axes, panels, highest_values, letters, brackets, horizontal, is_our_figure)
+    return one_or_array(axes)
 
 
-def labels_of(table: Summary) -> tuple[list[Hashable], list[str]]:
-    """The columns that label a panel's rows, and each row's text."""
-    legend = legend_of(table)
-    names = [name for name in legend.labels if name not in legend.by]
-    return names, canvas.joined_labels(table, names)
+def _highest_values(drawn_values: np.ndarray, observed: ObservedPoints | None) -> np.ndarray:
+    """Return each row's highest finite value, among its observations and a (marks, rows) array."""
+    highest = np.where(np.isfinite(drawn_values), drawn_values, -np.inf).max(axis=0)
+    if observed is not None:
+        np.maximum.at(highest, observed.rows, observed.values)
+    return highest
 
 
-def panels_of(table: Summary) -> list[canvas.Panel]:
-    """The table's panels, if they are few and short enough to read."""
-    panels = canvas.split_panels(table, legend_of(table).by)
-    canvas.check_levels(max(len(panel.rows) for panel in panels), "rows in one panel")
-    return panels
-
-
-def _open(
-    ax: "Panels | None",
-    panels: list[canvas.Panel],
-    labels: list[list[str]],
+def _open_panels(
+    user_axes: "Panels | None",
+    panels: list[Panel],
+    panel_labels: list[list[str]],
     horizontal: bool,
-    least_height: float,
+    min_height: float,
 ) -> list[Axes]:
-    """Panels side by side along the axis of levels, so that they share the axis of values."""
-    alike = all(own == labels[0] for own in labels)
+    """Line the panels up along the axis of levels, so that they share the axis of values.
+
+    Args:
+        user_axes: The user's `ax=`, or None to open a figure.
+        panels: The by-groups.
+        panel_labels: The labels of each panel's rows. If all panels have the same, they are written
+            once, in the figure's margin.
+        horizontal: Whether the values run along x.
+        min_height: The inches over which a horizontal panel spreads a few rows.
+    """
+    share_labels = all(labels == panel_labels[0] for labels in panel_labels)
     if not horizontal:
-        widths, heights = zip(*map(canvas.level_axis_size, labels), strict=True)
-        size, columns = (max(widths), 3.0 + (not alike) * max(heights)), max(12 // max(widths), 1)
-        margin = (0.8, 0.6 + max(heights))
-        return canvas.open_axes(ax, panels, size, margin, int(columns), sharex=alike, sharey=True)
-    longest, lines = canvas.label_extent([label for own in labels for label in own])
-    count = max(map(len, labels))
-    pitch = max(0.1 + 0.17 * lines, np.clip(least_height / count, least_height / 8, 0.6))
-    height = count * pitch + 0.4
-    columns = canvas.stack_columns(len(panels), height)
-    size = ((5.0 if columns == 1 else 3.5) + (not alike) * longest, height)
-    margin = (0.5 + alike * longest, 0.5)
-    return canvas.open_axes(ax, panels, size, margin, columns, sharex=True, sharey=alike)
+        widths, label_heights = zip(*map(size_of_level_axis, panel_labels), strict=True)
+        width = max(widths)
+        label_height = max(label_heights)
+        height = 3.0 if share_labels else 3.0 + label_height
+        margin = (0.8, 0.6 + label_height)
+        column_count = int(max(12 // width, 1))
+        return open_axes(
+            user_axes,
+            panels,
+            (width, height),
+            margin,
+            column_count,
+            sharex=share_labels,
+            sharey=True,
+        )
+
+    extent = label_extent([label for labels in panel_labels for label in labels])
+    row_count = max(map(len, panel_labels))
+    row_height = max(extent.row_height, np.clip(min_height / row_count, min_height / 8, 0.6))
+    height = row_count * row_height + 0.4
+    column_count = columns_for_stack(len(panels), height)
+    width = 5.0 if column_count == 1 else 3.5
+    if share_labels:
+        margin = (0.5 + extent.width, 0.5)
+    else:
+        margin = (0.5, 0.5)
+        width += extent.width
+    return open_axes(
+        user_axes, panels, (width, height), margin, column_count, sharex=True, sharey=share_labels
+    )
 
 
 def _draw_estimates(ax: Axes, estimates: np.ndarray, horizontal: bool) -> None:
-    points = canvas.oriented(estimates, np.arange(len(estimates)), horizontal)
-    ax.plot(*points, "o", color="black", markersize=5, zorder=4, gid="estimates")
-    across = ax.get_yaxis_transform() if horizontal else ax.get_xaxis_transform()
-    for row in np.flatnonzero(np.isnan(estimates)):
+    """Draw a dot at each estimate, and write "non-estimable" across a row that has none."""
+    x, y = marks.as_xy(estimates, np.arange(len(estimates)), horizontal)
+    ax.plot(x, y, "o", color="black", markersize=5, zorder=4, gid="estimates")
+    for position in np.flatnonzero(np.isnan(estimates)):
         ax.text(
-            *canvas.oriented(0.5, row, horizontal),
+            *marks.as_xy(0.5, position, horizontal),
             NON_ESTIMABLE,
-            transform=across,
+            transform=marks.across_panel(ax, horizontal),
             rotation=0 if horizontal else 90,
             ha="center",
             va="center",
@@ -153,47 +204,102 @@ def _draw_estimates(ax: Axes, estimates: np.ndarray, horizontal: bool) -> None:
         )
 
 
-def _draw_observed(
-    ax: Axes, observed: Points, rows: np.ndarray, horizontal: bool, aside: bool
+def _draw_limits(
+    ax: Axes, limits: np.ndarray, is_cut_short: np.ndarray, horizontal: bool, style: dict
 ) -> None:
-    """About each row's line or, `aside` from a density, in a narrow strip."""
-    here = np.isin(observed.rows, rows)
-    values, positions = observed.values[here], np.searchsorted(rows, observed.rows[here])
-    centre, width = ((0.14 if horizontal else -0.14), 0.08) if aside else (0, 0.25)
-    places = positions + centre + width * marks.jitter(values, positions)
-    marks.draw_points(ax, *canvas.oriented(values, places, horizontal), "0.35", len(values))
+    """Draw intervals of shape (2, rows), with an arrowhead on each whose top was cut short."""
+    positions = np.arange(limits.shape[1])
+    marks.draw_bars(ax, limits, positions, horizontal, **style)
+    tips = limits[1, is_cut_short]
+    marks.draw_arrowheads(
+        ax, tips, positions[is_cut_short], "upper", horizontal, color=_INTERVAL_COLOR, markersize=10
+    )
+
+
+def _away_from_density(distance: float, horizontal: bool) -> float:
+    """Return a shift from a row's line, in rows, to the side on which no density rises."""
+    return distance if horizontal else -distance
+
+
+def _draw_observed(
+    ax: Axes, observed: ObservedPoints, rows: np.ndarray, horizontal: bool, beside_density: bool
+) -> None:
+    """Scatter the observations of a panel's rows about their lines, or in a strip beside them."""
+    in_panel = np.isin(observed.rows, rows)
+    values = observed.values[in_panel]
+    positions = np.searchsorted(rows, observed.rows[in_panel])
+    offsets = marks.jitter(values, positions)
+    if beside_density:
+        scattered = positions + _away_from_density(0.14, horizontal) + 0.08 * offsets
+    else:
+        scattered = positions + 0.25 * offsets
+    x, y = marks.as_xy(values, scattered, horizontal)
+    marks.draw_observations(ax, x, y, color="0.35", count_in_panel=len(values))
 
 
 def _draw_arrows(
-    ax: Axes, ends: np.ndarray, estimates: np.ndarray, positions: np.ndarray, horizontal: bool
+    ax: Axes, ends: np.ndarray, estimates: np.ndarray, horizontal: bool, beside_interval: bool
 ) -> None:
-    style: dict[str, object] = {"color": canvas.PALETTE[1], "zorder": 3}
-    canvas.draw_spans(ax, ends, positions, horizontal, linewidth=1.4, gid="comparisons", **style)
-    for end, tips in enumerate(ends):
-        drawn = np.isfinite(tips) & ~np.isclose(tips, estimates, rtol=1e-13, atol=0)
-        canvas.draw_heads(ax, tips[drawn], positions[drawn], end, horizontal, markersize=7, **style)
+    """Draw comparison arrows, whose ends have shape (2, rows). An arm of no length has no head.
+
+    They go `beside_interval` when its bar is too thin to show behind them.
+    """
+    positions = np.arange(len(estimates), dtype=float)
+    if beside_interval:
+        positions += _away_from_density(0.15, horizontal)
+    style: dict[str, object] = {"color": _ARROW_COLOR, "zorder": 3}
+    marks.draw_bars(ax, ends, positions, horizontal, linewidth=1.4, gid="comparisons", **style)
+    for end, tips in zip(marks.ENDS, ends, strict=True):
+        has_head = np.isfinite(tips) & ~np.isclose(tips, estimates, rtol=1e-13, atol=0)
+        marks.draw_arrowheads(
+            ax, tips[has_head], positions[has_head], end, horizontal, markersize=7, **style
+        )
 
 
 def _draw_densities(ax: Axes, draws: np.ndarray, horizontal: bool) -> None:
-    fill, height = (ax.fill_between, -1) if horizontal else (ax.fill_betweenx, 1)
-    for position, column in enumerate(draws):
-        grid, heights = density(column)
+    """Draw the density of each row's draws, all equally tall, above its line or to its right."""
+    fill = ax.fill_between if horizontal else ax.fill_betweenx
+    # A horizontal panel lists its rows from the top down, so up is negative.
+    peak = -_DENSITY_HEIGHT if horizontal else _DENSITY_HEIGHT
+    for position, row_draws in enumerate(draws):
+        grid, density = kernel_density(row_draws)
         if grid.size:
-            ridge = position + height * _RIDGE_HEIGHT * heights / heights.max()
-            fill(grid, position, ridge, color=canvas.PALETTE[0], alpha=0.3, lw=0, gid="density")
+            outline = position + peak * density / density.max()
+            fill(grid, position, outline, color=_INTERVAL_COLOR, alpha=0.3, lw=0, gid="density")
 
 
-def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A Gaussian kernel density over the central 99.8% of the draws; empty if they do not vary.
+def _make_room_for_densities(ax: Axes, row_count: int, horizontal: bool) -> None:
+    last_position = row_count - 1
+    if horizontal:
+        ax.set_ylim(last_position + 0.4, -0.9)
+    else:
+        ax.set_xlim(-0.4, last_position + 0.9)
 
-    The bandwidth is Silverman's. Mass is reflected at the ends, so none spills past a bound.
+
+def kernel_density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate a density with a Gaussian kernel, over the central 99.8% of the finite draws.
+
+    The bandwidth is Silverman's, 0.9 min(SD, IQR / 1.34) n^(-1/5). The kernel smooths a fine
+    histogram and is reflected at its ends, so no mass spills past a bound.
+
+    Returns:
+        A grid of values, and the density at each. Both are empty if the draws do not vary.
     """
     draws = draws[np.isfinite(draws)]
-    low, first, third, high = np.quantile(draws if draws.size else 0, [0.001, 0.25, 0.75, 0.999])
-    if high - low <= _BINS * 4 * np.spacing(max(abs(low), abs(high))):
-        return np.empty(0), np.empty(0)
-    counts, edges = np.histogram(draws, _BINS, (low, high))
-    step = edges[1] - edges[0]
-    bandwidth = 0.9 * min(draws.std(), (third - first) / 1.34 or np.inf) * draws.size**-0.2
-    heights = ndimage.gaussian_filter1d(counts / (draws.size * step), max(bandwidth / step, 0.5))
-    return edges[:-1] + step / 2, heights
+    no_density = np.empty(0), np.empty(0)
+    if not draws.size:
+        return no_density
+    low, lower_quartile, upper_quartile, high = np.quantile(draws, [0.001, 0.25, 0.75, 0.999])
+    narrowest_bin = 4 * np.spacing(max(abs(low), abs(high)))
+    if high - low <= _DENSITY_BINS * narrowest_bin:
+        return no_density
+
+    counts, edges = np.histogram(draws, bins=_DENSITY_BINS, range=(low, high))
+    bin_width = edges[1] - edges[0]
+    spread = draws.std()
+    if upper_quartile > lower_quartile:
+        spread = min(spread, (upper_quartile - lower_quartile) / 1.34)
+    bandwidth = 0.9 * spread * draws.size**-0.2
+    histogram = counts / (draws.size * bin_width)
+    density = ndimage.gaussian_filter1d(histogram, sigma=max(bandwidth / bin_width, 0.5))
+    return edges[:-1] + bin_width / 2, density

@@ -9,13 +9,13 @@ import pandas as pd
 from lsmjax.engine.arrays import is_traced
 from lsmjax.engine.precision import float64
 from lsmjax.inference.evaluation_results import mark_row_order
-from lsmjax.report.table import Summary, legend_of, with_legend
+from lsmjax.report.table import Summary, metadata_of, with_metadata
 from lsmjax.storage.record import Fields, Record
 
 
 def _table_fields(table: Summary) -> Fields:
-    """Split a table into a plain data frame, and the legend that holds its notes and roles."""
-    return {"frame": pd.DataFrame(table).__finalize__(table), "legend": legend_of(table)}
+    """Split a table into a plain data frame, and the metadata that holds its notes and roles."""
+    return {"frame": pd.DataFrame(table).__finalize__(table), "legend": metadata_of(table)}
 
 
 def _evaluation_fields(evaluation: Any) -> Fields:
@@ -74,7 +74,7 @@ RECORDS = (
         "lsmjax.report.table:Summary",
         "frame legend",
         take=_table_fields,
-        make=lambda cls, fields: with_legend(fields["frame"], fields["legend"]),
+        make=lambda cls, fields: with_metadata(fields["frame"], fields["legend"]),
     ),
     _evaluation_record("evaluation", "lsmjax.inference.evaluation_results:Evaluation"),
     _evaluation_record(
@@ -97,5 +97,5 @@ RECORDS = (
         "infer level adjust by type null delta side df bias_adjust sigma interval point "
         "diagnostics cross_adjust counts",
     ),
-    Record("legend", "lsmjax.report.legend:Legend", "labels by roles notes"),
+    Record("legend", "lsmjax.report.metadata:TableMetadata", "labels by roles notes"),
 )
