@@ -1,8 +1,11 @@
 """Comparison arrows: intervals about the estimates that overlap just when a pair does not differ.
 
-Of a pair, the lower row's right arrow and the higher row's left arrow face each other. Their sum
-is fitted to the pair's critical difference by least squares. If that misjudges a pair, a linear
-programme moves the lengths as little as it takes to get every verdict right.
+In a pair of rows, the lower one's right arrow and the higher one's left arrow face each other. The
+sum of their lengths is fitted by least squares to the pair's *critical difference*, which is the
+least difference that would be significant. If those lengths misjudge a pair, a linear programme
+moves them as little as it takes to get every pair right.
+
+A vector of lengths has those of all k right arrows, and then those of all k left arrows.
 """
 
 from typing import NamedTuple
@@ -10,13 +13,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-# The overlap or gap that a pair should keep, as a share of its critical difference.
-_LEAST_MARGIN, _MOST_MARGIN = 1e-4, 0.05
+# The least and the most overlap or gap that a pair is asked to keep, so that it can be seen. Both
+# are shares of the pair's critical difference.
+_MIN_MARGIN = 1e-4
+_MAX_MARGIN = 0.05
+# The weight of the ridge penalty in the least squares, relative to the diagonal.
 _RIDGE = 1e-3
+# If no arrows judge every pair right, the cost of an error relative to that of a change in length.
+_MISJUDGEMENT_PENALTY = 100
 
 
 class Arrows(NamedTuple):
-    """The two ends of each row's arrows, and the (n, 2) pairs of rows that they misjudge."""
+    """The comparison arrows of k rows.
+
+    Attributes:
+        lower: The tip of each row's left arrow, of shape (k,).
+        upper: The tip of each row's right arrow, of shape (k,).
+        misjudged: The pairs of rows whose arrows contradict their test, of shape (n, 2).
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -26,110 +40,167 @@ class Arrows(NamedTuple):
 def comparison_arrows(
     estimates: np.ndarray, pairs: np.ndarray, different: np.ndarray, critical: np.ndarray
 ) -> Arrows:
-    """Find the arrows of one family.
+    """Find the arrows of one family of k rows.
 
-    The lowest row has no left arrow and the highest no right one. `misjudged` is empty unless no
-    arrows can show the verdicts.
+    The lowest row has no left arrow, and the highest no right one. No pair is misjudged, unless
+    there are no arrows that agree with all the tests.
 
     Args:
-        estimates: (k,) values, NaN where non-estimable.
-        pairs: (n, 2) row numbers.
-        different: (n,) verdicts.
-        critical: (n,) the least difference that would be significant. It guides the lengths, and
-            need not agree with the verdicts, as it does not under a stepwise adjustment.
+        estimates: The rows' values, of shape (k,), with NaN for those that are not estimable.
+        pairs: The positions of the rows in each pair, of shape (n, 2).
+        different: Whether each pair differs significantly, of shape (n,).
+        critical: Each pair's critical difference, of shape (n,). It guides the lengths, and need
+            not agree with `different`, as it does not under a stepwise adjustment.
     """
     estimates = np.asarray(estimates, float)
     pairs = np.asarray(pairs, int).reshape(-1, 2)
-    pairs = np.where(np.diff(estimates[pairs]) < 0, pairs[:, ::-1], pairs)
+    is_descending = np.diff(estimates[pairs]) < 0
+    pairs = np.where(is_descending, pairs[:, ::-1], pairs)
     gaps = np.diff(estimates[pairs])[:, 0]
-    known = np.isfinite(gaps) & np.isfinite(critical)
-    pairs, gaps, different, critical = (a[known] for a in (pairs, gaps, different, critical))
 
-    right, left = np.zeros((2, len(estimates)))
-    apart = gaps > 0  # Equal estimates overlap whatever their arrows.
-    if apart.any():
+    is_known = np.isfinite(gaps) & np.isfinite(critical)
+    pairs = pairs[is_known]
+    gaps = gaps[is_known]
+    different = different[is_known]
+    critical = critical[is_known]
+
+    lengths = np.zeros(2 * len(estimates))
+    # Equal estimates overlap whatever their arrows.
+    has_gap = gaps > 0
+    if has_gap.any():
         critical = np.maximum(critical, 1e-9 * gaps)
-        found = _lengths(len(estimates), *(a[apart] for a in (pairs, gaps, different, critical)))
-        right, left = found.reshape(2, -1)
-    lower, upper = estimates - left, estimates + right
-    return judged(lower, upper, pairs, different)
+        lengths = _fit_lengths(
+            len(estimates), pairs[has_gap], gaps[has_gap], different[has_gap], critical[has_gap]
+        )
+    right_lengths, left_lengths = lengths.reshape(2, -1)
+    lower = estimates - left_lengths
+    upper = estimates + right_lengths
+    return Arrows(lower, upper, misjudged_pairs(lower, upper, pairs, different))
 
 
-def judged(
+def misjudged_pairs(
     lower: np.ndarray, upper: np.ndarray, pairs: np.ndarray, different: np.ndarray
-) -> Arrows:
-    """Arrows with these ends, checked against the verdicts."""
-    disjoint = lower[pairs].max(axis=1) > upper[pairs].min(axis=1)
-    return Arrows(lower, upper, pairs[disjoint != different])
-
-
-def _lengths(
-    count: int, pairs: np.ndarray, gaps: np.ndarray, different: np.ndarray, critical: np.ndarray
 ) -> np.ndarray:
-    """The lengths of all right arrows, then of all left arrows."""
-    critical = critical * _agreeing_factor(gaps / critical, different)
+    """Return the pairs that differ though their arrows overlap, or the reverse, of shape (n, 2)."""
+    are_disjoint = lower[pairs].max(axis=1) > upper[pairs].min(axis=1)
+    return pairs[are_disjoint != different]
+
+
+def _fit_lengths(
+    row_count: int, pairs: np.ndarray, gaps: np.ndarray, different: np.ndarray, critical: np.ndarray
+) -> np.ndarray:
+    """Return the lengths of all the right arrows, and then of all the left arrows.
+
+    Args:
+        row_count: The number of rows.
+        pairs: The positions of the lower and the higher row in each pair, of shape (n, 2).
+        gaps: The positive difference between each pair's estimates.
+        different: Whether each pair differs significantly.
+        critical: Each pair's critical difference.
+    """
+    critical = critical * _separating_multiple(gaps / critical, different)
+    # The lengths are found in this unit, which keeps the linear programme well scaled.
     unit = np.median(critical)
-    facing = (np.arange(len(pairs)).repeat(2), (pairs + np.array([0, count])).ravel())
-    # Each row gives a pair's two arrows as a share of its critical difference.
-    reach = sparse.csr_array(((unit / critical).repeat(2), facing), (len(pairs), 2 * count))
-    ratios = gaps / critical
-    wanted = _least_squares(reach)
-    side = np.where(different, 1.0, -1.0)
-    margins = np.clip(side * (ratios - 1) / 2, _LEAST_MARGIN, _MOST_MARGIN)
-    return unit * _corrected(wanted, sparse.diags_array(side) @ reach, side * ratios, margins)
+    pair_numbers = np.arange(len(pairs)).repeat(2)
+    facing_arrows = (pairs + np.array([0, row_count])).ravel()
+    # `design @ lengths` is the sum of each pair's facing arrows over its critical difference.
+    design = sparse.csr_array(
+        ((unit / critical).repeat(2), (pair_numbers, facing_arrows)),
+        shape=(len(pairs), 2 * row_count),
+    )
+    fitted_lengths = _least_squares_lengths(design)
+
+    # That sum must fall short of the gap if the pair differs, and otherwise exceed it.
+    relative_gaps = gaps / critical
+    sign = np.where(different, 1.0, -1.0)
+    margins = np.clip(sign * (relative_gaps - 1) / 2, _MIN_MARGIN, _MAX_MARGIN)
+    constraints = sparse.diags_array(sign) @ design
+    return unit * _correct_lengths(fitted_lengths, constraints, sign * relative_gaps, margins)
 
 
-def _agreeing_factor(ratios: np.ndarray, different: np.ndarray) -> float:
-    """The multiple of the critical differences that best separates the two verdicts."""
-    below = ratios[~different].max(initial=0)
-    above = ratios[different].min(initial=np.inf)
-    if below <= 1 <= above:
+def _separating_multiple(relative_gaps: np.ndarray, different: np.ndarray) -> float:
+    """Return the multiple of the critical differences that best parts the significant pairs.
+
+    It is 1 if the pairs that differ are already those whose gap exceeds its critical difference.
+    """
+    largest_alike = relative_gaps[~different].max(initial=0)
+    smallest_different = relative_gaps[different].min(initial=np.inf)
+    if largest_alike <= 1 <= smallest_different:
         return 1.0
-    return float((max(below, 0.8 * min(above, 1)) + min(above, 1.2 * max(below, 1))) / 2)
+    # Take the middle of the room between the two kinds of pair, within 20% of its edge nearer 1.
+    low = max(largest_alike, 0.8 * min(smallest_different, 1))
+    high = min(smallest_different, 1.2 * max(largest_alike, 1))
+    return float((low + high) / 2)
 
 
-def _least_squares(reach: sparse.csr_array) -> np.ndarray:
-    """Lengths whose sums best match the critical differences; zero for an arrow that faces none."""
-    normal = (reach.T @ reach).toarray()
-    weights, totals = normal.diagonal().copy(), reach.sum(axis=0)
-    weights[weights == 0] = 1
+def _least_squares_lengths(design: sparse.csr_array) -> np.ndarray:
+    """Return the lengths that bring `design @ lengths` nearest to 1; 0 for an arrow in no pair."""
+    normal_matrix = (design.T @ design).toarray()
+    diagonal = normal_matrix.diagonal().copy()
+    diagonal[diagonal == 0] = 1
+    column_sums = design.sum(axis=0)
     # Lengthening every right arrow and shortening every left one changes no sum. The ridge
     # settles that in favour of half of the critical difference for each.
-    halves = totals / weights / 2
-    normal += np.diag(_RIDGE * weights)
-    return np.maximum(np.linalg.solve(normal, totals + _RIDGE * weights * halves), 0)
+    half_critical = column_sums / diagonal / 2
+    normal_matrix += np.diag(_RIDGE * diagonal)
+    lengths = np.linalg.solve(normal_matrix, column_sums + _RIDGE * diagonal * half_critical)
+    return np.maximum(lengths, 0)
 
 
-def _corrected(
-    wanted: np.ndarray, signed: sparse.csr_array, limits: np.ndarray, margins: np.ndarray
+def _correct_lengths(
+    fitted: np.ndarray, constraints: sparse.csr_array, limits: np.ndarray, margins: np.ndarray
 ) -> np.ndarray:
-    """Lengths near those wanted with `signed @ lengths + margins <= limits`, or the least bad."""
-    for share in (1, 1e-1, 1e-3):
-        lengths = _nearest(wanted, signed, limits - share * margins, penalty=None)
+    """Return lengths near the fitted ones for which `constraints @ lengths + margins <= limits`.
+
+    If there are none, the margins are narrowed. Failing that, the constraints are broken as little
+    as they can be.
+    """
+    for margin_share in (1, 1e-1, 1e-3):
+        lengths = _nearest_lengths(fitted, constraints, limits - margin_share * margins)
         if lengths is not None:
             return lengths
-    lengths = _nearest(wanted, signed, limits - 0.1 * margins, penalty=100)
-    return wanted if lengths is None else lengths
+    lengths = _nearest_lengths(fitted, constraints, limits - 0.1 * margins, _MISJUDGEMENT_PENALTY)
+    return fitted if lengths is None else lengths
 
 
-def _nearest(
-    wanted: np.ndarray, signed: sparse.csr_array, limits: np.ndarray, penalty: float | None
+def _nearest_lengths(
+    fitted: np.ndarray, constraints: sparse.csr_array, limits: np.ndarray, penalty: float = 0
 ) -> np.ndarray | None:
-    """Minimise the total change. With a penalty, a constraint may be broken at that price."""
-    lengths, active = wanted, np.zeros(len(limits), bool)
-    # Few pairs are close calls, so constraints join the programme only once they are broken.
-    while (broken := (signed @ lengths > limits) & ~active).any():
-        active |= broken
-        rows = signed[active]
-        slack = int(active.sum()) if penalty else 0
+    """Minimise the total change in the lengths, subject to `constraints @ lengths <= limits`.
+
+    Args:
+        fitted: The lengths to start from.
+        constraints: A matrix of shape (pairs, arrows).
+        limits: The bound for each pair.
+        penalty: The cost of each unit by which a bound is exceeded. If it is 0, none may be.
+
+    Returns:
+        The lengths, or None if the constraints cannot be met.
+    """
+    arrow_count = len(fitted)
+    lengths = fitted
+    is_included = np.zeros(len(limits), bool)
+    while True:
+        # Few pairs are close calls, so a constraint joins the programme only once it is broken.
+        is_newly_broken = (constraints @ lengths > limits) & ~is_included
+        if not is_newly_broken.any():
+            return lengths
+        is_included |= is_newly_broken
+        included = constraints[is_included]
+
+        # The variables are each arrow's growth, each one's shrinkage, and each bound's excess.
+        excess_count = included.shape[0] if penalty else 0
+        excess_columns = -sparse.eye_array(included.shape[0]).tocsr()[:, :excess_count]
+        growth_bounds = [(0, None)] * arrow_count
+        shrinkage_bounds = [(0, length) for length in fitted]
+        excess_bounds = [(0, None)] * excess_count
         solution = optimize.linprog(
-            np.r_[np.ones(2 * len(wanted)), np.full(slack, penalty or 0)],
-            sparse.hstack([rows, -rows, -sparse.eye_array(rows.shape[0]).tocsr()[:, :slack]]),
-            limits[active] - rows @ wanted,
-            bounds=[(0, None)] * len(wanted) + [(0, w) for w in wanted] + [(0, None)] * slack,
+            c=np.concatenate([np.ones(2 * arrow_count), np.full(excess_count, penalty)]),
+            A_ub=sparse.hstack([included, -included, excess_columns]),
+            b_ub=limits[is_included] - included @ fitted,
+            bounds=[*growth_bounds, *shrinkage_bounds, *excess_bounds],
         )
         if not solution.success:
             return None
-        longer, shorter = solution.x[: 2 * len(wanted)].reshape(2, -1)
-        lengths = np.maximum(wanted + longer - shorter, 0)
-    return lengths
+        growth, shrinkage = solution.x[: 2 * arrow_count].reshape(2, -1)
+        lengths = np.maximum(fitted + growth - shrinkage, 0)

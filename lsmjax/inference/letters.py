@@ -1,7 +1,9 @@
 """Compact letter displays: two rows share a letter exactly when they do not differ.
 
-Each letter is a clique of the graph of non-differences, and together they cover its edges. Cliques
-are grown greedily, which takes polynomial time, and redundant ones are then swept away.
+Take the rows as a graph's nodes, with an edge between each pair that does not differ. Each letter
+marks a *clique* of that graph, which is a set of rows of which no two differ. Together the cliques
+must cover every node and edge. The smallest such cover is NP-hard to find. So cliques are grown
+greedily, which takes polynomial time, and redundant ones are then dropped.
 """
 
 import functools
@@ -13,8 +15,15 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, listing
 
-# Greek, Cyrillic and accented Latin, then the CJK ideographs and Hangul syllables.
-_MORE_LETTERS = ((0x3B1, 0x3C9), (0x430, 0x44F), (0xC0, 0x17E), (0x4E00, 0x9FA5), (0xAC00, 0xD7A3))
+# The first and last code points of the letters that follow a-z and A-Z: Greek, Cyrillic, accented
+# Latin, the CJK ideographs and the Hangul syllables.
+_FURTHER_LETTER_RANGES = (
+    (0x3B1, 0x3C9),
+    (0x430, 0x44F),
+    (0xC0, 0x17E),
+    (0x4E00, 0x9FA5),
+    (0xAC00, 0xD7A3),
+)
 # These look like other letters, so a reader would take two groups for one.
 _GREEK_LOOKALIKES = (0x3B9, 0x3BA, 0x3BD, 0x3BF, 0x3C1, 0x3C5)
 _CYRILLIC_LOOKALIKES = (0x430, 0x435, 0x43A, 0x43E, 0x440, 0x441, 0x443, 0x444, 0x445)
@@ -22,60 +31,91 @@ _LOOKALIKES = (*_GREEK_LOOKALIKES, *_CYRILLIC_LOOKALIKES, 0x110, 0x138)
 
 
 def compact_letters(different: np.ndarray, symbols: Sequence[str] | None = None) -> list[str]:
-    """The letters of each row, from the symmetric (k, k) booleans that say which rows differ."""
-    alike = ~np.asarray(different, bool)
-    alike &= alike.T
-    np.fill_diagonal(alike, True)
-    if not len(alike):
+    """Return the letters of each of k rows. The first letter goes to the first row.
+
+    Args:
+        different: Booleans of shape (k, k), which are true for each pair of rows that differs.
+        symbols: The letters to give out, in order. By default a-z, A-Z and then other alphabets.
+
+    Raises:
+        LsmjaxError: If there are too few symbols, or they are not distinct.
+    """
+    are_alike = ~np.asarray(different, bool)
+    are_alike &= are_alike.T
+    np.fill_diagonal(are_alike, True)
+    if not len(are_alike):
         return []
-    groups = _sweep(_cover(alike))
-    groups = groups[np.lexsort(~groups.T[::-1])]
-    names = np.array(_symbols(len(groups), symbols), object)
-    return ["".join(names[held]) for held in groups.T]
+    cliques = _drop_redundant_cliques(_cover_with_cliques(are_alike))
+    # Sort the cliques by their first rows, then by their second rows, and so on.
+    cliques = cliques[np.lexsort(~cliques.T[::-1])]
+    clique_letters = np.array(_first_symbols(len(cliques), symbols), object)
+    return ["".join(clique_letters[holds_row]) for holds_row in cliques.T]
 
 
-def _cover(alike: np.ndarray) -> np.ndarray:
-    """(groups, k) booleans: maximal cliques that hold every row, and every pair that is alike."""
-    neighbours = [_bits(row) & ~(1 << index) for index, row in enumerate(alike)]
-    uncovered = [_bits(row) for row in alike]
-    groups = []
-    for first in range(len(alike)):
-        while uncovered[first]:
-            members, clique = [first], 1 << first
-            candidates, wanted = neighbours[first], uncovered[first]
+def _cover_with_cliques(are_alike: np.ndarray) -> np.ndarray:
+    """Find maximal cliques that hold every row, and every pair of rows that are alike.
+
+    For speed, a set of rows is a Python integer, whose bit i is 1 if row i is in the set.
+
+    Returns:
+        The members of each clique, as Booleans of shape (cliques, k).
+    """
+    row_count = len(are_alike)
+    neighbours = [_as_bit_set(alike) & ~(1 << row) for row, alike in enumerate(are_alike)]
+    # For each row, the rows that are like it but share no clique with it yet, itself included.
+    uncovered = [_as_bit_set(alike) for alike in are_alike]
+    cliques = []
+    for first_row in range(row_count):
+        while uncovered[first_row]:
+            members = [first_row]
+            member_bits = 1 << first_row
+            candidates = neighbours[first_row]
+            uncovered_by_members = uncovered[first_row]
             while candidates:
                 # Prefer a row that has a pair left to cover with the first, then with any member.
-                choices = candidates & uncovered[first] or candidates & wanted or candidates
-                row = (choices & -choices).bit_length() - 1
+                preferred = (
+                    candidates & uncovered[first_row]
+                    or candidates & uncovered_by_members
+                    or candidates
+                )
+                lowest_bit = preferred & -preferred
+                row = lowest_bit.bit_length() - 1
                 members.append(row)
-                clique |= 1 << row
+                member_bits |= lowest_bit
                 candidates &= neighbours[row]
-                wanted |= uncovered[row]
+                uncovered_by_members |= uncovered[row]
             for row in members:
-                uncovered[row] &= ~clique
-            groups.append(np.bincount(members, minlength=len(alike)) > 0)
-    return np.array(groups)
+                uncovered[row] &= ~member_bits
+            cliques.append(np.bincount(members, minlength=row_count) > 0)
+    return np.array(cliques)
 
 
-def _bits(row: np.ndarray) -> int:
-    return int.from_bytes(np.packbits(row, bitorder="little").tobytes(), "little")
+def _as_bit_set(mask: np.ndarray) -> int:
+    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
 
 
-def _sweep(groups: np.ndarray) -> np.ndarray:
-    """Drop each group whose pairs all share another group, the smallest first."""
-    weights = groups.astype(np.float32)
-    shared = weights.T @ weights
-    kept = np.ones(len(groups), bool)
-    for index in np.argsort(groups.sum(1), kind="stable"):
-        pairs = np.ix_(groups[index], groups[index])
-        if shared[pairs].min() > 1:
-            shared[pairs] -= 1
-            kept[index] = False
-    return groups[kept]
+def _drop_redundant_cliques(cliques: np.ndarray) -> np.ndarray:
+    """Drop each clique whose pairs of rows all share another clique, trying the smallest first."""
+    # Floats make the product quick.
+    indicators = cliques.astype(np.float32)
+    shared_counts = indicators.T @ indicators
+    is_kept = np.ones(len(cliques), bool)
+    for clique in np.argsort(cliques.sum(axis=1), kind="stable"):
+        pairs = np.ix_(cliques[clique], cliques[clique])
+        if shared_counts[pairs].min() > 1:
+            shared_counts[pairs] -= 1
+            is_kept[clique] = False
+    return cliques[is_kept]
 
 
-def _symbols(count: int, given: Sequence[str] | None) -> list[str]:
-    symbols = _alphabet(count > len(string.ascii_letters)) if given is None else list(given)
+def _first_symbols(count: int, user_symbols: Sequence[str] | None) -> list[str]:
+    """Return the first `count` of the user's symbols, or of the default alphabet."""
+    if user_symbols is not None:
+        symbols = list(user_symbols)
+    elif count <= len(string.ascii_letters):
+        symbols = list(string.ascii_letters)
+    else:
+        symbols = _extended_alphabet()
     if len(symbols) < count:
         raise LsmjaxError(
             f"This display needs {count:,} letters, and only {len(symbols):,} are available. Give "
@@ -88,9 +128,14 @@ def _symbols(count: int, given: Sequence[str] | None) -> list[str]:
 
 
 @functools.cache
-def _alphabet(extended: bool) -> list[str]:
-    codes = [code for first, last in _MORE_LETTERS if extended for code in range(first, last + 1)]
-    more = [chr(code) for code in codes if code not in _LOOKALIKES and chr(code).isalpha()]
-    # A ligature would read as two letters.
-    single = [letter for letter in more if unicodedata.normalize("NFKC", letter) == letter]
-    return [*string.ascii_letters, *single]
+def _extended_alphabet() -> list[str]:
+    """Return a-z and A-Z, and then some 30,000 letters that cannot be mistaken for those."""
+    alphabet = list(string.ascii_letters)
+    for first_code, last_code in _FURTHER_LETTER_RANGES:
+        for code in range(first_code, last_code + 1):
+            letter = chr(code)
+            # A ligature would read as two letters.
+            is_single = unicodedata.normalize("NFKC", letter) == letter
+            if letter.isalpha() and is_single and code not in _LOOKALIKES:
+                alphabet.append(letter)
+    return alphabet

@@ -1,48 +1,68 @@
-"""Reducing a family of linear functions to independent rows."""
+"""Reducing a set of linear functions to independent ones, for joint tests and Scheffé's method."""
 
 import numpy as np
 
 from lsmjax.estimand.estimand import Estimand
 
-_DEPENDENT = 1e-9
+# A row depends on those before it if its residual from them is under this share of its length.
+_DEPENDENCE_TOLERANCE = 1e-9
 
 
-def unit_free(matrix: np.ndarray) -> np.ndarray:
-    """Scale each column to a largest entry of 1, so that rank does not depend on units."""
-    largest = np.abs(matrix).max(axis=0, initial=0)
-    return matrix / np.where(largest == 0, 1, largest)
+def scale_columns(matrix: np.ndarray) -> np.ndarray:
+    """Scale each column to a largest size of 1, so that a rank does not depend on their units."""
+    column_sizes = np.abs(matrix).max(axis=0, initial=0)
+    return matrix / np.where(column_sizes == 0, 1, column_sizes)
 
 
 def independent_rows(matrix: np.ndarray) -> np.ndarray:
-    """The first rows that span all the rest, by Gram-Schmidt in row order."""
-    matrix = unit_free(matrix)
-    basis = np.zeros((min(matrix.shape), matrix.shape[1]))
-    chosen: list[int] = []
-    for i, row in enumerate(matrix):
-        residual = row
-        for _ in range(2):  # A second pass restores orthogonality lost to rounding.
-            residual = residual - basis[: len(chosen)] @ residual @ basis[: len(chosen)]
-        if (length := np.linalg.norm(residual)) > _DEPENDENT * np.linalg.norm(row):
-            basis[len(chosen)] = residual / length
-            chosen.append(i)
-            if len(chosen) == len(basis):
+    """Return the positions of the earliest rows that span all the rest, found by Gram-Schmidt."""
+    matrix = scale_columns(matrix)
+    max_rank = min(matrix.shape)
+    orthonormal_rows = np.zeros((max_rank, matrix.shape[1]))
+    positions: list[int] = []
+    for position, row in enumerate(matrix):
+        basis = orthonormal_rows[: len(positions)]
+        residual = row - basis @ row @ basis
+        # A second pass restores the orthogonality that rounding took from the first.
+        residual = residual - basis @ residual @ basis
+        length = np.linalg.norm(residual)
+        if length > _DEPENDENCE_TOLERANCE * np.linalg.norm(row):
+            orthonormal_rows[len(positions)] = residual / length
+            positions.append(position)
+            if len(positions) == max_rank:
                 break
-    return np.array(chosen, dtype=int)
+    return np.array(positions, dtype=int)
 
 
-def spanning_rows(estimand: Estimand, rows: np.ndarray, family: np.ndarray) -> np.ndarray:
-    """Those of `rows` that could add to their family's rank.
+def spanning_rows(estimand: Estimand, rows: np.ndarray, family_of_row: np.ndarray) -> np.ndarray:
+    """Drop each difference that follows from others in its family, as a - c from a - b and b - c.
 
-    Of differences, only a spanning forest can, which spares the Jacobian of all pairs.
+    Take the values compared as a graph's nodes, and their differences as its edges. A spanning
+    forest then spans all the differences, which spares the Jacobian of every pair. The rows that
+    are left may still be dependent. Rows that are not differences are all kept.
+
+    Args:
+        estimand: The table's rows.
+        rows: The positions of those to choose from, in increasing order.
+        family_of_row: The family of every row of the table.
     """
-    if estimand.compared_pairs is None or not len(rows):
+    pairs = estimand.compared_pairs
+    if pairs is None or not len(rows):
         return rows
     from scipy.sparse import csgraph, csr_array
 
-    ends = np.sort([end[rows] for end in estimand.compared_pairs], axis=0)
-    nodes = np.unique(family[rows] * (int(ends.max()) + 1) + ends, return_inverse=True)[1]
-    nodes, count = nodes.reshape(2, -1), int(nodes.max()) + 1
-    first = np.unique(nodes[0] * count + nodes[1], return_index=True)[1]
-    edges = nodes[:, first].astype(np.int32)
-    graph = csr_array((first + 1.0, (edges[0], edges[1])), shape=(count, count))
-    return rows[np.sort(csgraph.minimum_spanning_tree(graph).data).astype(int) - 1]
+    compared_values = np.sort([side[rows] for side in pairs], axis=0)
+    # A value that is compared in several families is a separate node in each.
+    node_codes = family_of_row[rows] * (int(compared_values.max()) + 1) + compared_values
+    _, nodes = np.unique(node_codes, return_inverse=True)
+    nodes = nodes.reshape(2, -1)
+    node_count = int(nodes.max()) + 1
+    _, distinct_edges = np.unique(nodes[0] * node_count + nodes[1], return_index=True)
+    edge_starts, edge_ends = nodes[:, distinct_edges].astype(np.int32)
+
+    # An edge's weight is its position plus 1. So the minimum forest keeps the earliest rows, and
+    # its weights tell which they are.
+    weights = distinct_edges + 1.0
+    graph = csr_array((weights, (edge_starts, edge_ends)), shape=(node_count, node_count))
+    kept_weights = np.sort(csgraph.minimum_spanning_tree(graph).data)
+    return rows[kept_weights.astype(int) - 1]

@@ -7,7 +7,7 @@ import pytest
 
 import lsmjax as lsm
 from lsmjax.engine import devices, dispatch
-from lsmjax.inference.posterior.sorting import sort as own_sort
+from lsmjax.inference.posterior.sorting import sort_tails
 
 DATA = pd.DataFrame({"a": list("pqrs") * 3, "x": np.arange(12.0)})
 
@@ -52,10 +52,10 @@ def test_the_bytes_that_reach_the_host_do_not_grow_with_the_draws(regrid, monkey
 
         def sort(values, *tail):
             sorted_in.add(isinstance(values, jax.core.Tracer))
-            return own_sort(values, *tail)
+            return sort_tails(values, *tail)
 
         monkeypatch.setattr(dispatch, "gather_to_numpy", gathered)
-        monkeypatch.setattr("lsmjax.inference.posterior.description.sort", sort)
+        monkeypatch.setattr("lsmjax.inference.posterior.description.sort_tails", sort)
         result = pairs(count, regrid=regrid)
         with lsm.options(compile="always", memory=count * 64 * 21):
             table = result.summary()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lsmjax.inference.posterior.sorting import sort
+from lsmjax.inference.posterior.sorting import sort_tails
 
 
 @pytest.mark.parametrize("count", [255, 256, 257, 1501, 4000])
@@ -17,9 +17,13 @@ def test_the_tails_and_the_middle_are_exact(count, tail):
     reach = int(tail * count) + 2
     ranks = np.r_[:reach, (count - 1) // 2, (count - 1) // 2 + 1, count - reach : count]
     given, expected = values.copy(), np.sort(values)
-    np.testing.assert_array_equal(sort(values, tail)[:, ranks], expected[:, ranks])
+    np.testing.assert_array_equal(sort_tails(values, tail)[:, ranks], expected[:, ranks])
     np.testing.assert_array_equal(values, given)
-    np.testing.assert_array_equal(sort(values, tail, reuse=True)[:, ranks], expected[:, ranks])
+    np.testing.assert_array_equal(
+        sort_tails(values, tail, in_place=True)[:, ranks], expected[:, ranks]
+    )
     np.testing.assert_array_equal(np.sort(values), expected)
     given.flags.writeable = False
-    np.testing.assert_array_equal(sort(given, tail, reuse=True)[:, ranks], expected[:, ranks])
+    np.testing.assert_array_equal(
+        sort_tails(given, tail, in_place=True)[:, ranks], expected[:, ranks]
+    )

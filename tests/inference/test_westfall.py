@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 from lsmjax.engine.dispatch import Kernel
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.inference.adjustments.westfall import constraints, westfall
+from lsmjax.inference.adjustments.westfall import logical_constraints, westfall_p_values
 
-adjust = Kernel(westfall)
+adjust = Kernel(westfall_p_values)
 VARIANCES = np.array([1, 0.5, 0.8, 1.2, 0.6])
 
 
@@ -23,7 +23,11 @@ def adjusted(rows, means, df, two_sided):
     t, corr = rows @ means / se, covariance / np.outer(se, se)
     with jax.enable_x64(True):
         found = adjust(
-            np.abs(t) if two_sided else t, corr, np.array([df], float), constraints(rows), two_sided
+            np.abs(t) if two_sided else t,
+            corr,
+            np.array([df], float),
+            logical_constraints(rows),
+            two_sided,
         )
     return jax.tree.map(np.asarray, found)
 
@@ -58,17 +62,17 @@ def test_equals_multcomp(rows, means, df, two_sided, expected):
 
 @pytest.mark.parametrize(("k", "partitions"), [(3, 5), (4, 15), (6, 203), (8, 4140)])
 def test_closed_sets_of_all_pairs_are_the_partitions(k, partitions):
-    assert len(constraints(all_pairs(k)).members) == partitions
+    assert len(logical_constraints(all_pairs(k)).members) == partitions
 
 
 def test_closed_sets_do_not_depend_on_coding_or_units():
     rng = np.random.default_rng(0)
     recoded = all_pairs(5) @ rng.normal(size=(5, 7)) * np.geomspace(1e-5, 1e5, 7)
     recoded *= np.geomspace(1e-3, 1e3, 10)[:, None]
-    assert (constraints(recoded).members == constraints(all_pairs(5)).members).all()
+    assert (logical_constraints(recoded).members == logical_constraints(all_pairs(5)).members).all()
 
 
 @pytest.mark.parametrize("rows", [all_pairs(9), all_pairs(14), np.eye(101)])
 def test_a_large_family_is_refused_with_the_limit_and_an_alternative(rows):
     with pytest.raises(LsmjaxError, match=r'at most (5,000|100) .*adjust="holm"'):
-        constraints(rows)
+        logical_constraints(rows)

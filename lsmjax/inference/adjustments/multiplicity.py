@@ -1,75 +1,65 @@
-"""Which adjustment fits a table's families, and the description of them that kernels take."""
+"""Choosing a multiplicity adjustment that is valid for a table, and describing its families.
+
+A *family* is the set of rows that are adjusted together, which is one by-group. A method that does
+not fit the families, such as Tukey's for anything but all pairs, gives way to one that does. The
+reason is kept for a note. Nothing here depends on the estimates, so a batch of fits shares it all.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import TypeAlias, get_args
 
 import numpy as np
 
 from lsmjax.distributions.multivariate_t import MAX_TESTS
-from lsmjax.distributions.studentized_range import RangeTable, range_table
-from lsmjax.engine.arrays import Array, pytree, static_field
+from lsmjax.distributions.studentized_range import range_table
 from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import AdjustmentName
-from lsmjax.engine.padding import bucket_length, pad, pad_edge
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.grid.row_groups import number_groups, rows_of_groups
+from lsmjax.inference.adjustments.families import (
+    VACANT,
+    ConstrainedFamilies,
+    Families,
+    family_slots,
+    pad_slots,
+)
 from lsmjax.inference.adjustments.stepwise import STEPWISE
-from lsmjax.inference.adjustments.westfall import MAX_ROWS, Constraints, constraints
-from lsmjax.inference.rank import independent_rows, spanning_rows, unit_free
+from lsmjax.inference.adjustments.westfall import MAX_WESTFALL_TESTS, logical_constraints
+from lsmjax.inference.rank import independent_rows, scale_columns, spanning_rows
 
+# Returns the Jacobian of a function of the parameters, of shape (rows, parameters).
+JacobianFunction: TypeAlias = Callable[[Chain], np.ndarray]
+
+# The methods that integrate the multivariate t distribution, and so need each family's covariance.
+MULTIVARIATE_T_METHODS = ("mvt", "westfall")
+# The methods that need nothing but the unadjusted p-values.
+_P_VALUE_METHODS = (*STEPWISE, "bonferroni", "sidak")
 _ALIASES: dict[str, AdjustmentName] = {"dunnett": "mvt", "dunnettx": "mvt", "BH": "fdr"}
-# Marks an empty place in a family: gathers clip it and scatters drop it.
-VACANT = 2**30
-Jacobian = Callable[[Chain], np.ndarray]
+# A stepwise method has no intervals of its own, and takes those of its first step.
+_INTERVAL_METHODS = {**dict.fromkeys(STEPWISE, "bonferroni"), "westfall": "mvt"}
+_MAX_FAMILY_SIZES = {"mvt": MAX_TESTS, "westfall": MAX_WESTFALL_TESTS}
 
 
 def adjustment_name(name: object) -> AdjustmentName:
-    """Read `adjust=`."""
+    """Check a user's `adjust=`, and return the method's standard name in place of any alias."""
     chosen = choose("adjustment", name, get_args(AdjustmentName))
     return _ALIASES.get(chosen, chosen)
 
 
-@pytree
-class Families:
-    """What an adjustment needs. An array by row has length 1 when all rows agree.
-
-    Attributes:
-        size: For each row, the number of estimable rows in its family.
-        rank: The family's rank, for Scheffé's method.
-        tables: The distribution of the range for each number of means, for Tukey's.
-        table: Which of them each row uses.
-        slots: The estimable rows of each family, for methods that take a family whole.
-        closures: For Westfall's, the slots of families with like constraints, and those.
-        across: The families that lie across the by-groups, for the method `cross_adjust`.
-    """
-
-    size: Array
-    rank: Array = dataclasses.field(default_factory=lambda: np.ones(1))
-    tables: tuple[RangeTable, ...] = ()
-    table: Array = dataclasses.field(default_factory=lambda: np.zeros(1, np.int32))
-    slots: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 0), np.int32))
-    closures: tuple[tuple[Array, Array, Constraints], ...] = ()
-    across: "Families | None" = None
-    cross_adjust: str = static_field(default="none")
-
-    def padded(self, length: int) -> "Families":
-        """For a table padded to `length` rows."""
-        by_row = {"size": self.size, "rank": self.rank, "table": self.table}
-        changes: dict[str, Any] = {k: pad_edge(v, length) for k, v in by_row.items() if len(v) > 1}
-        changes["slots"] = _bucketed(self.slots)
-        changes["across"] = self.across and self.across.padded(length)
-        return dataclasses.replace(self, **changes)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Adjustment:
-    """The methods used, the families, and why a method asked for gave way, if one did.
+    """The multiplicity adjustment that a table uses, which may not be the one that was asked for.
 
     Attributes:
-        sizes: The distinct sizes of the families: in means for Tukey's method, else in rows.
-        across: The adjustment across the by-groups, if there is one.
+        tests: The name of the method for p-values.
+        intervals: The name of the method for intervals.
+        families: The arrays that the methods need.
+        sizes: The distinct sizes of the families, for the notes. They count means for Tukey's
+            method, dimensions for Scheffé's, and tests for the others.
+        reason: Why the method that was asked for gave way, if it did.
+        across: The further adjustment of p-values across the by-groups, if there is one.
     """
 
     tests: str
@@ -80,165 +70,268 @@ class Adjustment:
     across: "Adjustment | None" = None
 
 
-def adjust(
-    name: str,
+def plan_adjustment(
+    method: str,
     estimand: Estimand,
     estimable: np.ndarray,
+    *,
     one_sided: bool,
-    jacobian: Jacobian,
-    uncertain: Callable[[], np.ndarray],
+    jacobian: JacobianFunction,
+    find_uncertain_rows: Callable[[], np.ndarray],
     df: float | None = None,
 ) -> Adjustment:
-    """Fit the adjustment `name` to the estimand's by-groups.
+    """Fit a method to the t tests in each of an estimand's by-groups.
+
+    Sidak's method stands in for one that does not apply. If no family has two tests, there is no
+    adjustment.
 
     Args:
-        uncertain: Finds the rows that count: those that are estimable and not constants. Tukey's
-            method counts means, and needs no such search.
-        df: That of every test, if they are known to share one.
+        method: The standard name of the method that was asked for.
+        estimand: The table's rows.
+        estimable: A mask of the rows that the design determines.
+        one_sided: Whether the tests are one-sided, as those of equivalence are too.
+        jacobian: Called only for Scheffé's and Westfall's methods.
+        find_uncertain_rows: Returns a mask of the rows that count as tests: those that are
+            estimable and not constants. Tukey's method counts means, and is spared the search.
+        df: The degrees of freedom of every test, if they are known to be the same.
+
+    Raises:
+        LsmjaxError: If the method is for draws, or a family is too large for it.
     """
-    if name == "simultaneous":
+    if method == "simultaneous":
         raise LsmjaxError("adjust='simultaneous' is for posterior draws. For a fit use 'mvt'.")
-    if name == "none":
-        return Adjustment(name, name, Families(np.ones(1)), ())
-    family = estimand.labels.groups(estimand.by)
-    counts = np.bincount(family, estimable).astype(int)
-    if counts.max() <= 1:
-        return _unadjusted()
-    rows, reason = np.flatnonzero(estimable), None
-    means = _means_compared(estimand, family, rows, counts) if name == "tukey" else None
-    if one_sided and name in ("tukey", "scheffe"):
-        name, reason = "sidak", f"{name} does not apply to one-sided tests"
-    elif name == "tukey" and means is None:
-        name, reason = "sidak", "tukey applies only to all the pairs of one set of means"
-    if name != "tukey":
-        rows = np.flatnonzero(uncertain())
-        counts = np.bincount(family[rows], minlength=len(counts))
-        if counts.max() <= 1:
-            return _unadjusted()
-    extra: dict[str, Any] = {}
-    sizes = counts[counts > 0]
-    if name == "tukey" and means is not None:
-        sizes = np.flatnonzero(np.bincount(means := np.maximum(means, 2)))
-        which = sizes.searchsorted(means)
-        tables = tuple(range_table(k, df) for k in sizes.tolist())
-        extra = {"tables": tables, "table": _by_row(which, family)}
-    elif name == "scheffe":
-        ranks = _ranks(estimand, family, rows, jacobian)
-        sizes, extra = ranks[counts > 0], {"rank": _by_row(ranks * 1.0, family)}
-    elif name in (*STEPWISE, "mvt", "westfall"):
-        _check_size(name, int(counts.max()))
-        extra["slots"] = _slots(family, rows)
-        if name in ("mvt", "westfall"):
-            # The integration's points depend on this size, and must not on whether it is compiled.
-            extra["slots"] = _bucketed(extra["slots"])
-        if name == "westfall":
-            extra["closures"] = _closures(extra["slots"], jacobian(estimand.chain))
-    families = Families(_by_row(np.maximum(counts, 1.0), family), **extra)
-    intervals = "bonferroni" if name in STEPWISE else "mvt" if name == "westfall" else name
-    return Adjustment(name, intervals, families, tuple(sorted(set(sizes.tolist()))), reason)
+    if method == "none":
+        return _no_adjustment()
+    family_of_row = estimand.labels.groups(estimand.by)
+    estimable_counts = np.bincount(family_of_row, estimable).astype(int)
+    if estimable_counts.max() <= 1:
+        return _no_adjustment()
 
+    reason = None
+    if one_sided and method in ("tukey", "scheffe"):
+        reason = f"{method} does not apply to one-sided tests"
+        method = "sidak"
+    if method == "tukey":
+        rows = np.flatnonzero(estimable)
+        mean_counts = _count_compared_means(estimand, family_of_row, rows, estimable_counts)
+        if mean_counts is not None:
+            return _tukey_adjustment(family_of_row, estimable_counts, mean_counts, df)
+        reason = "tukey applies only to all the pairs of one set of means"
+        method = "sidak"
 
-def for_p_values(name: str, family: np.ndarray, tested: np.ndarray) -> Adjustment:
-    """Fit the adjustment `name` to families of F tests, which give only their p-values."""
-    counts, reason = np.bincount(family, tested).astype(int), None
-    if name == "none" or counts.max() <= 1:
-        return _unadjusted()
-    if name not in (*STEPWISE, "bonferroni", "sidak"):
-        name, reason = "sidak", f"{name} does not apply to F tests"
-    families = Families(
-        np.maximum(counts, 1.0)[family], slots=_slots(family, np.flatnonzero(tested))
-    )
-    return Adjustment(name, name, families, tuple(np.unique(counts[counts > 0]).tolist()), reason)
+    rows = np.flatnonzero(find_uncertain_rows())
+    test_counts = np.bincount(family_of_row[rows], minlength=len(estimable_counts))
+    if test_counts.max() <= 1:
+        return _no_adjustment()
+    _check_family_size(method, int(test_counts.max()))
+    size = _value_for_each_row(np.maximum(test_counts, 1.0), family_of_row)
+    sizes = test_counts[test_counts > 0]
 
-
-def with_cross(within: Adjustment, name: str, estimand: Estimand, tested: np.ndarray) -> Adjustment:
-    """Add `cross_adjust`. A stepwise method takes the groups' corresponding rows together."""
-    family, reason = estimand.labels.groups(estimand.by), None
-    places, sizes = rows_of_groups(family)
-    if (groups := len(np.unique(family[tested]))) < 2:
-        return within
-    if name in STEPWISE and sizes.min() < sizes.max():
-        name, reason = "bonferroni", f"{name} needs by-groups of one size"
-    if name in STEPWISE:
-        across = for_p_values(name, np.argsort(places.ravel()) % sizes[0], tested)
+    if method == "scheffe":
+        ranks = _family_ranks(estimand, family_of_row, rows, jacobian)
+        families = Families(size, rank=_value_for_each_row(ranks.astype(float), family_of_row))
+        sizes = ranks[test_counts > 0]
+    elif method in STEPWISE:
+        families = Families(size, slots=family_slots(family_of_row, rows))
+    elif method in MULTIVARIATE_T_METHODS:
+        # The points of the integration depend on the number of slots. Padding them now keeps the
+        # p-values the same whether or not the job is compiled.
+        slots = pad_slots(family_slots(family_of_row, rows))
+        families = Families(size, slots=slots)
+        if method == "westfall":
+            constrained = _group_by_constraints(slots, jacobian(estimand.chain))
+            families = dataclasses.replace(families, constrained=constrained)
     else:
-        across = Adjustment(name, name, Families(np.full(1, float(groups))), (groups,), reason)
+        families = Families(size)
+    distinct_sizes = tuple(sorted(set(sizes.tolist())))
+    interval_method = _INTERVAL_METHODS.get(method, method)
+    return Adjustment(method, interval_method, families, distinct_sizes, reason)
+
+
+def plan_p_value_adjustment(
+    method: str, family_of_row: np.ndarray, is_tested: np.ndarray
+) -> Adjustment:
+    """Fit a method to tests of which only the p-values are known, such as F tests.
+
+    Sidak's method stands in for one that needs t ratios.
+
+    Args:
+        method: The standard name of the method that was asked for.
+        family_of_row: Each row's family, numbered from 0.
+        is_tested: A mask of the rows that have a p-value.
+    """
+    test_counts = np.bincount(family_of_row, is_tested).astype(int)
+    if method == "none" or test_counts.max() <= 1:
+        return _no_adjustment()
+    reason = None
+    if method not in _P_VALUE_METHODS:
+        reason = f"{method} does not apply to F tests"
+        method = "sidak"
+    families = Families(
+        size=np.maximum(test_counts, 1.0)[family_of_row],
+        slots=family_slots(family_of_row, np.flatnonzero(is_tested)),
+    )
+    distinct_sizes = tuple(np.unique(test_counts[test_counts > 0]).tolist())
+    return Adjustment(method, method, families, distinct_sizes, reason)
+
+
+def add_cross_adjustment(
+    within: Adjustment, method: str, estimand: Estimand, is_tested: np.ndarray
+) -> Adjustment:
+    """Add `cross_adjust=`, a second adjustment of the p-values across the by-groups.
+
+    Bonferroni's and Sidak's methods count the by-groups that have a test. A stepwise method takes
+    the first rows of all by-groups as one family, their second rows as another, and so on. If the
+    by-groups differ in size, Bonferroni's method stands in for it.
+
+    Args:
+        within: The adjustment within each by-group.
+        method: The standard name of the method to use across them.
+        estimand: The table's rows.
+        is_tested: A mask of the rows that count as tests.
+    """
+    group_of_row = estimand.labels.groups(estimand.by)
+    group_rows, group_sizes = rows_of_groups(group_of_row)
+    group_count = len(np.unique(group_of_row[is_tested]))
+    if group_count < 2:
+        return within
+
+    reason = None
+    if method in STEPWISE and group_sizes.min() < group_sizes.max():
+        reason = f"{method} needs by-groups of one size"
+        method = "bonferroni"
+    if method in STEPWISE:
+        position_in_group = np.argsort(group_rows.ravel()) % group_sizes[0]
+        across = plan_p_value_adjustment(method, position_in_group, is_tested)
+    else:
+        one_family = Families(size=np.full(1, float(group_count)))
+        across = Adjustment(method, method, one_family, (group_count,), reason)
     if across.tests == "none":
         return within
-    families = dataclasses.replace(within.families, across=across.families, cross_adjust=name)
+    families = dataclasses.replace(within.families, across=across.families, cross_adjust=method)
     return dataclasses.replace(within, families=families, across=across)
 
 
-def _slots(family: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    places, filled = rows_of_groups(number_groups([family[rows]], len(rows)))
-    vacant = np.arange(places.shape[1]) >= filled[:, None]
-    return np.where(vacant, VACANT, rows[places]).astype(np.int32)
+def _no_adjustment() -> Adjustment:
+    return Adjustment("none", "none", Families(size=np.ones(1)), sizes=())
 
 
-def _bucketed(slots: Array) -> np.ndarray:
-    return pad(slots, len(slots), bucket_length(slots.shape[1], 8), fill=VACANT)
+def _tukey_adjustment(
+    family_of_row: np.ndarray, pair_counts: np.ndarray, mean_counts: np.ndarray, df: float | None
+) -> Adjustment:
+    """Return Tukey's adjustment for families with these numbers of pairs and of means."""
+    # A family with no estimable pair still needs a valid distribution.
+    mean_counts = np.maximum(mean_counts, 2)
+    distinct_counts = np.flatnonzero(np.bincount(mean_counts))
+    table_index = distinct_counts.searchsorted(mean_counts).astype(np.int32)
+    families = Families(
+        size=_value_for_each_row(np.maximum(pair_counts, 1.0), family_of_row),
+        range_tables=tuple(range_table(count, df) for count in distinct_counts.tolist()),
+        range_table_index=_value_for_each_row(table_index, family_of_row),
+    )
+    return Adjustment("tukey", "tukey", families, tuple(distinct_counts.tolist()))
 
 
-def _by_row(by_family: np.ndarray, family: np.ndarray) -> np.ndarray:
-    by_family = by_family if by_family.dtype.kind == "f" else by_family.astype(np.int32)
-    return by_family[:1] if by_family.min() == by_family.max() else by_family[family]
+def _value_for_each_row(family_values: np.ndarray, family_of_row: np.ndarray) -> np.ndarray:
+    """Give each row its family's value, or return that value once if all the families agree."""
+    if family_values.min() == family_values.max():
+        return family_values[:1]
+    return family_values[family_of_row]
 
 
-def _check_size(name: str, size: int) -> None:
-    limit = {"mvt": MAX_TESTS, "westfall": MAX_ROWS}.get(name, size)
-    if size > limit:
+def _check_family_size(method: str, size: int) -> None:
+    limit = _MAX_FAMILY_SIZES.get(method)
+    if limit is not None and size > limit:
         raise LsmjaxError(
-            f"The {name} adjustment takes at most {limit} tests in a family, and this one has "
+            f"The {method} adjustment takes at most {limit} tests in a family, and this one has "
             f"{size:,}. Use adjust='holm' or 'sidak' ('tukey' for all pairs), or split it with by=."
         )
 
 
-def _means_compared(
-    estimand: Estimand, family: np.ndarray, rows: np.ndarray, counts: np.ndarray
+def _count_compared_means(
+    estimand: Estimand, family_of_row: np.ndarray, rows: np.ndarray, row_counts: np.ndarray
 ) -> np.ndarray | None:
-    """Each family's number of means, if every family is exactly all the pairs of its means."""
-    if (pairs := estimand.compared_pairs) is None:
+    """Return each family's number of means, or None unless each is all the pairs of its means.
+
+    A family of k means must have k (k - 1) / 2 distinct differences, and share no mean with
+    another.
+
+    Args:
+        estimand: The table's rows.
+        family_of_row: Each row's family, numbered from 0.
+        rows: The positions of the estimable rows.
+        row_counts: The number of those in each family.
+    """
+    pairs = estimand.compared_pairs
+    if pairs is None:
         return None
-    low, high, family = np.minimum(*pairs)[rows], np.maximum(*pairs)[rows], family[rows]
-    owner = np.full(int(high.max()) + 1, len(counts))
-    owner[low] = owner[high] = family
-    shared = (owner[low] != family) | (owner[high] != family)
-    if shared.any() or not _all_differ(low.astype(np.int64) * len(owner) + high):
+    first_mean = np.minimum(*pairs)[rows]
+    second_mean = np.maximum(*pairs)[rows]
+    family_of_pair = family_of_row[rows]
+    family_count = len(row_counts)
+
+    # A mean that is in no pair keeps the number `family_count`, which is no family's.
+    family_of_mean = np.full(int(second_mean.max()) + 1, family_count)
+    family_of_mean[first_mean] = family_of_pair
+    family_of_mean[second_mean] = family_of_pair
+    shares_first = family_of_mean[first_mean] != family_of_pair
+    shares_second = family_of_mean[second_mean] != family_of_pair
+    if (shares_first | shares_second).any():
         return None
-    means = np.bincount(owner, minlength=len(counts))[: len(counts)]
-    return means if (means * (means - 1) // 2 == counts).all() else None
+    pair_codes = first_mean.astype(np.int64) * len(family_of_mean) + second_mean
+    if not _are_distinct(pair_codes):
+        return None
+
+    mean_counts = np.bincount(family_of_mean, minlength=family_count)[:family_count]
+    has_all_pairs = mean_counts * (mean_counts - 1) // 2 == row_counts
+    return mean_counts if has_all_pairs.all() else None
 
 
-def _all_differ(values: np.ndarray) -> bool:
-    return bool((values[1:] > values[:-1]).all() or np.diff(np.sort(values)).all())
+def _are_distinct(values: np.ndarray) -> bool:
+    # Pairs usually come in increasing order, which is far quicker to see than to sort.
+    is_increasing = (values[1:] > values[:-1]).all()
+    return bool(is_increasing or np.diff(np.sort(values)).all())
 
 
-def _ranks(
-    estimand: Estimand, family: np.ndarray, rows: np.ndarray, jacobian: Jacobian
+def _family_ranks(
+    estimand: Estimand, family_of_row: np.ndarray, rows: np.ndarray, jacobian: JacobianFunction
 ) -> np.ndarray:
-    rows = spanning_rows(estimand, rows, family)
-    matrix = jacobian(estimand.chain.restrict(rows))
-    ranks = np.ones(family.max() + 1, dtype=int)
-    for places, size in zip(*rows_of_groups(number_groups([family[rows]], len(rows))), strict=True):
-        ranks[family[rows[places[0]]]] = max(1, len(independent_rows(matrix[places[:size]])))
+    """Return the rank, which is at least 1, of the tested `rows` in each family."""
+    rows = spanning_rows(estimand, rows, family_of_row)
+    gradients = jacobian(estimand.chain.restrict(rows))
+    family_of_gradient = family_of_row[rows]
+    members, sizes = rows_of_groups(number_groups([family_of_gradient], len(rows)))
+    ranks = np.ones(family_of_row.max() + 1, dtype=int)
+    for positions, size in zip(members, sizes, strict=True):
+        rank = len(independent_rows(gradients[positions[:size]]))
+        ranks[family_of_gradient[positions[0]]] = max(1, rank)
     return ranks
 
 
-def _closures(
-    slots: np.ndarray, matrix: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray, Constraints], ...]:
-    """Families whose rows depend on one another in the same way share their constraints."""
-    alike: dict[bytes, list[int]] = {}
-    for family, places in enumerate(slots):
-        rows = unit_free(matrix[places[places != VACANT]])
-        projector = rows @ np.linalg.pinv(rows, rcond=1e-9)
-        alike.setdefault((projector.round(7) + 0.0).tobytes(), []).append(family)
-    closures = []
-    for families in alike.values():
-        own = slots[families][:, slots[families[0]] != VACANT]
-        closures.append((np.array(families, dtype=np.int32), own, constraints(matrix[own[0]])))
-    return tuple(closures)
+def _group_by_constraints(
+    slots: np.ndarray, gradients: np.ndarray
+) -> tuple[ConstrainedFamilies, ...]:
+    """Group the families whose rows are dependent in the same way, and find their constraints.
 
+    Finding the constraints is slow, and most by-groups have the same ones.
 
-def _unadjusted() -> Adjustment:
-    return Adjustment("none", "none", Families(np.ones(1)), ())
+    Args:
+        slots: The positions of each family's rows, of shape (families, size).
+        gradients: The Jacobian of all the table's rows, of shape (rows, parameters).
+    """
+    families_by_projector: dict[bytes, list[int]] = {}
+    for family, positions in enumerate(slots):
+        matrix = scale_columns(gradients[positions[positions != VACANT]])
+        # Matrices with one column space have the same dependencies among their rows.
+        projector = matrix @ np.linalg.pinv(matrix, rcond=1e-9)
+        # Adding 0 turns -0.0, whose bytes differ, into 0.0.
+        key = (projector.round(7) + 0.0).tobytes()
+        families_by_projector.setdefault(key, []).append(family)
+
+    groups = []
+    for families in families_by_projector.values():
+        is_filled = slots[families[0]] != VACANT
+        filled_slots = slots[families][:, is_filled]
+        constraints = logical_constraints(gradients[filled_slots[0]])
+        groups.append(ConstrainedFamilies(np.array(families, np.int32), filled_slots, constraints))
+    return tuple(groups)

@@ -1,74 +1,94 @@
-"""Stepwise adjustments of p-values, along the last axis, for the entries marked active."""
+"""Stepwise adjustments, which treat each p-value by its rank within its family.
+
+Below, p(1) <= ... <= p(m) are a family's p-values in order. Every adjusted value is capped at 1.
+"""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 from lsmjax.distributions.elementary import at_most
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.control_flow import fold
 from lsmjax.engine.operations import as_float_arrays, running_max
 
-# A rule maps ascending p-values, their ranks from 1 and the family's size to adjusted p-values.
-# The entries past that size are ones.
-Rule = Callable[[Array, Array, Array], Array]
+# A rule adjusts ascending p-values, of shape (..., slots). It also takes their ranks from 1, of
+# shape (slots,), and each family's size m, of shape (..., 1). The p-values past rank m are all 1.
+_Rule: TypeAlias = Callable[[Array, Array, Array], Array]
 
 
 def _holm(p: Array, rank: Array, size: Array) -> Array:
+    """Adjust p(i) to the largest (m - j + 1) p(j) for j <= i (Holm 1979)."""
     return running_max((size - rank + 1) * p)
 
 
 def _hochberg(p: Array, rank: Array, size: Array) -> Array:
-    return _step_up(namespace(p).maximum(size - rank + 1, 1) * p)
+    """Adjust p(i) to the smallest (m - j + 1) p(j) for j >= i (Hochberg 1988)."""
+    multipliers = namespace(p).maximum(size - rank + 1, 1)
+    return _running_min_from_end(multipliers * p)
 
 
 def _benjamini_hochberg(p: Array, rank: Array, size: Array) -> Array:
-    return _step_up(namespace(p).maximum(size / rank, 1) * p)
+    """Adjust p(i) to the smallest m p(j) / j for j >= i (Benjamini and Hochberg 1995)."""
+    multipliers = namespace(p).maximum(size / rank, 1)
+    return _running_min_from_end(multipliers * p)
 
 
 def _benjamini_yekutieli(p: Array, rank: Array, size: Array) -> Array:
-    harmonic = ((rank <= size) / rank).sum(-1, keepdims=True)
-    return harmonic * _benjamini_hochberg(p, rank, size)
+    """Multiply Benjamini and Hochberg's values by 1 + 1/2 + ... + 1/m.
+
+    That controls the false discovery rate under any dependence (Benjamini and Yekutieli 2001).
+    """
+    harmonic_number = ((rank <= size) / rank).sum(axis=-1, keepdims=True)
+    return harmonic_number * _benjamini_hochberg(p, rank, size)
 
 
 def _hommel(p: Array, rank: Array, size: Array) -> Array:
-    """Closed testing with Simes' test, in quadratic time and linear memory.
+    """Adjust by closed testing with Simes' test (Hommel 1988), in quadratic time and linear memory.
 
-    The hardest set of j hypotheses to reject has the j largest p-values. With s the Simes p-value
-    of that set, a hypothesis is adjusted to the largest, over j, of min(s, j p).
+    Of all sets of j hypotheses, the hardest to reject has the j largest p-values. Its Simes p-value
+    is s(j), the smallest j p(m - j + k) / k for k = 1, ..., j. Each p is adjusted to the largest
+    min(s(j), j p) for j = 1, ..., m.
     """
     xp = namespace(p)
 
-    def widen(adjusted: Array, j: Array) -> Array:
-        place = rank - (size - j)
-        ratios = xp.where((place >= 1) & (place <= j), p / xp.maximum(place, 1), xp.inf)
-        hardest = xp.minimum(ratios.min(-1, keepdims=True), p) * j
-        return xp.where((j <= size) & (hardest > adjusted), hardest, adjusted)
+    def include_sets_of_size(adjusted: Array, j: Array) -> Array:
+        rank_in_set = rank - (size - j)
+        is_in_set = (rank_in_set >= 1) & (rank_in_set <= j)
+        ratios = xp.where(is_in_set, p / xp.maximum(rank_in_set, 1), xp.inf)
+        candidate = xp.minimum(ratios.min(axis=-1, keepdims=True), p) * j
+        return xp.where((j <= size) & (candidate > adjusted), candidate, adjusted)
 
-    return fold(xp, widen, p, rank)
+    return fold(xp, include_sets_of_size, p, rank)
 
 
-def _step_up(values: Array) -> Array:
+def _running_min_from_end(values: Array) -> Array:
     return -running_max(-values, reverse=True)
 
 
-def _in_order(rule: Rule) -> Callable[[Array, Array], Array]:
-    def adjust(p: Array, active: Array) -> Array:
-        xp = namespace(p, active)
-        p, active = xp.broadcast_arrays(*as_float_arrays(p), active)
-        broken = (active & xp.isnan(p)).any(-1, keepdims=True)
-        order = xp.argsort(xp.where(active, p, xp.inf))
-        ascending = xp.take_along_axis(xp.where(active & ~broken, p, 1), order, -1)
+def _for_unsorted_p_values(rule: _Rule) -> Callable[[Array, Array], Array]:
+    """Wrap a rule for ascending p-values, so that it takes and returns them in any order."""
+
+    def adjust(p: Array, is_active: Array) -> Array:
+        xp = namespace(p, is_active)
+        p, is_active = xp.broadcast_arrays(*as_float_arrays(p), is_active)
+        has_missing = (is_active & xp.isnan(p)).any(axis=-1, keepdims=True)
+        order = xp.argsort(xp.where(is_active, p, xp.inf))
+        ascending = xp.take_along_axis(xp.where(is_active & ~has_missing, p, 1), order, axis=-1)
         rank = xp.arange(1, p.shape[-1] + 1, dtype=p.dtype)
-        adjusted = at_most(rule(ascending, rank, active.sum(-1, p.dtype, keepdims=True)), 1)
-        restored = xp.take_along_axis(adjusted, xp.argsort(order), -1)
-        return xp.where(broken, xp.nan, restored)
+        size = is_active.sum(axis=-1, dtype=p.dtype, keepdims=True)
+        adjusted = at_most(rule(ascending, rank, size), 1)
+        in_given_order = xp.take_along_axis(adjusted, xp.argsort(order), axis=-1)
+        return xp.where(has_missing, xp.nan, in_given_order)
 
     return adjust
 
 
+# Each method takes p-values, with a family along the last axis, and a mask of the entries that
+# belong to the family. A NaN among those makes all of the family's adjusted values NaN.
 STEPWISE: dict[str, Callable[[Array, Array], Array]] = {
-    "holm": _in_order(_holm),
-    "hochberg": _in_order(_hochberg),
-    "hommel": _in_order(_hommel),
-    "fdr": _in_order(_benjamini_hochberg),
-    "BY": _in_order(_benjamini_yekutieli),
+    "holm": _for_unsorted_p_values(_holm),
+    "hochberg": _for_unsorted_p_values(_hochberg),
+    "hommel": _for_unsorted_p_values(_hommel),
+    "fdr": _for_unsorted_p_values(_benjamini_hochberg),
+    "BY": _for_unsorted_p_values(_benjamini_yekutieli),
 }

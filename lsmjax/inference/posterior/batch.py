@@ -1,10 +1,13 @@
-"""From draws to a table's columns. A table is a batch of one posterior.
+"""From draws of the parameters to a table's columns. A single table is a batch of one posterior.
 
-Each block of rows is summarised where its values are computed, and only its columns are kept.
+The draws of all the rows together may not fit in memory. So the rows are cut into *blocks*. Each
+block's values are computed for every draw, and summarised on the device where they lie. Only the
+summaries are kept.
 """
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,137 +30,246 @@ from lsmjax.uncertainty.draws import DrawArray, Draws
 
 # NumPy's passes over this many values stay in the cache, and dwarf the calls between them.
 _CACHED_VALUES = 2**19
-# The copies of its values that a block's summary holds, and the work for each value.
-_COPIES, _WORK = 8, 10
-_Summary = tuple[dict[str, Array], Band | None]
+# Summarising a block holds about this many copies of its values at once.
+_COPIES_PER_VALUE = 8
+# It costs about this many of NumPy's operations on single numbers for each value.
+_WORK_PER_VALUE = 10
 
 
 @pytree
-class _Block:
+class _RowBlock:
+    """Some consecutive rows of a table.
+
+    Attributes:
+        chain: The function from the parameters to these rows' values.
+        row_constants: What the description needs of each row, such as its null value.
+        families: The rows' by-groups, if a simultaneous band is wanted.
+    """
+
     chain: Chain
-    null: Array
+    row_constants: Array
     families: BlockFamilies | None
+
+
+class _BlockSummary(NamedTuple):
+    """The columns of a block of rows, each of shape (*batch, rows), and any simultaneous band."""
+
+    columns: dict[str, Array]
+    band: Band | None
+
+
+class _ParameterDraws(NamedTuple):
+    """The draws of the parameters, for one posterior or a batch of them.
+
+    Attributes:
+        batch_shape: The batch's axes, which are none for one posterior.
+        shape: The axes of the draws before that of the parameters. The last counts the draws, and
+            the others broadcast to the batch's.
+        flat: All the draws, of shape (prod(shape), parameters); None if they are to be streamed.
+        is_usable: Whether each posterior's draws are finite, and its sigma valid.
+    """
+
+    batch_shape: tuple[int, ...]
+    shape: tuple[int, ...]
+    flat: Array | None
+    is_usable: Array
 
 
 def evaluate_draws(
     analysis: Analysis, description: Description, source: BatchInputs | Draws, dtype: np.dtype
 ) -> BatchColumns:
-    """The columns for each posterior.
+    """Compute a table's columns for one posterior, or for each of a batch.
 
     Args:
-        source: One posterior; or `draws` and, if it replaces a sigma of 1 in the description,
-            `sigma`.
+        analysis: The rows to evaluate, in the order of their table.
+        description: What to report of each row's draws.
+        source: One posterior. Or else a batch's arrays by name: `draws`, of shape (*batch, draws,
+            parameters), and perhaps `sigma`, which replaces a sigma of 1 in the description.
+        dtype: The floating-point type to work in.
     """
-    null = description.by_row(analysis).astype(dtype)
+    row_constants = description.row_constants(analysis).astype(dtype)
     description, chain = cast_floats((description, analysis.estimand.chain), dtype)
-    batch, shape, flat, sound = _read(source, dtype, whole=chain.is_linear)
+    draws = _read_draws(source, dtype, prefer_whole=chain.is_linear)
     if not isinstance(source, Draws) and "sigma" in source:
-        description = description.with_sigma(source["sigma"][0][..., None, :])
+        sigma, _ = source["sigma"]
+        description = description.with_sigma(sigma[..., None, :])
+
     width = len(analysis.estimates.parameters.names)
-    total = math.prod(batch) * shape[-1]
-    work = total * (_WORK * chain.size + chain.work * width)
-    if chain.is_linear and chain.size * width * 8 <= current_options().memory // _COPIES:
+    draw_count = draws.shape[-1]
+    values_per_row = math.prod(draws.batch_shape) * draw_count
+    work = values_per_row * (_WORK_PER_VALUE * chain.size + chain.work * width)
+    matrix_bytes = chain.size * width * 8
+    if chain.is_linear and matrix_bytes <= current_options().memory // _COPIES_PER_VALUE:
         chain = chain.as_matrix(width, dtype)
-    flat = None if flat is None else place_for_work(flat, work)
-    # Any other block is costly to start on, or has threads of its own.
-    light = isinstance(flat, np.ndarray) and chain.is_linear
-    length = block_length(chain.size, _COPIES * total * (thread_count() if light else 1))
-    length = min(length, _CACHED_VALUES // total + 1) if light else length
-    family = analysis.estimand.labels.groups(analysis.estimand.by)
-    blocks = _blocks(analysis, chain, length, family if description.simultaneous else None, null)
-    sample = None if flat is None else DrawArray.of(flat, shape, blocks[0].chain)
+    flat_draws = None if draws.flat is None else place_for_work(draws.flat, work)
 
-    with progress_bar(len(blocks) * length * shape[-1], "Draws") as advance:
+    # A block that is one matrix product in NumPy costs little to start, so many small ones can go
+    # to threads. Any other block is costly to start, or has threads of its own.
+    has_cheap_blocks = isinstance(flat_draws, np.ndarray) and chain.is_linear
+    rows_per_block = _rows_per_block(chain.size, values_per_row, has_cheap_blocks)
+    family_of_row = None
+    if description.simultaneous:
+        family_of_row = analysis.estimand.labels.groups(analysis.estimand.by)
+    blocks = _cut_rows(chain, rows_per_block, row_constants, family_of_row, analysis.estimable)
+    draw_array = None
+    if flat_draws is not None:
+        draw_array = DrawArray.of(flat_draws, draws.shape, blocks[0].chain)
+    # A band carries something from each block to the next, and needs the draws in their order.
+    uses_threads = has_cheap_blocks and not description.simultaneous
+    if uses_threads:
+        # Sorting a copy would have the allocator fetch fresh pages for every block.
+        description = dataclasses.replace(description, sorts_in_place=True)
 
-        def step(so_far: Array | None, block: _Block) -> tuple[Array | None, _Summary]:
-            if sample is not None:
-                values = sample.values(block.chain)
-                advance(length * shape[-1])
+    with progress_bar(len(blocks) * rows_per_block * draw_count, "Draws") as advance:
+
+        def summarise(carry: Array | None, block: _RowBlock) -> tuple[Array | None, _BlockSummary]:
+            if draw_array is not None:
+                values = draw_array.values(block.chain)
+                advance(rows_per_block * draw_count)
             elif isinstance(source, Draws):
                 values = source.streamed(block.chain, dtype, work, advance)
-            return _summary(description, values, block.null, block.families, so_far)
+            return _summarise_block(description, values, block.row_constants, block.families, carry)
 
-        if light and not description.simultaneous:
-            # Sorting a copy would have the allocator fetch fresh pages for every block.
-            description = dataclasses.replace(description, reuse=True)
-            summaries = map_in_threads(lambda block: step(None, block)[1], blocks)
-            stacks = jax.tree.map(lambda *own: np.stack(own), *summaries)
+        if uses_threads:
+            summaries = map_in_threads(lambda block: summarise(None, block)[1], blocks)
+            stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *summaries)
         else:
-            start = np.zeros((*batch, shape[-1]), dtype) if description.simultaneous else None
-            stacks = scan_blocks(step, start, blocks, (flat, description))
-    last = np.searchsorted(family, family, side="right") - 1 if description.simultaneous else None
-    return _finished(stacks, last, sound, analysis.estimable)
+            first_carry = None
+            if description.simultaneous:
+                first_carry = np.zeros((*draws.batch_shape, draw_count), dtype)
+            stacked = scan_blocks(summarise, first_carry, blocks, (flat_draws, description))
+
+    last_row_of_family = None
+    if family_of_row is not None:
+        last_row_of_family = np.searchsorted(family_of_row, family_of_row, side="right") - 1
+    return _join_blocks(stacked, last_row_of_family, draws.is_usable, analysis.estimable)
 
 
-def _read(
-    source: BatchInputs | Draws, dtype: np.dtype, whole: bool
-) -> tuple[tuple[int, ...], tuple[int, ...], Array | None, Array]:
-    """The batch's shape, the draws' own, the draws end to end, and which posteriors are sound.
+def _read_draws(
+    source: BatchInputs | Draws, dtype: np.dtype, prefer_whole: bool
+) -> _ParameterDraws:
+    """Lay the draws end to end, or leave a result's own to be streamed in pieces.
 
-    `Draws` are left to be streamed, unless they are wanted `whole` and that is cheap.
+    A result's own draws are taken whole only if that is preferred, and they are small enough.
     """
     if isinstance(source, Draws):
-        return (), (source.count,), source.whole(dtype) if whole else None, np.array(True)
-    draws, sigma = (
-        source["draws"][0],
-        source["sigma"][0] if "sigma" in source else np.ones(1, dtype),
-    )
-    return batch_shape(source), draws.shape[:-1], *_screened(draws, sigma)
+        whole = source.whole(dtype) if prefer_whole else None
+        return _ParameterDraws((), (source.count,), whole, is_usable=np.array(True))
+    draws, _ = source["draws"]
+    sigma, _ = source.get("sigma", (np.ones(1, dtype), 1))
+    flat, is_usable = _screen_posteriors(draws, sigma)
+    return _ParameterDraws(batch_shape(source), draws.shape[:-1], flat, is_usable)
 
 
 @Kernel
-def _screened(draws: Array, sigma: Array) -> tuple[Array, Array]:
+def _screen_posteriors(draws: Array, sigma: Array) -> tuple[Array, Array]:
+    """Return a batch's draws end to end, and whether each posterior's draws and sigma are valid."""
     xp = namespace(draws, sigma)
-    finite = xp.isfinite(draws)
-    sound = finite.all(axis=(-2, -1)) & ((sigma >= 0) & (sigma < np.inf)).all(axis=-1)
+    is_finite = xp.isfinite(draws)
+    has_valid_sigma = ((sigma >= 0) & (sigma < np.inf)).all(axis=-1)
+    is_usable = is_finite.all(axis=(-2, -1)) & has_valid_sigma
     # A stand-in keeps a draw that is not finite out of the gradient.
-    return xp.where(finite, draws, 0.5).reshape(-1, draws.shape[-1]), sound
+    finite_draws = xp.where(is_finite, draws, 0.5)
+    return finite_draws.reshape(-1, draws.shape[-1]), is_usable
 
 
-def _blocks(
-    analysis: Analysis, chain: Chain, length: int, family: np.ndarray | None, null: np.ndarray
-) -> list[_Block]:
-    """Blocks of one length; the last repeats its last row."""
-    rows = np.minimum(np.arange(0, chain.size, length)[:, None] + np.arange(length), chain.size - 1)
-    families: list[BlockFamilies | None] = [None] * len(rows)
-    if family is not None:
-        local = (family[rows] - family[rows[:, :1]]).astype(np.int32)
-        continues = np.r_[False, family[rows[1:, 0]] == family[rows[:-1, -1]]]
-        each, count = zip(local, analysis.estimable[rows], continues, strict=True), local.max() + 1
-        families = [BlockFamilies(*own, count=int(count)) for own in each]
-    return [
-        _Block(chain if len(rows) == 1 else chain.restrict(own), null[own], its_families)
-        for own, its_families in zip(rows, families, strict=True)
-    ]
+def _rows_per_block(row_count: int, values_per_row: int, has_cheap_blocks: bool) -> int:
+    """Return how many rows fit in memory. Cheap blocks, one to a thread, must fit the cache too."""
+    floats_per_row = _COPIES_PER_VALUE * values_per_row
+    if not has_cheap_blocks:
+        return block_length(row_count, floats_per_row)
+    rows_in_memory = block_length(row_count, floats_per_row * thread_count())
+    rows_in_cache = _CACHED_VALUES // values_per_row + 1
+    return min(rows_in_memory, rows_in_cache)
+
+
+def _cut_rows(
+    chain: Chain,
+    rows_per_block: int,
+    row_constants: np.ndarray,
+    family_of_row: np.ndarray | None,
+    estimable: np.ndarray,
+) -> list[_RowBlock]:
+    """Cut a table's rows into blocks of one length. The last block repeats its last row.
+
+    Args:
+        chain: The function from the parameters to all the rows' values.
+        rows_per_block: The length of each block.
+        row_constants: What the description needs of each row.
+        family_of_row: Each row's by-group, in increasing order; None if no band is wanted.
+        estimable: A mask of the rows that the design determines.
+    """
+    first_rows = np.arange(0, chain.size, rows_per_block)
+    block_rows = np.minimum(first_rows[:, None] + np.arange(rows_per_block), chain.size - 1)
+    block_families: list[BlockFamilies | None] = [None] * len(block_rows)
+    if family_of_row is not None:
+        table_families = family_of_row[block_rows]
+        local_families = (table_families - table_families[:, :1]).astype(np.int32)
+        continues = np.r_[False, table_families[1:, 0] == table_families[:-1, -1]]
+        max_count = int(local_families.max()) + 1
+        for index, rows in enumerate(block_rows):
+            block_families[index] = BlockFamilies(
+                local_families[index], estimable[rows], continues[index], max_count
+            )
+
+    blocks = []
+    for rows, families in zip(block_rows, block_families, strict=True):
+        block_chain = chain if len(block_rows) == 1 else chain.restrict(rows)
+        blocks.append(_RowBlock(block_chain, row_constants[rows], families))
+    return blocks
 
 
 @Kernel
-def _summary(
+def _summarise_block(
     description: Description,
     values: Array,
-    null: Array,
+    row_constants: Array,
     families: BlockFamilies | None,
-    so_far: Array | None,
-) -> tuple[Array | None, _Summary]:
-    columns, shown, ordered = description(values, null)
-    if families is None or so_far is None:
-        return None, (columns, None)
-    so_far, band = families.band(shown, ordered, description.level, so_far)
-    return so_far, (columns, band)
+    carry: Array | None,
+) -> tuple[Array | None, _BlockSummary]:
+    """Summarise one block of rows.
+
+    Args:
+        description: What to report of each row's draws.
+        values: The rows' draws on the linear scale, of shape (*batch, rows, draws).
+        row_constants: What the description needs of each of these rows.
+        families: The rows' by-groups, if a simultaneous band is wanted.
+        carry: For a band, the stretch that each draw needed in the last family of the block before.
+
+    Returns:
+        The carry for the next block, and the summary.
+    """
+    columns, shown, ordered = description.summarise(values, row_constants)
+    if families is None or carry is None:
+        return None, _BlockSummary(columns, band=None)
+    carry, band = families.band(shown, ordered, description.level, carry)
+    return carry, _BlockSummary(columns, band)
 
 
 @Kernel
-def _finished(stacks: _Summary, last: Array | None, sound: Array, estimable: Array) -> BatchColumns:
-    """The blocks' summaries as columns. A band takes each family's factor from its `last` row."""
-    columns, band = jax.tree.map(lambda stack: _joined(stack, len(estimable)), stacks)
+def _join_blocks(
+    stacked: _BlockSummary, last_row_of_family: Array | None, is_usable: Array, estimable: Array
+) -> BatchColumns:
+    """Join the blocks' summaries into a table's columns.
+
+    Args:
+        stacked: The summaries, whose arrays have the shape (blocks, *batch, rows of a block).
+        last_row_of_family: For a band, the last row of each row's family. Only that row's block has
+            seen the whole family, and knows its stretch.
+        is_usable: Whether each posterior of the batch can be used.
+        estimable: A mask of the rows that the design determines.
+    """
+    xp = namespace(stacked)
+
+    def join(blocks: Array) -> Array:
+        by_posterior = xp.moveaxis(blocks, 0, -2)
+        padded_rows = by_posterior.reshape(*by_posterior.shape[:-2], -1)
+        return padded_rows[..., : len(estimable)]
+
+    columns, band = jax.tree.map(join, stacked)
     if band is not None:
-        columns["lower"], columns["upper"] = band._replace(stretch=band.stretch[..., last]).limits()
-    defined = namespace(columns).isfinite(columns["estimate"] + columns["se"]) | ~estimable
-    shown = (sound & defined.all(axis=-1))[..., None] & estimable
-    return BatchColumns(mask_columns(columns, shown), defined)
-
-
-def _joined(stack: Array, count: int) -> Array:
-    """From (blocks, *batch, rows of a block) to (*batch, rows)."""
-    by_item = namespace(stack).moveaxis(stack, 0, -2)
-    return by_item.reshape(*by_item.shape[:-2], -1)[..., :count]
+        final_band = band._replace(stretch=band.stretch[..., last_row_of_family])
+        columns["lower"], columns["upper"] = final_band.limits()
+    is_defined = xp.isfinite(columns["estimate"] + columns["se"]) | ~estimable
+    is_shown = (is_usable & is_defined.all(axis=-1))[..., None] & estimable
+    return BatchColumns(mask_columns(columns, is_shown), is_defined)

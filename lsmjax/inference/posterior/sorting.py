@@ -1,4 +1,4 @@
-"""Order statistics of draws, which lie along the last axis. They are most of a summary's time."""
+"""Order statistics of draws, which lie along the last axis. They take most of a summary's time."""
 
 import math
 
@@ -6,45 +6,80 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
 
-# With fewer draws, or longer tails, a whole sort is as quick.
-_FEWEST_DRAWS, _LONGEST_TAIL = 256, 0.2
+# With fewer draws than this, or longer tails, a whole sort is as quick as a partial one.
+_MIN_DRAWS_FOR_PARTIAL_SORT = 256
+_MAX_TAIL_FOR_PARTIAL_SORT = 0.2
 
 
-def sort(values: Array, tail: float = 0.5, reuse: bool = False) -> Array:
-    """Sort, where only the share `tail` at each end and the middle two need come out right.
+def sort_tails(values: Array, tail: float = 0.5, in_place: bool = False) -> Array:
+    """Sort along the last axis, at least far enough to give the median and the two tails.
 
     Args:
-        reuse: Whether NumPy may rearrange the values where they lie.
+        values: The draws, of shape (..., draws).
+        tail: The share of the draws at each end that must come out in order. The two in the middle
+            always do, and the rest may not. The default is a whole sort.
+        in_place: Whether a NumPy array may be rearranged where it lies, which spares a copy.
     """
-    xp, count = namespace(values), values.shape[-1]
-    if xp is not np or count < _FEWEST_DRAWS or tail > _LONGEST_TAIL:
+    xp = namespace(values)
+    count = values.shape[-1]
+    if xp is not np or count < _MIN_DRAWS_FOR_PARTIAL_SORT or tail > _MAX_TAIL_FOR_PARTIAL_SORT:
         return xp.sort(values, axis=-1)
-    own = reuse and np.asarray(values).flags.writeable
-    ordered = np.array(values, order="C", copy=None if own else True)
+    may_overwrite = in_place and np.asarray(values).flags.writeable
+    ordered = np.array(values, order="C", copy=None if may_overwrite else True)
     rows = ordered.reshape(-1, count)
-    reach, half = math.ceil(tail * count) + 2, (count + 1) // 2
-    # NumPy vectorises a partition at one rank, and not at several.
-    rows.partition(half)
-    _largest_last(rows[:, :half])
-    lower, upper = rows[:, : half - 1], rows[:, half + 1 :]
-    lower.partition(reach)
-    upper.partition(upper.shape[1] - reach)
-    lower[:, :reach].sort()
-    upper[:, -reach:].sort()
+    # Two more allow for rounding, and for interpolating between order statistics.
+    tail_length = math.ceil(tail * count) + 2
+    middle = (count + 1) // 2
+
+    # NumPy vectorises a partition at one rank, and not at several. So each gets its own call.
+    rows.partition(middle)
+    _move_largest_last(rows[:, :middle])
+    lower_half = rows[:, : middle - 1]
+    upper_half = rows[:, middle + 1 :]
+    lower_half.partition(tail_length)
+    upper_half.partition(upper_half.shape[1] - tail_length)
+    lower_half[:, :tail_length].sort()
+    upper_half[:, -tail_length:].sort()
     return ordered
 
 
-def _largest_last(rows: np.ndarray) -> None:
-    """A partition has nearly always done this already, and `argmax` would copy every row."""
-    astray = np.flatnonzero(rows.max(axis=1) != rows[:, -1])
-    if len(astray):
-        largest = rows[astray].argmax(axis=1)
-        rows[astray, -1], rows[astray, largest] = rows[astray, largest], rows[astray, -1]
+def _move_largest_last(rows: np.ndarray) -> None:
+    """Swap each row's largest value with its last, in place."""
+    # A partition has nearly always done this already, and `argmax` would copy every row.
+    unfinished = np.flatnonzero(rows.max(axis=1) != rows[:, -1])
+    if not len(unfinished):
+        return
+    largest_positions = rows[unfinished].argmax(axis=1)
+    last_values = rows[unfinished, -1]
+    rows[unfinished, -1] = rows[unfinished, largest_positions]
+    rows[unfinished, largest_positions] = last_values
 
 
 def quantile(ordered: Array, probability: float) -> Array:
-    """Interpolate between order statistics, as R and NumPy do by default."""
-    position = probability * (ordered.shape[-1] - 1)
-    below = min(int(position), ordered.shape[-1] - 2)
-    low, high = ordered[..., below], ordered[..., below + 1]
-    return low + (position - below) * (high - low)
+    """Return a quantile of draws that are sorted along the last axis.
+
+    It interpolates between two order statistics, as R and NumPy do by default.
+    """
+    count = ordered.shape[-1]
+    position = probability * (count - 1)
+    index = min(int(position), count - 2)
+    below = ordered[..., index]
+    above = ordered[..., index + 1]
+    return below + (position - index) * (above - below)
+
+
+def quantile_of_each_row(ordered: Array, probabilities: Array) -> Array:
+    """Return a different quantile of each row of sorted draws, interpolated as in `quantile`.
+
+    Args:
+        ordered: The sorted draws, of shape (rows, draws).
+        probabilities: The probability for each row, of shape (rows,). NaN gives NaN.
+    """
+    xp = namespace(ordered, probabilities)
+    count = ordered.shape[-1]
+    positions = probabilities[:, None] * (count - 1)
+    indices = xp.clip(xp.nan_to_num(positions).astype(np.int32), 0, count - 2)
+    below = xp.take_along_axis(ordered, indices, axis=-1)
+    above = xp.take_along_axis(ordered, indices + 1, axis=-1)
+    fractions = (positions - indices).astype(ordered.dtype)
+    return (below + fractions * (above - below))[:, 0]

@@ -1,4 +1,7 @@
-"""Intervals and tests from estimates and standard errors: the kernel behind tables and batches."""
+"""Intervals and t tests from estimates, standard errors and df, all on the linear scale.
+
+A table's rows lie along the last axis, and any leading axes are a batch of fits.
+"""
 
 import dataclasses
 
@@ -7,27 +10,35 @@ from lsmjax.engine.dispatch import CALL_WORK, COMPILATION_WORK, Kernel
 from lsmjax.engine.operations import gather
 from lsmjax.engine.padding import bucket_length, pad_edge
 from lsmjax.estimand.stages import ROW_BUCKET
-from lsmjax.inference.adjustments.adjusted import (
-    adjusted_p,
+from lsmjax.inference.adjustments.families import Families
+from lsmjax.inference.adjustments.multiplicity import MULTIVARIATE_T_METHODS
+from lsmjax.inference.adjustments.p_values import (
+    adjust_p_values,
+    adjusted_p_values,
     adjustment_cost,
     critical_values,
-    p_values,
 )
-from lsmjax.inference.adjustments.multiplicity import Families
 from lsmjax.uncertainty.wald import Moments
+
+# Solving for a quantile takes about this many tail probabilities.
+_TAILS_PER_QUANTILE = 5
 
 
 @pytree
 class Inference:
-    """What to infer, on the linear scale. Arrays by row may have length 1.
+    """The intervals and tests that a table of a fit is to have.
 
     Attributes:
-        alpha: One less the level.
+        alpha: One minus the confidence level.
+        null: The null value on the linear scale: one, or one for each row.
         delta: The threshold of equivalence or non-inferiority; 0 for ordinary tests.
-        sigma: The SD of a new observation, for prediction intervals only.
-        intervals: The adjustment of the intervals, or None for no intervals.
-        tests: The adjustment of the tests, or None for no tests.
-        side: -1, 0 or 1: the alternative is less, different (or equivalent), or greater.
+        sigma: For prediction intervals, the SD of a new observation: one, or one for each row or
+            each fit. Otherwise None.
+        families: The families within which the intervals and tests are adjusted.
+        intervals: The name of the intervals' adjustment, or None for no intervals.
+        tests: The name of the tests' adjustment, or None for no tests.
+        side: The alternative hypothesis: -1 for less, 1 for greater, or 0 for two sides.
+        equivalence: Whether the tests are of equivalence, by two one-sided tests.
     """
 
     alpha: Array
@@ -43,92 +54,177 @@ class Inference:
     @property
     def needs_covariance(self) -> bool:
         """Whether an adjustment uses the correlations within each family."""
-        return bool({self.intervals, self.tests} & {"mvt", "westfall"})
+        return self.intervals in MULTIVARIATE_T_METHODS or self.tests in MULTIVARIATE_T_METHODS
 
-    def __call__(self, moments: Moments, cov: Array | None) -> tuple[dict[str, Array], Array]:
-        """The table's columns, over any leading axes, and the integration error, if any."""
-        xp, (estimate, se, df) = namespace(moments), moments
-        if self.sigma is not None:
-            se = xp.sqrt(se**2 + self.sigma**2)
-            if cov is not None:
-                own = xp.atleast_1d(self.sigma)
-                own = (
-                    gather(own, self.families.slots, axis=-1)
-                    if own.shape[-1] > 1
-                    else own[..., None]
-                )
-                cov = cov + own[..., None] ** 2 * xp.eye(cov.shape[-1], dtype=cov.dtype)
-        columns = {"estimate": estimate, "se": se}
-        error = xp.zeros((), estimate.dtype)
-        # A row without variance has no df to speak of, and must not upset the others.
-        df = xp.where(df > 0, df, 1)
+
+def _compute_columns(
+    inference: Inference, moments: Moments, family_cov: Array | None, /
+) -> tuple[dict[str, Array], Array]:
+    """Compute the intervals and tests of some rows.
+
+    A row whose standard error is 0 has an interval of no width, and NaN for its test.
+
+    Args:
+        inference: What to compute.
+        moments: The estimates and standard errors, of shape (..., rows), and their df.
+        family_cov: The covariance within each family, of shape (..., families, size, size), if the
+            adjustment needs it.
+
+    Returns:
+        The columns by name, and a bound on the error of any numerical integration in them.
+    """
+    xp = namespace(moments)
+    estimate, se, df = moments
+    if inference.sigma is not None:
+        se = xp.sqrt(se**2 + inference.sigma**2)
+        if family_cov is not None:
+            family_cov = _add_residual_variance(family_cov, inference.sigma, inference.families)
+    # A row without variance has no df to speak of, and must not upset the others.
+    df = xp.where(df > 0, df, 1)
+    if df.size == 1:
         # NumPy works on a scalar ten times as fast as on an array of one.
-        df = df.reshape(()) if df.size == 1 else df
-        if self.intervals is not None:
-            setting = self.alpha, df, self.families, cov, self.side == 0
-            critical, error = critical_values(self.intervals, *setting, estimate.shape[-1])
-            critical = xp.where(se > 0, critical, 0)
-            unbounded = xp.full_like(estimate, xp.inf)
-            columns["lower"] = -unbounded if self.side < 0 else estimate - critical * se
-            columns["upper"] = unbounded if self.side > 0 else estimate + critical * se
-        if self.tests is not None:
-            testable = se > 0
-            statistic, score = self._statistic(estimate - self.null, xp.where(testable, se, 1))
-            two_sided = self.side == 0 and not self.equivalence
-            score = xp.where(testable, score, 0)
-            p, test_error = p_values(self.tests, score, df, self.families, cov, two_sided)
-            if self.families.across is not None:
-                p = adjusted_p(self.families.cross_adjust, p, self.families.across)
-            columns["statistic"] = xp.where(testable, statistic, xp.nan)
-            columns["p_value"] = xp.where(testable, p, xp.nan)
-            error = xp.maximum(error, test_error)
-        return columns, error
+        df = df.reshape(())
+    moments = Moments(estimate, se, df)
 
-    def _statistic(self, distance: Array, se: Array) -> tuple[Array, Array]:
-        """The t ratio, and the same oriented so that large is significant."""
-        if self.equivalence:
-            statistic = (namespace(distance).abs(distance) - self.delta) / se
-            return statistic, -statistic
-        statistic = (distance + self.side * self.delta) / se
-        return statistic, self.side * statistic if self.side else abs(statistic)
+    columns = {"estimate": estimate, "se": se}
+    error = xp.zeros((), estimate.dtype)
+    if inference.intervals is not None:
+        limits, error = _interval_columns(inference, inference.intervals, moments, family_cov)
+        columns |= limits
+    if inference.tests is not None:
+        tests, test_error = _test_columns(inference, inference.tests, moments, family_cov)
+        columns |= tests
+        error = xp.maximum(error, test_error)
+    return columns, error
 
 
-def padded_rows(column: Array, count: int) -> Array:
-    """A column of `count` rows along its last axis, in a bucketed length; one for all stays so."""
-    by_row = column.shape[-1] > 1 or count == 1
-    return pad_edge(column, bucket_length(count, ROW_BUCKET), axis=-1) if by_row else column
+def _add_residual_variance(family_cov: Array, sigma: Array, families: Families) -> Array:
+    """Turn the covariance of each family's means into that of one new observation at each."""
+    xp = namespace(family_cov, sigma)
+    sigma = xp.atleast_1d(sigma)
+    varies_by_row = sigma.shape[-1] > 1
+    slot_sigma = gather(sigma, families.slots, axis=-1) if varies_by_row else sigma[..., None]
+    identity = xp.eye(family_cov.shape[-1], dtype=family_cov.dtype)
+    return family_cov + slot_sigma[..., None] ** 2 * identity
 
 
-def _padded(
-    inference: Inference, moments: Moments, cov: Array | None, /
+def _interval_columns(
+    inference: Inference, method: str, moments: Moments, family_cov: Array | None
+) -> tuple[dict[str, Array], Array]:
+    """Return the columns `lower` and `upper`, and the integration error in their level."""
+    xp = namespace(moments)
+    estimate, se, df = moments
+    critical, error = critical_values(
+        method,
+        inference.alpha,
+        df,
+        inference.families,
+        family_cov,
+        two_sided=inference.side == 0,
+        row_count=estimate.shape[-1],
+    )
+    margin = xp.where(se > 0, critical, 0) * se
+    unbounded = xp.full_like(estimate, xp.inf)
+    lower = -unbounded if inference.side < 0 else estimate - margin
+    upper = unbounded if inference.side > 0 else estimate + margin
+    return {"lower": lower, "upper": upper}, error
+
+
+def _test_columns(
+    inference: Inference, method: str, moments: Moments, family_cov: Array | None
+) -> tuple[dict[str, Array], Array]:
+    """Return the columns `statistic` and `p_value`, and the integration error in the p-values."""
+    xp = namespace(moments)
+    estimate, se, df = moments
+    families = inference.families
+    is_testable = se > 0
+    statistic, score = _t_ratios(inference, estimate - inference.null, xp.where(is_testable, se, 1))
+    score = xp.where(is_testable, score, 0)
+    two_sided = inference.side == 0 and not inference.equivalence
+    p, error = adjusted_p_values(method, score, df, families, family_cov, two_sided)
+    if families.across is not None:
+        p = adjust_p_values(families.cross_adjust, p, families.across)
+    columns = {
+        "statistic": xp.where(is_testable, statistic, xp.nan),
+        "p_value": xp.where(is_testable, p, xp.nan),
+    }
+    return columns, error
+
+
+def _t_ratios(inference: Inference, distance: Array, se: Array) -> tuple[Array, Array]:
+    """Return the t ratios as a table shows them, and with signs such that large is significant.
+
+    Of the two one-sided tests of equivalence (Schuirmann 1987), the less significant one decides.
+    Its ratio is (|distance| - delta) / se, and is significant when far below zero.
+
+    Args:
+        inference: The hypotheses to test.
+        distance: The estimates minus their null values.
+        se: Their standard errors.
+    """
+    if inference.equivalence:
+        statistic = (namespace(distance).abs(distance) - inference.delta) / se
+        return statistic, -statistic
+    statistic = (distance + inference.side * inference.delta) / se
+    if inference.side == 0:
+        return statistic, abs(statistic)
+    return statistic, inference.side * statistic
+
+
+def pad_column(column: Array, row_count: int) -> Array:
+    """Pad the last axis to a standard length, unless one entry there stands for several rows."""
+    is_shared = column.shape[-1] == 1 and row_count > 1
+    if is_shared:
+        return column
+    return pad_edge(column, bucket_length(row_count, ROW_BUCKET), axis=-1)
+
+
+def _pad_arguments(
+    inference: Inference, moments: Moments, family_cov: Array | None, /
 ) -> tuple[Inference, Moments, Array | None]:
-    count = moments.estimate.shape[-1]
-    families = inference.families.padded(bucket_length(count, ROW_BUCKET))
-    null, df = (padded_rows(column, max(count, 2)) for column in (inference.null, moments.df))
-    moments = Moments(padded_rows(moments.estimate, count), padded_rows(moments.se, count), df)
-    sigma = inference.sigma
-    sigma = sigma if sigma is None or not sigma.ndim else padded_rows(sigma, max(count, 2))
-    return dataclasses.replace(inference, null=null, sigma=sigma, families=families), moments, cov
+    """Pad the rows to a standard number, so that tables of similar size share compiled code."""
+    row_count = moments.estimate.shape[-1]
+
+    def pad_unless_single(column: Array) -> Array:
+        if column.ndim == 0 or column.shape[-1] == 1:
+            return column
+        return pad_column(column, row_count)
+
+    padded_moments = Moments(
+        estimate=pad_column(moments.estimate, row_count),
+        se=pad_column(moments.se, row_count),
+        df=pad_unless_single(moments.df),
+    )
+    padded_inference = dataclasses.replace(
+        inference,
+        null=pad_unless_single(inference.null),
+        sigma=None if inference.sigma is None else pad_unless_single(inference.sigma),
+        families=inference.families.padded(bucket_length(row_count, ROW_BUCKET)),
+    )
+    return padded_inference, padded_moments, family_cov
 
 
-def _costs(inference: Inference, moments: Moments, cov: Array | None, /) -> tuple[float, float]:
-    """The work of running in NumPy, and that of compiling."""
-    work, compilation = 30 * (CALL_WORK + moments.estimate.size), COMPILATION_WORK
-    # A quantile takes several tails, but only for each distinct df.
+def _estimate_costs(
+    inference: Inference, moments: Moments, family_cov: Array | None, /
+) -> tuple[float, float]:
+    """Return the work of running in NumPy and of compiling, in operations on single numbers."""
+    value_count = moments.estimate.size
+    # A critical value is needed only for each df, or for each row if the families differ in size.
+    quantile_count = max(moments.df.size, inference.families.size.size)
+    work = 30 * (CALL_WORK + value_count)
+    compilation = COMPILATION_WORK
     for method, count, passes in (
-        (inference.tests, moments.estimate.size, 1),
-        (inference.intervals, max(moments.df.size, inference.families.size.size), 5),
+        (inference.tests, value_count, 1),
+        (inference.intervals, quantile_count, _TAILS_PER_QUANTILE),
     ):
         if method is not None:
-            own = adjustment_cost(method, count, passes, moments.df, inference.families, cov)
-            work, compilation = work + own[0], compilation + own[1]
+            method_work, method_compilation = adjustment_cost(
+                method, count, passes, moments.df, inference.families, family_cov
+            )
+            work += method_work
+            compilation += method_compilation
     return work, compilation
 
 
-def _infer(
-    inference: Inference, moments: Moments, cov: Array | None, /
-) -> tuple[dict[str, Array], Array]:
-    return inference(moments, cov)
-
-
-infer = Kernel(_infer, _costs, _padded)
+# `_compute_columns`, run in NumPy or compiled. If it compiles, the columns come back padded.
+intervals_and_tests = Kernel(_compute_columns, _estimate_costs, _pad_arguments)

@@ -1,4 +1,7 @@
-"""Hotelling's test of each contrast across the levels of some variables."""
+"""`mvcontrast`: Hotelling's test of each contrast, across the levels of some variables at once.
+
+The levels of those variables, which are named by `over=`, play the part of several responses.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +11,8 @@ from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.engine.precision import float64
 from lsmjax.estimand.labels import Labels
 from lsmjax.grid.specs import read_names
-from lsmjax.inference.adjustments.adjusted import adjusted_p
-from lsmjax.inference.adjustments.multiplicity import Adjustment, for_p_values
+from lsmjax.inference.adjustments.multiplicity import Adjustment, plan_p_value_adjustment
+from lsmjax.inference.adjustments.p_values import adjust_p_values
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.contrasts import ContrastRequest
 from lsmjax.inference.replicate_fallbacks import approximate_replicates
@@ -18,15 +21,21 @@ from lsmjax.inference.unused_settings import prepare_table
 from lsmjax.inference.wald.hypotheses import hypotheses
 from lsmjax.inference.wald.joint import JointTest, hotelling_test, joint_columns
 
-_RESPONSES = "rep.meas"
+# The factor whose levels are the responses of a multivariate model. It is the default of `over=`.
+_RESPONSE_FACTOR = "rep.meas"
 
 
-class Multivariate(NamedTuple):
-    """The tests, by-group after by-group.
+class MultivariateTests(NamedTuple):
+    """Hotelling's test of each contrast, by-group after by-group.
 
     Attributes:
-        contrasts: The rows tested, one for each test and each level of `over`.
+        contrasts: The rows that were tested: one for each contrast at each level of `over`.
+        over: The variables across whose levels each test is made.
+        by: The by-variables, within whose groups the p-values are adjusted.
+        labels: The labels of the tests.
+        tests: The tests themselves.
         columns: The table's numbers, with adjusted p-values.
+        adjustment: The multiplicity adjustment that was used.
     """
 
     contrasts: Analysis
@@ -39,47 +48,66 @@ class Multivariate(NamedTuple):
 
 
 def multivariate_tests(
-    analysis: Analysis,
-    asked: ContrastRequest,
-    over: Names | None,
-    given: Settings,
-) -> Multivariate:
-    """Test the contrasts asked for, which are taken within each level of `over`."""
-    over = _read_over(analysis, over)
-    by = [name for name in analysis.read_by(given.by) if name not in over]
-    tests_only = given.replace(by=None, null=None, infer=(False, True))
-    contrasts = prepare_table(
-        approximate_replicates(asked.contrast_within(analysis, [*over, *by])),
-        tests_only,
-        but=["bias_adjust"],
-    )
+    means: Analysis, request: ContrastRequest, over: Names | None, settings: Settings
+) -> MultivariateTests:
+    """Take contrasts within each level of `over`, and test each one across all those levels.
+
+    Args:
+        means: The rows to contrast.
+        request: The contrasts to take.
+        over: The variables whose levels are the several responses; None for a multivariate model's.
+        settings: The settings given to `mvcontrast`. The default adjustment is Sidak's.
+    """
+    over = _read_over(means, over)
+    by = [name for name in means.read_by(settings.by) if name not in over]
+    contrasts = approximate_replicates(request.contrast_within(means, [*over, *by]))
+    test_settings = settings.replace(by=None, null=None, infer=(False, True))
+    contrasts = prepare_table(contrasts, test_settings, but=["bias_adjust"])
+
+    # Each test's rows become a by-group, so that null values for one test repeat in every test.
+    test_variables = tuple(name for name in contrasts.estimand.labels.columns if name not in over)
+    contrasts = contrasts.with_settings(Settings(by=test_variables, null=settings.null))
     estimand = contrasts.estimand
-    each = tuple(name for name in estimand.labels.columns if name not in over)
-    contrasts = contrasts.with_settings(Settings(by=each, null=given.null))
-    estimand, wald = contrasts.estimand, contrasts.estimates.require_wald("Hotelling's test")
-    test_of, df = estimand.labels.groups(each), contrasts.estimates.row_df(estimand)
-    counted = contrasts.estimable | (np.bincount(test_of, contrasts.estimable) == 0)[test_of]
-    mean_df = np.bincount(test_of[counted], df[counted]) / np.bincount(test_of[counted])
-    found = zip(hypotheses(estimand, wald, contrasts.null), mean_df.tolist(), strict=True)
-    tests = [hotelling_test(hypothesis, wald, own) for hypothesis, own in found]
+    wald = contrasts.estimates.require_wald("Hotelling's test")
+    test_df = _mean_df_of_each_group(contrasts)
+    test_hypotheses = hypotheses(estimand, wald, contrasts.null)
+    tests = [
+        hotelling_test(hypothesis, wald, df)
+        for hypothesis, df in zip(test_hypotheses, test_df, strict=True)
+    ]
 
-    labels = estimand.labels.of_groups(each)
+    labels = estimand.labels.of_groups(test_variables)
     order = np.argsort(labels.groups(by), kind="stable")
-    labels, tests = labels.take(order), [tests[row] for row in order]
+    labels = labels.take(order)
+    tests = [tests[position] for position in order]
+
     columns = joint_columns(tests)
-    tested = ~np.isnan(columns["p_value"])
-    adjustment = for_p_values(contrasts.adjust or "sidak", labels.groups(by), tested)
+    is_tested = ~np.isnan(columns["p_value"])
+    adjustment = plan_p_value_adjustment(contrasts.adjust or "sidak", labels.groups(by), is_tested)
+    unadjusted = np.where(is_tested, columns["p_value"], 1)
     with float64():
-        p = adjusted_p(
-            adjustment.tests, np.where(tested, columns["p_value"], 1), adjustment.families
-        )
-    columns["p_value"] = np.where(tested, p, np.nan)
-    return Multivariate(contrasts, over, by, labels, tests, columns, adjustment)
+        adjusted = adjust_p_values(adjustment.tests, unadjusted, adjustment.families)
+    columns["p_value"] = np.where(is_tested, adjusted, np.nan)
+    return MultivariateTests(contrasts, over, by, labels, tests, columns, adjustment)
 
 
-def _read_over(analysis: Analysis, over: Names | None) -> list[str]:
-    columns = analysis.estimand.labels.columns
-    names = read_names(_RESPONSES if over is None and _RESPONSES in columns else over, columns)
+def _mean_df_of_each_group(analysis: Analysis) -> list[float]:
+    """Return the mean df of each by-group's estimable rows, or of all its rows if none is."""
+    estimand = analysis.estimand
+    group_of_row = estimand.labels.groups(estimand.by)
+    df = analysis.estimates.row_df(estimand)
+    has_no_estimable_row = np.bincount(group_of_row, analysis.estimable) == 0
+    is_counted = analysis.estimable | has_no_estimable_row[group_of_row]
+    counted_groups = group_of_row[is_counted]
+    mean_df = np.bincount(counted_groups, df[is_counted]) / np.bincount(counted_groups)
+    return list(mean_df.tolist())
+
+
+def _read_over(means: Analysis, over: Names | None) -> list[str]:
+    columns = means.estimand.labels.columns
+    if over is None and _RESPONSE_FACTOR in columns:
+        over = _RESPONSE_FACTOR
+    names = read_names(over, columns)
     if not names:
         raise LsmjaxError(
             "Name with over= the variable whose levels are the several responses, and keep it in "
