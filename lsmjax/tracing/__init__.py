@@ -24,5 +24,6 @@ Read `graph.py` first, and then the `__init__.py` of the route that you need.
 - `columns.py`: the data's columns as arrays for the user's code, and as predictors.
 - `messages.py`: the phrases that the notes and errors of both routes share.
 - `function/`: the route of `from_function`.
+- `likelihoods/`: the means of the distributions that a sampler's model observes.
 - `sampler/`: the route of `from_numpyro` and `from_pymc`.
 """

@@ -10,7 +10,7 @@ Read `read_mcmc.py` first.
 - `read_mcmc.py`: `from_numpyro`, which finds the draws, the model and the arguments of its fit.
 - `sampler.py`: the model as tracing needs it, and the choice of the site to predict.
 - `sites.py`: running a model at one draw, and recording its sites.
-- `distributions.py`: the families, parameters and means of those sites.
+- `distributions.py`: translating the distributions of those sites.
 - `arguments.py`: a model's arguments, by name.
 - `unpickled.py`: the classes that older pickles hold.
 """

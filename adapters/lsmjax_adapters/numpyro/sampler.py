@@ -84,14 +84,15 @@ class NumPyroModel:
         response = None
         if is_mean:
             response = target
-            value = distributions.site_mean(trace[target])
-        else:
-            value = jnp.asarray(trace[target]["value"])
-            if len(responses) == 1:
-                response = responses[0]
+        elif len(responses) == 1:
+            response = responses[0]
         likelihood = None
         if response is not None:
             likelihood = distributions.describe_response(trace[response])
+        if is_mean:
+            value = distributions.site_mean(trace[target], likelihood)
+        else:
+            value = jnp.asarray(trace[target]["value"])
 
         priors = {}
         other_evidence: list[Array] = []
@@ -113,6 +114,7 @@ class NumPyroModel:
             priors=priors,
             stored_deterministics={name: jnp.asarray(trace[name]["value"]) for name in stored},
             other_evidence=tuple(other_evidence),
+            density_terms=distributions.describe_density_terms(trace, [response]),
         )
 
     def _find_responses(self, trace: Mapping[str, distributions.Site]) -> list[str]:

@@ -11,7 +11,7 @@ Read `read_idata.py` first. It alone can be imported without PyMC.
 - `fitted_data.py`: the values that the `pm.Data` variables had in the fit.
 - `sampler.py`: the model as tracing needs it.
 - `variables.py`: finding a model's variables, and what they depend on.
-- `distributions.py`: the families, parameters and means of random variables.
+- `distributions.py`: translating the distributions of random variables.
 - `jax_graph.py`: computing PyTensor variables in JAX.
 """
 

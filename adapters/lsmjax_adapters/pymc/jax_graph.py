@@ -12,6 +12,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable, mode
 from pytensor.graph import FunctionGraph, ancestors, clone_replace, rewrite_graph
+from pytensor.scalar.math import Erfcx
+from pytensor.tensor.elemwise import Elemwise
 
 from lsmjax.extend import Array
 from lsmjax_adapters.pymc.variables import Variable
@@ -71,6 +73,12 @@ class SubstitutedGraph:
         (rebuilt,) = clone_replace([variable], substitutes, rebuild_strict=False)
         return _as_plain_tensor(rebuilt)
 
+    def stand_in(self, variable: Variable, number: Array) -> Variable:
+        """Return a variable filled with a number, which broadcasts as one that is unknown would."""
+        scalar = pt.scalar(dtype="float64")
+        self._input_arrays[scalar] = jnp.asarray(number, float)
+        return pt.full([length or 1 for length in variable.type.shape], scalar)
+
     def compute(self, tree: Any) -> Any:
         """Return a pytree of rebuilt variables with a JAX array in place of each."""
         outputs, structure = jax.tree.flatten(tree)
@@ -118,7 +126,25 @@ def _convert_to_jax(graph: FunctionGraph) -> Callable[..., Any]:
         # JAX cannot raise under a trace, and PyTensor warns of each assertion that it skips.
         warnings.filterwarnings("ignore", "Skipping")
         mode.JAX.optimizer.rewrite(graph)
+        _use_erfcx_of_jax(graph, jax_funcify)
         return jax_funcify(graph)
+
+
+class _JaxErfcx(Erfcx):
+    """The scaled complementary error function, under a class that we may say how to convert."""
+
+
+def _use_erfcx_of_jax(graph: FunctionGraph, jax_funcify: Any) -> None:
+    """Have a graph take erfcx from JAX, where PyMC 5's PyTensor needs TensorFlow Probability.
+
+    An ordered probit's probabilities use that function.
+    """
+    for node in graph.toposort():
+        scalar_operation: Any = getattr(node.op, "scalar_op", None)
+        if type(scalar_operation) is Erfcx:
+            jax_funcify.register(_JaxErfcx, lambda operation, **_: jax.scipy.special.erfcx)
+            replacement = _JaxErfcx(scalar_operation.output_types_preference, name="erfcx")
+            graph.replace(node.outputs[0], Elemwise(replacement)(*node.inputs))
 
 
 def _import_converter() -> Callable[..., Any]:

@@ -1,19 +1,23 @@
 """A PyMC model as `lsmjax.tracing.sampler` needs it: one that JAX can run at a draw."""
 
+import contextlib
 import dataclasses
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
 from lsmjax.extend import Array, LsmjaxError, listing
+from lsmjax.tracing.likelihoods.distribution import Distribution
+from lsmjax.tracing.sampler.new_groups import EFFECT_FAMILIES
+from lsmjax.tracing.sampler.site_distributions import make_response, predicted_mean, prior_family
 from lsmjax.tracing.sampler.sites import (
     ABSENT,
+    DensityTerm,
     LatentPrior,
-    ResponseSite,
     Sites,
     absent_latents_error,
     check_input_names,
@@ -88,41 +92,35 @@ class PyMCModel:
         is_mean = target in observed_variables(model)
         response = self._find_response()
 
-        # The observations, the location and the scale, as far as each can be computed.
-        response_parts: list[Variable] = []
-        family = ""
+        quantities: dict[str, Any] = {
+            "priors": self._rebuild_priors(graph, draw),
+            "stored": self._rebuild_stored_deterministics(graph, draw),
+        }
+        if not is_mean:
+            quantities["value"] = graph.rebuild(target)
+            self._check_computable(quantities["value"], draw)
         if response is not None:
-            distribution = graph.rebuild_distribution(response)
-            family, parameters = distributions.read_response(distribution)
-            response_parts.append(graph.rebuild(model.rvs_to_values[response]))
-            response_parts.extend(itertools.takewhile(_is_computable, parameters))
-        if is_mean:
-            value = distributions.response_mean(distribution, target.name)
-        else:
-            value = graph.rebuild(target)
-        self._check_computable(value, draw)
-        prior_families, prior_parameters = self._rebuild_priors(graph, draw)
+            quantities["observed"] = graph.rebuild(model.rvs_to_values[response])
+            quantities["distribution"] = self._rebuild_distribution(graph, response, draw)
+        computed = self._compute(graph, quantities, is_mean)
 
-        # One conversion to JAX serves them all.
-        computed = graph.compute(
-            {
-                "value": value,
-                "likelihood": response_parts,
-                "priors": prior_parameters,
-                "stored": self._rebuild_stored_deterministics(graph, draw),
-            }
-        )
         name = target.name
-        value = computed["value"]
         likelihood = None
         if response is not None:
-            likelihood = ResponseSite(short_name(model, response), family, *computed["likelihood"])
+            likelihood = make_response(
+                short_name(model, response), computed["distribution"], computed["observed"]
+            )
         if is_mean:
+            assert likelihood is not None
             name = short_name(model, target)
-            value = _repeat_for_rows(value, computed["likelihood"][0], family)
+            mean = predicted_mean(likelihood, distributions.ADVICE)
+            value = _repeat_for_rows(mean, computed["observed"], likelihood.family)
+        else:
+            value = computed["value"]
         priors = {
-            latent.name: self._make_prior(latent, family, computed["priors"].get(latent.name), draw)
-            for latent, family in prior_families.items()
+            latent.name: self._make_prior(latent, computed["priors"][latent.name], draw)
+            for latent in model.free_RVs
+            if latent.name in draw
         }
         return Sites(
             name=name,
@@ -133,7 +131,39 @@ class PyMCModel:
             priors=priors,
             stored_deterministics=computed["stored"],
             other_evidence=self._other_evidence(response, draw),
+            density_terms=self._density_terms(graph, response, draw),
         )
+
+    def _rebuild_distribution(
+        self, graph: SubstitutedGraph, response: Variable, draw: Mapping[str, Array]
+    ) -> Distribution[Variable]:
+        """Return a response's distribution, with `ABSENT` for each parameter that lacks draws."""
+
+        def parameter_or_stand_in(parameter: Variable) -> Variable:
+            if _is_computable(parameter):
+                return parameter
+            if response is self.target and not self._absent_latents(draw):
+                self._check_computable(parameter, draw)
+            return graph.stand_in(parameter, draw[ABSENT])
+
+        distribution = distributions.translate(graph.rebuild_distribution(response))
+        return jax.tree.map(parameter_or_stand_in, distribution)
+
+    def _compute(self, graph: SubstitutedGraph, quantities: dict[str, Any], is_mean: bool) -> Any:
+        """Compute rebuilt variables in JAX. A deterministic can do without the likelihood's."""
+        try:
+            return graph.compute(quantities)
+        except NotImplementedError:  # PyTensor cannot convert an operation, such as a black box.
+            if is_mean or "distribution" not in quantities:
+                raise
+        unknown = dataclasses.replace(
+            quantities["distribution"],
+            kind="unknown",
+            parameters=(),
+            parts=(),
+            mean_is_centre=False,
+        )
+        return graph.compute({**quantities, "distribution": unknown})
 
     def _find_response(self) -> Variable | None:
         """Return the target if it is observed, or else the only observed variable, if any."""
@@ -198,23 +228,22 @@ class PyMCModel:
 
     def _rebuild_priors(
         self, graph: SubstitutedGraph, draw: Mapping[str, Array]
-    ) -> tuple[dict[Variable, str], dict[str, list[Variable]]]:
-        """Read the prior of each latent that has draws.
+    ) -> dict[str, Distribution[Variable]]:
+        """Return the prior of each latent that has draws, by name.
 
-        Returns:
-            The family of each latent; and by name, the rebuilt parameters of each array of latents
-            from which a new group can be drawn.
+        It keeps its parameters only if the latent is an array from which a new group may be drawn.
         """
-        families = {}
-        parameters_by_name = {}
+        priors = {}
         for latent in self.model.free_RVs:
             if latent.name not in draw:
                 continue
-            family, parameters = distributions.read_prior(graph.rebuild_distribution(latent))
-            families[latent] = family
-            if parameters and draw[latent.name].size > 1 and all(map(_is_computable, parameters)):
-                parameters_by_name[latent.name] = list(parameters)
-        return families, parameters_by_name
+            prior = distributions.translate(graph.rebuild_distribution(latent))
+            may_be_drawn = prior.kind in (*EFFECT_FAMILIES, "affine", "exp")
+            is_array = draw[latent.name].size > 1
+            if not (may_be_drawn and is_array and all(map(_is_computable, jax.tree.leaves(prior)))):
+                prior = Distribution("unknown", label=prior.label)
+            priors[latent.name] = prior
+        return priors
 
     def _rebuild_stored_deterministics(
         self, graph: SubstitutedGraph, draw: Mapping[str, Array]
@@ -230,21 +259,14 @@ class PyMCModel:
         return deterministics
 
     def _make_prior(
-        self,
-        latent: Variable,
-        family: str,
-        parameters: Sequence[Array] | None,
-        draw: Mapping[str, Array],
+        self, latent: Variable, distribution: Distribution[Array], draw: Mapping[str, Array]
     ) -> LatentPrior[Array]:
-        """Describe a latent's prior. It is bounded if PyMC transforms the latent to sample it.
-
-        Args:
-            latent: The model's variable.
-            family: The name of its distribution.
-            parameters: The distribution's computed parameters, if a new group can be drawn from it.
-            draw: The value of each latent.
-        """
+        """Describe a latent's prior. It is bounded if PyMC transforms the latent to sample it."""
+        family, parameters = prior_family(distribution)
         transform = self.model.rvs_to_transforms.get(latent)
+        restricted = distributions.restricted_family(family, distribution.label, transform)
+        if parameters is not None and restricted is not None:
+            family, parameters = restricted, None
         transform_name = type(transform).__name__
         is_bounded = transform is not None and not transform_name.startswith(_UNBOUNDED_TRANSFORMS)
         parents = [draw.get(parent.name, draw[ABSENT]) for parent in self._random_parents(latent)]
@@ -267,6 +289,28 @@ class PyMCModel:
                 parents = self._random_parents(variable)
                 latents.extend(draw[parent.name] for parent in parents if parent.name in draw)
         return tuple(latents)
+
+    def _density_terms(
+        self, graph: SubstitutedGraph, response: Variable | None, draw: Mapping[str, Array]
+    ) -> dict[str, DensityTerm[Array]]:
+        """Describe each potential and other observed variable that reads an array of latents."""
+        model = self.model
+        terms = {}
+        for variable in (*observed_variables(model), *model.potentials):
+            parents = self._random_parents(variable)
+            latents = tuple(draw[parent.name] for parent in parents if parent.name in draw)
+            if variable is response or all(latent.size == 1 for latent in latents):
+                continue
+            term: DensityTerm[Array] = DensityTerm(latents)
+            if variable not in model.potentials:
+                observed = graph.compute(graph.rebuild(model.rvs_to_values[variable]))
+                term = DensityTerm(latents, observed)
+            else:
+                # A potential may hold anything, and no prediction needs its value.
+                with contextlib.suppress(Exception):
+                    term = DensityTerm((graph.compute(graph.rebuild(variable)),))
+            terms[short_name(model, variable)] = term
+        return terms
 
 
 def _is_computable(rebuilt: Variable) -> bool:
@@ -293,4 +337,6 @@ def _repeat_for_rows(mean: Array, observed: Array, family: str) -> Array:
     is_shared = mean.ndim < len(shape) or mean.shape[:1] == (1,)
     if is_shared:
         return jnp.broadcast_to(mean, shape)
+    if mean.shape[1:] == (1,):
+        return jnp.broadcast_to(mean, (len(mean), *shape[1:]))
     return mean

@@ -23,6 +23,7 @@ latent's prior in place of its fitted values.
 Read `read_sampler.py` first, and then the files in this order.
 
 - `sites.py`: what an adapter must tell of its library's model.
+- `site_distributions.py`: the part of that which follows from a site's distribution.
 - `traced.py`: step 1.
 - `row_rules.py`: the rule of each operation, for step 2.
 - `slicing.py`: steps 2 and 3, for the operations that such a rule covers.

@@ -32,11 +32,6 @@ from lsmjax.tracing.sampler.traced import TracedModel
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.sigma import Sigma
 
-# Notes for the likelihoods whose mean is not what a reader would assume.
-_MEAN_NOTES = {
-    "binomial": "Predictions are expected counts: the trials times the probability",
-    "categorical": "Predictions are the probabilities of the classes",
-}
 # The families whose response may be a transformed column, such as log(y).
 _CONTINUOUS_FAMILIES = ("normal", "log-normal", "continuous")
 # The number of values of a likelihood's scale that are computed at once, which bounds memory.
@@ -185,9 +180,9 @@ def _likelihood_notes(prediction: TracedPrediction) -> list[str]:
     assert sites.likelihood is not None
     family = sites.likelihood.family
     response = prediction.explanation.response
-    notes = []
-    if sites.is_mean and family in _MEAN_NOTES:
-        notes.append(_MEAN_NOTES[family])
+    notes: list[str] = []
+    if sites.is_mean:
+        notes.extend(sites.likelihood.mean_notes)
     if response is not None and family == "Bernoulli":
         classes = response.classes(2)
         if classes is not None and classes != (0, 1):

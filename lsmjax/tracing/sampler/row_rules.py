@@ -23,6 +23,9 @@ _ELEMENTWISE = frozenset(
         *("igamma", "igammac", "regularized_incomplete_beta", "bessel_i0e", "bessel_i1e", "zeta"),
         *("floor", "ceil", "round", "clamp", "select_n", "and", "or", "xor", "not", "is_finite"),
         *("convert_element_type", "copy", "stop_gradient", "nextafter", "one_minus_square"),
+        *("polynomial", "fma", "fmuladd", "log2", "igamma_grad_a", "reduce_precision", "stage"),
+        *("shift_left", "shift_right_arithmetic", "shift_right_logical", "population_count", "clz"),
+        *("eq_to", "le_to", "lt_to", "mulhi", "real", "imag", "complex", "conj"),
     }
 )
 # Primitives that remove the axes in their parameter `axes`.

@@ -5,7 +5,7 @@ variable of a model: a *latent* (an unknown that is sampled), an observed variab
 *deterministic* (a recorded function of others). A model's *inputs* are the data that it is given:
 the arguments of a NumPyro model, or the `pm.Data` variables of a PyMC one.
 
-The three dataclasses are pytrees. They hold arrays while the model runs, and once it is traced
+The dataclasses are pytrees. They hold arrays while the model runs, and once it is traced
 they hold the nodes of its graph.
 """
 
@@ -58,11 +58,17 @@ class ResponseSite(Generic[ArrayOrNode]):
 
     Attributes:
         name: The name of its site.
-        family: `normal`, `log-normal`, `binomial`, `Bernoulli` or `categorical`; for any other,
-            `discrete` or `continuous`.
+        family: `normal`, `log-normal`, `Bernoulli`, `categorical` or `Dirichlet`; `binomial` or
+            `multinomial` for any counts out of some trials; or else `discrete` or `continuous`.
         observed: The observations, if the model was given them.
         location: The distribution's location, if it has one. For a log-normal, that of the log.
         scale: The scale of a normal or a log-normal.
+        mean: Its mean before any censoring, or the probabilities of its classes, if known.
+        modes: Its other quantities, by the names in `likelihoods/quantities.py`.
+        trials: The number of trials, if it has one.
+        weights: The multiplier of each observation's log density, if they differ.
+        mean_notes: What a table must say of the mean.
+        unknown_mean_cause: If the mean is not known, a clause that says why.
     """
 
     name: str = dataclasses.field(metadata=_STATIC)
@@ -70,6 +76,27 @@ class ResponseSite(Generic[ArrayOrNode]):
     observed: ArrayOrNode | None = None
     location: ArrayOrNode | None = None
     scale: ArrayOrNode | None = None
+    mean: ArrayOrNode | None = dataclasses.field(default=None, kw_only=True)
+    modes: dict[str, ArrayOrNode] = dataclasses.field(default_factory=dict, kw_only=True)
+    trials: ArrayOrNode | None = dataclasses.field(default=None, kw_only=True)
+    weights: ArrayOrNode | None = dataclasses.field(default=None, kw_only=True)
+    mean_notes: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=_STATIC)
+    unknown_mean_cause: str = dataclasses.field(default="", kw_only=True, metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DensityTerm(Generic[ArrayOrNode]):
+    """A term of a model's log density that is neither a latent's prior nor the response's.
+
+    Attributes:
+        arrays: For a `numpyro.factor` or a `pm.Potential`, its value. For an observed site, or if
+            that value cannot be computed, what it depends on.
+        observed: The observations, if it is an observed site.
+    """
+
+    arrays: tuple[ArrayOrNode, ...]
+    observed: ArrayOrNode | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -86,6 +113,7 @@ class Sites(Generic[ArrayOrNode]):
         priors: The distribution of each latent.
         stored_deterministics: The deterministics that the draws hold too.
         other_evidence: What any other observed site or potential depends on.
+        density_terms: Those sites and potentials, by name.
     """
 
     name: str = dataclasses.field(metadata=_STATIC)
@@ -96,6 +124,9 @@ class Sites(Generic[ArrayOrNode]):
     priors: dict[str, LatentPrior[ArrayOrNode]]
     stored_deterministics: dict[str, ArrayOrNode]
     other_evidence: tuple[ArrayOrNode, ...]
+    density_terms: dict[str, DensityTerm[ArrayOrNode]] = dataclasses.field(
+        default_factory=dict, kw_only=True
+    )
 
 
 class Sampler(Protocol):
