@@ -30,7 +30,16 @@ from lsmjax.inference.comparisons import Verdicts
 from lsmjax.inference.contrasts import ContrastRequest, Interaction
 from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation
 from lsmjax.inference.result_function import as_function
-from lsmjax.inference.settings import CrossAdjustment, Df, Interval, Names, Point, Settings, Side
+from lsmjax.inference.settings import (
+    CrossAdjustment,
+    Delta,
+    Df,
+    Interval,
+    Names,
+    Point,
+    Settings,
+    Side,
+)
 from lsmjax.inference.unused_settings import check_sigma_is_used, prepare_estimates, prepare_table
 from lsmjax.inference.user_functions import apply
 from lsmjax.inference.verbs import RegridDf, Selection
@@ -84,7 +93,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -107,7 +116,9 @@ class Result:
             by: The variables whose groups are the families. None inherits; `[]` clears.
             type: `link`, `response`, or `unlink` to undo a link but not a transformed response.
             null: The null value on the linear scale: one, or one for each row.
-            delta: The threshold of an equivalence test or, with `side`, of non-inferiority.
+            delta: The threshold d of an equivalence test or, with `side`, of non-inferiority; for a
+                posterior, of `prob_within`. A pair (lower, upper) takes the place of (-d, d). It
+                is measured from `null`, on the linear scale.
             side: `"<"`, `"="` or `">"`: the alternative, and the side of the intervals.
             df: A number, `asymptotic`, or a method of a mixed model, as in `ref_grid`.
             bias_adjust: Add the second-order term that turns a back-transformed median into a mean.
@@ -134,7 +145,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -160,7 +171,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -236,7 +247,7 @@ class Result:
         level: float | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -424,7 +435,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -534,7 +545,7 @@ class Result:
         adjust: AdjustmentName | None = None,
         by: Names | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -588,7 +599,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         bias_adjust: bool | None = None,
         interval: Interval | None = None,
@@ -661,6 +672,8 @@ class Result:
         sigma: ArrayLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
+        null: ArrayLike | None = None,
+        delta: Delta | None = None,
     ) -> "Panels | Any":
         """Plot each row's estimate and interval, in one panel for each by-group.
 
@@ -680,6 +693,8 @@ class Result:
             adjust: Their adjustment or, if there are none, that of the intervals.
             int_adjust: The adjustment of the intervals.
             ax: Axes to draw on, one for each panel. By default a figure is opened.
+            delta: Shade the range of equivalence about `null`: a threshold, or (lower, upper). It
+                is given on the linear scale, and drawn on the scale shown.
 
         Returns:
             The Axes, or an array of them if there are several panels.
@@ -709,7 +724,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
@@ -744,7 +759,7 @@ class Result:
         by: Names | None = None,
         type: ScaleName | None = None,
         null: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: Delta | None = None,
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,

@@ -35,5 +35,6 @@ Computing its numbers:
 - `batch_columns.py`: what both routes return.
 - `adjustments/`: multiplicity adjustments.
 - `comparisons.py`, `letters.py`, `arrows.py`: displays of all pairwise comparisons.
+- `equivalence_region.py`: the range of `delta=` on the scale shown, for a plot to shade.
 - `rank.py`: the rank of a set of linear functions.
 """

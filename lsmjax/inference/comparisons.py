@@ -135,8 +135,14 @@ def lettered(
         symbols: The letters to use, or None for the alphabet.
 
     Raises:
-        LsmjaxError: If the rows come from a posterior, or a pair of them has no p-value.
+        LsmjaxError: If the rows come from a posterior, a pair of them has no p-value, or `delta` is
+            a range that is not symmetric.
     """
+    if isinstance(tests.delta, tuple):
+        raise LsmjaxError(
+            f"Letters need a symmetric range, and delta={tests.delta} judges a - b and b - a "
+            "differently. Give one threshold, or use pairs().test(delta=...) or pwpm(delta=...)."
+        )
     analysis = approximate_replicates(analysis)
     analysis.estimates.require_wald("A compact letter display, which rests on p-values,")
     pairs = all_pairs(analysis, tests.replace(infer=(False, True)))

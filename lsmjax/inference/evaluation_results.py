@@ -43,7 +43,7 @@ class PosteriorEvaluation(NamedTuple):
         lower: The intervals' lower limits.
         upper: Their upper limits.
         prob_greater: The posterior probability that each row exceeds its null value.
-        prob_within: The posterior probability that it lies within `delta` of that value.
+        prob_within: The posterior probability that it lies in the range that `delta` sets.
     """
 
     estimate: jax.Array

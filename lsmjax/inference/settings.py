@@ -23,6 +23,9 @@ from lsmjax.inference.adjustments.multiplicity import adjustment_name
 
 Names: TypeAlias = str | Sequence[str]
 Df: TypeAlias = float | DfMethod
+# A threshold d, which stands for the range (-d, d); or the two ends of a range about the null
+# value.
+Delta: TypeAlias = float | tuple[float, float]
 Interval: TypeAlias = Literal["confidence", "prediction", "hdi", "eti", "percentile", "bca"]
 Point: TypeAlias = Literal["median", "mean"]
 CrossAdjustment: TypeAlias = Literal[
@@ -66,10 +69,34 @@ def _read_level(level: object) -> float:
     return check_probability("level", level)
 
 
-def _read_delta(delta: object) -> float:
+def _read_delta(delta: Any) -> Delta:
+    """Read `delta=` as a threshold or a range. A symmetric range becomes its threshold."""
+    is_sequence = isinstance(delta, tuple | list) or getattr(delta, "ndim", 0) == 1
+    if is_sequence and len(delta) == 2:
+        return _read_range(delta)
     if not isinstance(delta, numbers.Real) or not 0 <= float(delta) < math.inf:
-        raise LsmjaxError(f"delta must be a threshold of 0 or more, not {delta!r}.")
+        raise LsmjaxError(
+            f"delta must be a threshold of 0 or more, or a range (lower, upper), not {delta!r}."
+        )
     return float(delta)
+
+
+def _read_range(delta: Any) -> Delta:
+    ends = np.asarray(delta).tolist() if hasattr(delta, "ndim") else delta
+    if not all(isinstance(end, numbers.Real) and math.isfinite(end) for end in ends):
+        raise LsmjaxError(
+            f"The ends of the range delta={delta!r} must be finite numbers. For a test of one "
+            "bound alone, give it as null=, with side= for a fit."
+        )
+    lower, upper = map(float, ends)
+    if lower == -upper and upper >= 0:
+        return upper
+    if lower >= upper:
+        raise LsmjaxError(
+            f"The range delta={delta!r} is empty. Write (lower, upper) with lower < upper, as "
+            "signed distances from the null value, such as (-1, 2)."
+        )
+    return lower, upper
 
 
 def _read_side(side: object) -> int:
@@ -136,7 +163,8 @@ class Settings(Replaceable):
         by: The label columns that make the by-groups.
         type: The scale to show.
         null: The null value on the linear scale. An `Analysis` holds one, or one for each row.
-        delta: The threshold of an equivalence or noninferiority test.
+        delta: The threshold of an equivalence or noninferiority test, or a range that is not
+            symmetric. Both are measured from the null value, on the linear scale.
         side: The sign of the alternative hypothesis; 0 for two sides.
         df: The degrees of freedom, or the name of a method for them.
         bias_adjust: Whether to adjust back-transformed means for bias.
@@ -154,7 +182,7 @@ class Settings(Replaceable):
     by: Names | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     type: ScaleName | None = _option(Reach.ANY_ROWS, (ESTIMATES,), read_scale_name)
     null: ArrayLike | None = _option(Reach.SAME_SCALE, (TESTS,))
-    delta: float | None = _option(Reach.SAME_SCALE, (TESTS,), _read_delta)
+    delta: Delta | None = _option(Reach.SAME_SCALE, (TESTS,), _read_delta)
     side: int | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), _read_side)
     df: Df | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     bias_adjust: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,), bool)
@@ -183,6 +211,15 @@ class Settings(Replaceable):
     def chosen(self) -> dict[str, Any]:
         """The settings that are not None, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}
+
+    @property
+    def margins(self) -> tuple[float, float] | None:
+        """The ends of the range that `delta` sets, as signed distances from the null value."""
+        if isinstance(self.delta, tuple):
+            return self.delta
+        if self.delta:
+            return -self.delta, self.delta
+        return None
 
     def __or__(self, later: Self) -> Self:
         return self.replace(**later.chosen)

@@ -264,12 +264,24 @@ def _tail_note(side: int) -> str:
     return f"P values are {'right' if side > 0 else 'left'}-tailed"
 
 
+def _margins_text(margins: Array, side: int) -> str:
+    """Describe the margins of a test, which are signed distances from its null value."""
+    lower, upper = margins
+    if lower == -upper:
+        return f"a threshold of {upper:.6g}"
+    extent = f"the range ({lower:.6g}, {upper:.6g}) about the null"
+    if side == 0:
+        return extent
+    return f"the {'lower' if side > 0 else 'upper'} end of {extent}"
+
+
 def _hypothesis_notes(inference: Inference) -> list[str]:
     """Give the null, the margin and the side of a fit's tests, if they are not the usual ones."""
     notes = _null_notes(inference.null)
-    if inference.delta:
+    if inference.margins.any():
         kind = _MARGIN_TEST_NAMES[inference.side]
-        notes.append(f"Statistics are tests of {kind} with a threshold of {inference.delta:.6g}")
+        margins = _margins_text(inference.margins, inference.side)
+        notes.append(f"Statistics are tests of {kind} with {margins}")
     if inference.side or inference.equivalence:
         notes.append(_tail_note(inference.side))
     return notes
@@ -286,9 +298,10 @@ def _posterior_notes(analysis: Analysis, description: Description) -> list[str]:
     if description.tests:
         notes += _null_notes(analysis.null)
         notes.append("prob_greater is the posterior probability of exceeding the null")
-        delta = analysis.settings.delta
-        if delta:
-            notes.append(f"prob_within is that of lying within {delta:.6g} of the null")
+        if description.margins is not None:
+            lower, upper = description.margins
+            extent = f"{upper:.6g}" if lower == -upper else f"({lower:.6g}, {upper:.6g})"
+            notes.append(f"prob_within is that of lying within {extent} of the null")
     if analysis.settings.diagnostics and draws.chains == 1:
         notes.append("r_hat needs two or more chains")
     return notes
@@ -313,9 +326,9 @@ def _replicate_notes(analysis: Analysis, method: Percentiles) -> list[str]:
                 f"Fewer than {_MIN_REPLICATES_IN_TAIL} of them lie beyond a limit; take a larger n"
             )
     if method.p_values:
-        if method.delta is not None:
+        if method.margins is not None:
             test = _MARGIN_TEST_NAMES[method.side]
-            notes.append(f"Tests are of {test}, with a threshold of {method.delta:.6g}")
+            notes.append(f"Tests are of {test}, with {_margins_text(method.margins, method.side)}")
         if method.side:
             notes.append(_tail_note(method.side))
         notes.append(f"P values invert the {kind} intervals, without adjustment for multiplicity")

@@ -42,7 +42,8 @@ class Description:
     Attributes:
         back_transform: The map from the linear scale to the scale shown.
         noise: For prediction intervals, a residual to add to each draw. Otherwise None.
-        delta: The half-width about the null value for `prob_within`, or None for no such column.
+        margins: The ends of the region of practical equivalence, as signed distances from the null
+            value; None for no column `prob_within`.
         level: The probability that an interval holds.
         point: The point estimate, "median" or "mean".
         interval: "hdi" for the shortest interval, "eti" for equal tails, or None for no interval.
@@ -53,7 +54,7 @@ class Description:
 
     back_transform: BackTransform
     noise: Array | None
-    delta: Array | None
+    margins: Array | None
     level: float = static_field()
     point: str = static_field()
     interval: str | None = static_field()
@@ -87,7 +88,7 @@ class Description:
         return cls(
             back_transform=back_transform,
             noise=noise,
-            delta=np.asarray(settings.delta) if settings.delta else None,
+            margins=None if settings.margins is None else np.array(settings.margins),
             level=analysis.level,
             point=settings.point or "median",
             interval=interval,
@@ -131,8 +132,9 @@ class Description:
         if self.tests:
             distances = draws - row_constants[:, None]
             columns["prob_greater"] = (distances > 0).mean(axis=-1, dtype=draws.dtype)
-            if self.delta is not None:
-                is_within = namespace(distances).abs(distances) < self.delta
+            if self.margins is not None:
+                lower_margin, upper_margin = self.margins
+                is_within = (distances > lower_margin) & (distances < upper_margin)
                 columns["prob_within"] = is_within.mean(axis=-1, dtype=draws.dtype)
         return SummarisedDraws(columns, shown, ordered)
 

@@ -49,7 +49,7 @@ class Percentiles(Description):
     """What a table is to report of each row's replicates, and the code that computes it.
 
     The inherited `interval` is "eti" or None. The inherited `tests` is false, since replicates give
-    p-values in place of posterior probabilities, and `delta` is the threshold of those tests.
+    p-values in place of posterior probabilities, and `margins` are those of their tests.
 
     Attributes:
         corrected: Whether the percentiles are bias-corrected and accelerated (BCa).
@@ -77,7 +77,7 @@ class Percentiles(Description):
         return cls(
             back_transform=shared.back_transform,
             noise=shared.noise,
-            delta=shared.delta,
+            margins=shared.margins,
             level=shared.level,
             point=shared.point,
             interval=None if shared.interval is None else "eti",
@@ -177,7 +177,7 @@ class Percentiles(Description):
     def _invert_intervals(self, draws: Array, null: Array, correction: "_BcaCorrection") -> Array:
         """Return the p-values, from replicates on the linear scale.
 
-        With `delta`, they are of equivalence or, on one side, of non-inferiority or its mirror.
+        With margins, they are of equivalence or, on one side, of non-inferiority or its mirror.
         """
         xp = namespace(draws)
         count = draws.shape[-1]
@@ -191,13 +191,16 @@ class Percentiles(Description):
                 return correction.nominal_probability(share)
             return 1 - correction.nominal_probability(1 - share)
 
-        if self.side:
-            margin = 0.0 if self.delta is None else self.delta
-            return one_sided_p(self.side, null - self.side * margin)
-        if self.delta is not None:
-            return xp.maximum(one_sided_p(1, null - self.delta), one_sided_p(-1, null + self.delta))
-        smaller_tail = xp.minimum(one_sided_p(1, null), one_sided_p(-1, null))
-        return xp.minimum(2 * smaller_tail, 1)
+        lower_margin, upper_margin = (0.0, 0.0) if self.margins is None else self.margins
+        if self.side > 0:
+            return one_sided_p(1, null + lower_margin)
+        if self.side < 0:
+            return one_sided_p(-1, null + upper_margin)
+        p_above_lower = one_sided_p(1, null + lower_margin)
+        p_below_upper = one_sided_p(-1, null + upper_margin)
+        if self.margins is not None:
+            return xp.maximum(p_above_lower, p_below_upper)
+        return xp.minimum(2 * xp.minimum(p_above_lower, p_below_upper), 1)
 
 
 def _check_settings_suit_replicates(analysis: Analysis) -> None:

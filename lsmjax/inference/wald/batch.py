@@ -64,14 +64,13 @@ def plan_inference(
     _check_settings_suit_a_fit(settings)
     shows_intervals, shows_tests = analysis.infer
     side = settings.side or 0
-    delta = settings.delta or 0.0
-    tests_equivalence = shows_tests and side == 0 and delta > 0
+    tests_equivalence = shows_tests and side == 0 and settings.margins is not None
     shared_df = _shared_df(rule, inputs, analysis.estimates.max_df) if shows_tests else None
     adjustment = _choose_adjustment(analysis, tests_equivalence, shared_df)
     inference = Inference(
         alpha=np.asarray(1 - analysis.level),
         null=analysis.null,
-        delta=np.asarray(delta),
+        margins=np.array(settings.margins or (0.0, 0.0)),
         sigma=analysis.prediction_sd,
         families=adjustment.families,
         intervals=adjustment.intervals if shows_intervals else None,

@@ -31,7 +31,8 @@ class Inference:
     Attributes:
         alpha: One minus the confidence level.
         null: The null value on the linear scale: one, or one for each row.
-        delta: The threshold of equivalence or non-inferiority; 0 for ordinary tests.
+        margins: The lower and upper margins of equivalence, as signed distances from the null
+            value. A one-sided test uses one of them. Both are 0 for ordinary tests.
         sigma: For prediction intervals, the SD of a new observation: one, or one for each row or
             each fit. Otherwise None.
         families: The families within which the intervals and tests are adjusted.
@@ -43,7 +44,7 @@ class Inference:
 
     alpha: Array
     null: Array
-    delta: Array
+    margins: Array
     sigma: Array | None
     families: Families
     intervals: str | None = static_field()
@@ -155,19 +156,24 @@ def _t_ratios(inference: Inference, distance: Array, se: Array) -> tuple[Array, 
     """Return the t ratios as a table shows them, and with signs such that large is significant.
 
     Of the two one-sided tests of equivalence (Schuirmann 1987), the less significant one decides.
-    Its ratio is (|distance| - delta) / se, and is significant when far below zero.
+    Its ratio is max(lower margin - distance, distance - upper margin) / se, and is significant when
+    far below zero. A test for "greater" is against the lower margin, and for "less" the upper.
 
     Args:
         inference: The hypotheses to test.
         distance: The estimates minus their null values.
         se: Their standard errors.
     """
+    lower_margin, upper_margin = inference.margins
     if inference.equivalence:
-        statistic = (namespace(distance).abs(distance) - inference.delta) / se
+        excess = namespace(distance).maximum(lower_margin - distance, distance - upper_margin)
+        statistic = excess / se
         return statistic, -statistic
-    statistic = (distance + inference.side * inference.delta) / se
     if inference.side == 0:
-        return statistic, abs(statistic)
+        statistic = distance / se
+        return statistic, namespace(statistic).abs(statistic)
+    margin = lower_margin if inference.side > 0 else upper_margin
+    statistic = (distance - margin) / se
     return statistic, inference.side * statistic
 
 

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lsmjax.engine.errors import warn
+from lsmjax.engine.errors import LsmjaxError, warn
 from lsmjax.engine.options import check_probability
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import draw_matrix
 from lsmjax.inference.comparisons import Verdicts, arrow_ends, lettered, pair_p_values, split_tests
 from lsmjax.inference.contrasts import all_pairs
+from lsmjax.inference.equivalence_region import prepare_with_region
 from lsmjax.inference.settings import Df, Settings
 from lsmjax.inference.unused_settings import prepare_output_without_notes
 from lsmjax.report.observed import Observed, observed_points
@@ -47,12 +48,17 @@ def interval_figure(
         horizontal: Whether the values run along the x axis.
         ax: Axes to draw on, one for each panel. By default a figure is opened.
     """
-    if verdicts.any_shown:
-        used_by_verdicts = ["delta"]
-    else:
-        used_by_verdicts = []
+    if not verdicts.any_shown:
         settings = verdicts.tests | settings
-    analysis = prepare_output_without_notes(result, settings, used_by_verdicts)
+        analysis, region = prepare_with_region(result, settings)
+    elif settings.delta:
+        raise LsmjaxError(
+            "delta= shades a range for the rows themselves, and does not bear on arrows, letters "
+            "or brackets. Plot one or the other. For letters of equivalence, use cld(delta=...)."
+        )
+    else:
+        analysis = prepare_output_without_notes(result, settings, but=["delta"])
+        region = None
     if density is None:
         density = analysis.has_draws
     if density:
@@ -80,6 +86,7 @@ def interval_figure(
         arrows=arrows,
         draws=draw_matrix(analysis) if density else None,
         reference=no_difference,
+        region=region,
         observed=None if observed is None else observed_points(observed, analysis, estimates),
         letters=letters,
         brackets=_brackets(analysis, verdicts, settings.df) if verdicts.brackets else (),

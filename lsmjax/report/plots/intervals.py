@@ -1,7 +1,7 @@
 """The figure of `plot`: each row's estimate, with its interval, comparison arrows and density."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,6 +35,13 @@ _ARROW_COLOR = marks.PALETTE[1]
 # An interval is a broad, pale bar, unless that would hide a density or observations.
 _BROAD_BAR = {"color": _INTERVAL_COLOR, "linewidth": 9, "alpha": 0.35, "gid": "intervals"}
 _THIN_BAR = {"color": _INTERVAL_COLOR, "linewidth": 2.5, "alpha": 1, "gid": "intervals"}
+_REGION: dict[str, Any] = {
+    "color": "0.5",
+    "alpha": 0.18,
+    "linewidth": 0,
+    "zorder": 0.7,
+    "gid": "equivalence",
+}
 _DENSITY_BINS = 512
 # The height of a density's peak, as a share of the distance between two rows.
 _DENSITY_HEIGHT = 0.75
@@ -48,6 +55,7 @@ def draw_intervals(
     arrows: np.ndarray | None = None,
     draws: np.ndarray | None = None,
     reference: float | None = None,
+    region: np.ndarray | None = None,
     observed: ObservedPoints | None = None,
     letters: np.ndarray | None = None,
     brackets: Sequence[Bracket] = (),
@@ -62,6 +70,7 @@ def draw_intervals(
         arrows: The ends of comparison arrows, of shape (2, rows).
         draws: Values to show as densities, of shape (rows, draws).
         reference: A value to mark with a line, such as that of no difference.
+        region: The ends of each row's range of equivalence, to shade, of shape (2, rows).
         observed: The data behind the rows.
         letters: Each row's compact letter display.
         brackets: Comparisons, each of two rows of one panel.
@@ -99,6 +108,8 @@ def draw_intervals(
     bar_style = _THIN_BAR if shows_distributions else _BROAD_BAR
     for panel_ax, panel, labels in zip(axes, panels, panel_labels, strict=True):
         rows = panel.rows
+        if region is not None:
+            _shade_region(panel_ax, region[:, rows], horizontal)
         if draws is not None:
             _draw_densities(panel_ax, draws[rows], horizontal)
         if observed is not None:
@@ -184,6 +195,21 @@ def _open_panels(
     return open_axes(
         user_axes, panels, (width, height), margin, column_count, sharex=True, sharey=share_labels
     )
+
+
+def _shade_region(ax: Axes, ends: np.ndarray, horizontal: bool) -> None:
+    """Shade ranges of shape (2, rows): across the panel if the rows share one, or else by row."""
+    lower, upper = ends
+    if np.ptp(ends, axis=1).any():
+        draw_bars = ax.barh if horizontal else ax.bar
+        patches = list(draw_bars(np.arange(len(lower)), upper - lower, 1, lower, **_REGION))
+    else:
+        draw_span = ax.axvspan if horizontal else ax.axhspan
+        patches = [draw_span(lower[0], upper[0], **_REGION)]
+    for patch in patches:
+        # The axis would otherwise stop at the edge of a bar, with no margin.
+        patch.sticky_edges.x.clear()
+        patch.sticky_edges.y.clear()
 
 
 def _draw_estimates(ax: Axes, estimates: np.ndarray, horizontal: bool) -> None:
