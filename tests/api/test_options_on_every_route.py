@@ -109,6 +109,7 @@ def evaluated(result, **options):
 def drawn(axes):
     lines = [line for ax in np.ravel(axes) for line in (*ax.lines, *ax.collections)]
     points = [getattr(line, "get_xydata", getattr(line, "get_segments", list))() for line in lines]
+    points += [patch.get_bbox().bounds for ax in np.ravel(axes) for patch in ax.patches]
     plt.close("all")
     return [np.round(np.array(own, float), 9).tolist() for own in points]
 
@@ -207,6 +208,8 @@ def test_a_setting_is_never_ignored_by_a_call(name):
 def test_a_setting_is_never_ignored_by_a_plot(name):
     result = ROUTES["posterior" if name == "point" else "fit"]()
     value, needs = SETTINGS[name][-1 if name == "bias_adjust" else 0]
+    if name == "null":
+        needs = {"delta": 0.2}  # A plot has no tests, and shows a null as the centre of a range.
     stored = lambda **options: drawn(result.update(**options).plot())  # noqa: E731
     assert not is_ignored(stored, name, value, needs)
     assert outcome(lambda: drawn(result.plot(**needs, **{name: value}))) == outcome(
