@@ -6,7 +6,8 @@ which is a DataFrame that prints its by-groups and notes, or a matplotlib figure
 Read `summaries.py` first: it builds the tables of `summary` and `cld`. Then:
 
 - `joint_tables.py` builds the tables of joint tests, and `matrix.py` that of `pwpm`.
-- `notes.py` writes the sentences under a table.
+- `notes.py` writes the sentences under a table, and `hypothesis_notes.py` those on nulls and
+  margins.
 - `table.py` defines `Summary`, and `metadata.py` what it knows beyond its cells.
 - `formatting.py` turns a table into cells of text, with `digits.py` for its numbers and
   `matrix_cells.py` for a `pwpm` matrix. `export/` writes those cells in each output format.

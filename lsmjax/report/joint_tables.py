@@ -33,6 +33,7 @@ from lsmjax.inference.wald.hypotheses import hypotheses
 from lsmjax.inference.wald.joint import f_test, joint_columns
 from lsmjax.inference.wald.multivariate import multivariate_tests
 from lsmjax.inference.wald.terms import CONFOUNDED, TermTests, term_tests
+from lsmjax.report.hypothesis_notes import null_notes
 from lsmjax.report.notes import (
     changed_adjustment_note,
     df_notes,
@@ -61,9 +62,9 @@ def joint_table(analysis: Analysis) -> Summary:
     ]
     by_groups = estimand.labels.of_groups(estimand.by)
 
-    df_method = df_notes(wald.rule, estimand, joint=True)
+    method = null_notes(analysis) + df_notes(wald.rule, estimand, joint=True)
     notes = estimand_notes(estimand)
-    notes += joint_test_notes(tests, by_groups.texts(), estimand.scale, analysis.null, df_method)
+    notes += joint_test_notes(tests, by_groups.texts(), estimand.scale, method)
     notes += describe_unused_settings(analysis.unused_settings)
     return make_summary(by_groups.arrays(), joint_columns(tests), by=(), notes=notes)
 
@@ -145,7 +146,7 @@ def _terms_table(tested: TermTests, df_rule: DfRule, closing_notes: Sequence[str
     value_columns = {name: column[order] for name, column in joint_columns(tested.tests).items()}
 
     df_method = df_notes(df_rule, tested.means, joint=True)
-    notes = joint_test_notes(tested.tests, tested.terms, tested.means.scale, np.zeros(1), df_method)
+    notes = joint_test_notes(tested.tests, tested.terms, tested.means.scale, df_method)
     if tested.confounded:
         notes.append(_confounding_note(tested))
     return make_summary(label_columns, value_columns, list(by_columns), [*notes, *closing_notes])
@@ -187,8 +188,8 @@ def multivariate_table(
     if has_residual_df and contrasts.estimates.sigma:
         notes.append("This model has one error variance, so joint_test() is the more powerful")
     names = tested.labels.texts(contrasts.shows_ratios)
-    df_method = df_notes(df_rule, estimand)
-    notes += joint_test_notes(tested.tests, names, estimand.scale, contrasts.null, df_method)
+    method = null_notes(contrasts) + df_notes(df_rule, estimand)
+    notes += joint_test_notes(tested.tests, names, estimand.scale, method)
     adjustment = tested.adjustment
     if adjustment.tests != "none":
         notes.append(p_value_adjustment_note(adjustment.tests, adjustment.sizes))

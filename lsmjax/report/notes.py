@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsmjax.engine.arrays import Array
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.scale import Scale
 from lsmjax.inference.adjustments.multiplicity import Adjustment
@@ -15,6 +14,7 @@ from lsmjax.inference.posterior.percentiles import Percentiles, replicates_of
 from lsmjax.inference.unused_settings import describe_unused_settings
 from lsmjax.inference.wald.frequentist import Inference
 from lsmjax.inference.wald.joint import JointTest
+from lsmjax.report.hypothesis_notes import margin_notes, null_notes, probability_notes, tail_note
 from lsmjax.transforms.bias import bias_remark
 from lsmjax.uncertainty.df import DfRule
 
@@ -23,8 +23,6 @@ _POSTERIOR_INTERVAL_NAMES = {
     "eti": "equal-tailed intervals",
     "simultaneous": "simultaneous bands",
 }
-# What a test with `delta` is called, by its `side`.
-_MARGIN_TEST_NAMES = {0: "equivalence", 1: "non-inferiority", -1: "non-superiority"}
 # A percentile limit is unstable if fewer replicates than this lie beyond it.
 _MIN_REPLICATES_IN_TAIL = 10
 _MAX_TESTS_NAMED = 10
@@ -66,7 +64,8 @@ def method_notes(analysis: Analysis, method: WaldMethod | Description) -> list[s
     if isinstance(method, Description):
         return _sigma_notes(analysis) + _posterior_notes(analysis, method)
     df_rule = analysis.estimates.require_wald("df").rule
-    return df_notes(df_rule, analysis.estimand) + _sigma_notes(analysis) + _wald_notes(method)
+    df_method = df_notes(df_rule, analysis.estimand)
+    return df_method + _sigma_notes(analysis) + _wald_notes(analysis, method)
 
 
 def df_notes(rule: DfRule, estimand: Estimand, joint: bool = False) -> list[str]:
@@ -89,8 +88,7 @@ def joint_test_notes(
     tests: Sequence[JointTest],
     names: Sequence[str],
     scale: Scale,
-    null: Array,
-    df_method: list[str],
+    method: Sequence[str],
 ) -> list[str]:
     """Give the scale, null and df of joint tests, and say which test less than was asked.
 
@@ -98,14 +96,12 @@ def joint_test_notes(
         tests: The F tests.
         names: What to call each, such as its term.
         scale: The scale of the rows that were tested.
-        null: Their null value, or one for each row.
-        df_method: The notes on the denominator df.
+        method: The notes on their null value and on the denominator df.
     """
     notes = []
     if scale.transforms:
         notes.append(f"Tests are performed on the {scale.name} scale")
-    notes += _null_notes(null)
-    notes += df_method
+    notes += method
     if any(test.dependent for test in tests):
         notes.append("df1 is the rank of the rows, some of which are linearly dependent")
     partly_estimable = [name for test, name in zip(tests, names, strict=True) if test.partial]
@@ -195,6 +191,8 @@ def _prediction_note(analysis: Analysis, prediction_sd: np.ndarray) -> str:
     size = " to ".join(dict.fromkeys(f"{sd:.5g}" for sd in extremes))
 
     sigma = analysis.estimates.sigma
+    if analysis.back_transform.transforms:
+        size += f" on the {analysis.estimand.scale.name} scale"
     if sigma is None:
         included = f"a residual SD of {size}"
     elif sigma.between is None:
@@ -206,7 +204,7 @@ def _prediction_note(analysis: Analysis, prediction_sd: np.ndarray) -> str:
     return f"Prediction intervals and SEs include {included}"
 
 
-def _wald_notes(method: WaldMethod) -> list[str]:
+def _wald_notes(analysis: Analysis, method: WaldMethod) -> list[str]:
     """Give a fit's confidence level, hypotheses and multiplicity adjustments."""
     inference = method.inference
     adjustment = method.adjustment
@@ -214,7 +212,9 @@ def _wald_notes(method: WaldMethod) -> list[str]:
     if inference.intervals is not None:
         notes += _confidence_notes(inference, inference.intervals, adjustment)
     if inference.tests is not None:
-        notes += _hypothesis_notes(inference)
+        notes += null_notes(analysis) + margin_notes(analysis)
+        if inference.side or inference.equivalence:
+            notes.append(tail_note(analysis))
         if inference.tests != "none":
             notes.append(p_value_adjustment_note(inference.tests, adjustment.sizes))
     if adjustment.across is not None:
@@ -252,41 +252,6 @@ def _cross_group_note(across: Adjustment, shows_intervals: bool) -> str:
     return f"Cross-group P value adjustment: {description}"
 
 
-def _null_notes(null: Array) -> list[str]:
-    """Give the null value of the tests, unless it is zero in every row."""
-    if not null.any():
-        return []
-    value = f"{null[0]:.6g}" if null.min() == null.max() else "as given for each row"
-    return [f"Null value on the scale of the tests: {value}"]
-
-
-def _tail_note(side: int) -> str:
-    return f"P values are {'right' if side > 0 else 'left'}-tailed"
-
-
-def _margins_text(margins: Array, side: int) -> str:
-    """Describe the margins of a test, which are signed distances from its null value."""
-    lower, upper = margins
-    if lower == -upper:
-        return f"a threshold of {upper:.6g}"
-    extent = f"the range ({lower:.6g}, {upper:.6g}) about the null"
-    if side == 0:
-        return extent
-    return f"the {'lower' if side > 0 else 'upper'} end of {extent}"
-
-
-def _hypothesis_notes(inference: Inference) -> list[str]:
-    """Give the null, the margin and the side of a fit's tests, if they are not the usual ones."""
-    notes = _null_notes(inference.null)
-    if inference.margins.any():
-        kind = _MARGIN_TEST_NAMES[inference.side]
-        margins = _margins_text(inference.margins, inference.side)
-        notes.append(f"Statistics are tests of {kind} with {margins}")
-    if inference.side or inference.equivalence:
-        notes.append(_tail_note(inference.side))
-    return notes
-
-
 def _posterior_notes(analysis: Analysis, description: Description) -> list[str]:
     """Name a posterior's point summary and its intervals, and say what its probabilities are of."""
     draws = analysis.estimates.require_draws("This summary")
@@ -296,12 +261,7 @@ def _posterior_notes(analysis: Analysis, description: Description) -> list[str]:
         kind = "simultaneous" if description.simultaneous else description.interval
         notes.append(f"Limits are {100 * description.level:.6g}% {_POSTERIOR_INTERVAL_NAMES[kind]}")
     if description.tests:
-        notes += _null_notes(analysis.null)
-        notes.append("prob_greater is the posterior probability of exceeding the null")
-        if description.margins is not None:
-            lower, upper = description.margins
-            extent = f"{upper:.6g}" if lower == -upper else f"({lower:.6g}, {upper:.6g})"
-            notes.append(f"prob_within is that of lying within {extent} of the null")
+        notes += null_notes(analysis) + probability_notes(analysis)
     if analysis.settings.diagnostics and draws.chains == 1:
         notes.append("r_hat needs two or more chains")
     return notes
@@ -311,7 +271,7 @@ def _replicate_notes(analysis: Analysis, method: Percentiles) -> list[str]:
     """Say how bootstrap refits or simulations gave the standard errors, limits and p-values."""
     replicates = replicates_of(analysis)
     kind = "BCa" if method.corrected else "percentile"
-    notes = _null_notes(analysis.null) if method.p_values else []
+    notes = null_notes(analysis) if method.p_values else []
     notes.append(
         f"Estimates are the fit's own, and se the SD of {replicates.count:,} {replicates.noun}"
     )
@@ -326,10 +286,8 @@ def _replicate_notes(analysis: Analysis, method: Percentiles) -> list[str]:
                 f"Fewer than {_MIN_REPLICATES_IN_TAIL} of them lie beyond a limit; take a larger n"
             )
     if method.p_values:
-        if method.margins is not None:
-            test = _MARGIN_TEST_NAMES[method.side]
-            notes.append(f"Tests are of {test}, with {_margins_text(method.margins, method.side)}")
+        notes += margin_notes(analysis, subject="P values are of tests")
         if method.side:
-            notes.append(_tail_note(method.side))
+            notes.append(tail_note(analysis))
         notes.append(f"P values invert the {kind} intervals, without adjustment for multiplicity")
     return notes

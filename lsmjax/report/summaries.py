@@ -22,6 +22,13 @@ from lsmjax.inference.settings import Settings
 from lsmjax.report.notes import estimand_notes, method_notes, table_notes
 from lsmjax.report.table import Summary, make_summary
 
+_OPENINGS_FOR_LETTERS = {
+    "P value adjustment": "Adjustment for the letters",
+    "Cross-group P value adjustment": "Cross-group adjustment for the letters",
+    "Statistics are tests": "The letters rest on tests",
+    "P values are": "The letters' p-values are",
+}
+
 
 def summary_table(analysis: Analysis) -> Summary:
     """Build the table of `summary`, `confint` or `test`, from an analysis with their options."""
@@ -54,13 +61,13 @@ def letters_table(
     columns["group"] = display.letters
 
     notes = table_notes(analysis, method)
-    pair_notes = method_notes(display.pairs, display.method)
+    # The pairs were tested on the linear scale, but their margin is to be stated on the table's.
+    pairs = display.pairs.with_settings(Settings(type=analysis.type))
+    pair_notes = method_notes(pairs, display.method)
     _, shows_tests = analysis.infer
     if shows_tests:
         # The table's p-values test its own rows, and are not those behind the letters.
-        pair_notes = [
-            note.replace("P value adjustment", "Adjustment for the letters") for note in pair_notes
-        ]
+        pair_notes = [_as_note_on_letters(note) for note in pair_notes]
     notes += [note for note in pair_notes if note not in notes]
     claim = "are shown to be equivalent" if test_settings.delta else "are not shown to differ"
     notes.append(f"Rows that share a letter {claim} at alpha = {alpha:g}")
@@ -69,6 +76,14 @@ def letters_table(
     labels = estimand.labels.take(display.order).arrays(analysis.shows_ratios)
     columns = {name: column[display.order] for name, column in columns.items()}
     return make_summary(labels, columns, estimand.by, notes)
+
+
+def _as_note_on_letters(note: str) -> str:
+    """Reword a note on the tests of pairs, lest it be read as one on the table's own p-values."""
+    for opening, replacement in _OPENINGS_FOR_LETTERS.items():
+        if note.startswith(opening):
+            return replacement + note.removeprefix(opening)
+    return note
 
 
 def evaluation_table(result: Analysis, evaluation: Evaluation | PosteriorEvaluation) -> Summary:
@@ -114,11 +129,10 @@ def value_label(analysis: Analysis) -> str:
     estimand = analysis.estimand
     scale = estimand.scale
     inverted = scale.transforms_to_invert(analysis.type)
-    if analysis.shows_ratios:
-        return "odds ratio" if "odds" in inverted[0].name else "ratio"
-
     are_slopes = scale.kind == "trends"
-    if estimand.contrasted is None:
+    if analysis.shows_ratios:
+        label = "odds ratio" if "odds" in inverted[0].name else "ratio"
+    elif estimand.contrasted is None:
         label = "slope" if are_slopes else "estimate"
     else:
         label = "contrast" if estimand.compared_pairs is None else "difference"

@@ -1,5 +1,6 @@
 """From an analysis to a figure: what each kind of plot shows is computed here, and then drawn."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from lsmjax.inference.contrasts import all_pairs
 from lsmjax.inference.equivalence_region import prepare_with_region
 from lsmjax.inference.settings import Df, Settings
 from lsmjax.inference.unused_settings import prepare_output_without_notes
+from lsmjax.report.hypothesis_notes import margin_notes, null_notes, tail_note
 from lsmjax.report.observed import Observed, observed_points
 from lsmjax.report.plots.interaction import draw_interaction
 from lsmjax.report.plots.intervals import draw_intervals
@@ -25,6 +27,9 @@ from lsmjax.report.table import metadata_of
 
 if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
+
+# The characters in a line of an axis's title.
+_AXIS_TITLE_WIDTH = 60
 
 
 def interval_figure(
@@ -126,12 +131,23 @@ def p_value_figure(
     analysis = prepare_output_without_notes(result, row_settings.replace(infer=(False, False)))
     pairs = _set_for_tests_alone(pairs, test_settings.replace(df=settings.df))
     compared_rows, p_values, adjustment = pair_p_values(analysis, pairs)
-    axis_title = "p-value" if adjustment == "none" else f"p-value, {adjustment} adjustment"
+    axis_title = _p_value_axis_title(pairs.with_settings(Settings(type=analysis.type)), adjustment)
     alpha = check_probability("alpha", alpha)
     table = summary_table(analysis)
     return draw_p_values(
         table, compared_rows, p_values, axis_title, value_label(analysis), alpha=alpha, **appearance
     )
+
+
+def _p_value_axis_title(pairs: Analysis, adjustment: str) -> str:
+    """Name the adjustment and, on further lines, any hypothesis but that of no difference."""
+    lines = ["p-value" if adjustment == "none" else f"p-value, {adjustment} adjustment"]
+    lines += null_notes(pairs)
+    if pairs.settings.delta:
+        lines += margin_notes(pairs, subject="Tests")
+    elif pairs.settings.side:
+        lines.append(tail_note(pairs))
+    return "\n".join(textwrap.fill(line, _AXIS_TITLE_WIDTH) for line in lines)
 
 
 def _set_for_tests_alone(pairs: Analysis, test_settings: Settings) -> Analysis:
