@@ -32,5 +32,6 @@ Dividing long work:
 Used by every folder:
     options.py: `lsm.options`, and the size limits.
     errors.py: The errors, the warning, and the wording of common messages.
+    files.py: Writing a file so that a failure leaves the old one whole.
     replaceable.py: Cheap modified copies of frozen dataclasses.
 """

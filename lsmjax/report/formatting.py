@@ -22,7 +22,8 @@ Row: TypeAlias = Sequence[str]
 _ROLES_SET_BY_DIGITS = ("estimate", "se", "lower", "upper", "statistic", "mcse")
 _ROWS_SHOWN_WHEN_TRUNCATED = 30
 _ELLIPSIS = "..."
-_CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+# Control characters, line separators, and the code points that UTF-8 or XML cannot hold.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 class ByGroup(NamedTuple):
@@ -87,7 +88,7 @@ def format_table(
     columns = [(name, column) for name, column in frame.items() if name not in by]
     rows = _format_rows(frame, columns, metadata, digits)
     return FormattedTable(
-        header=[_header_text(name) for name, _ in columns],
+        header=[header_text(name) for name, _ in columns],
         is_numeric=[column.dtype.kind in "fiu" for _, column in columns],
         by_groups=_split_into_groups(rows, heading_at, ellipsis_row),
         notes=notes,
@@ -96,7 +97,7 @@ def format_table(
 
 def one_line(value: object) -> str:
     r"""Return any value as text, with control characters spelt out, as `\n` for a line break."""
-    return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], str(value))
+    return _UNPRINTABLE.sub(lambda match: repr(match[0])[1:-1], str(value))
 
 
 def level_texts(column: pd.Series) -> list[str]:
@@ -140,7 +141,7 @@ def _without_trailing_zeros(number: str) -> str:
     return number
 
 
-def _header_text(name: Hashable) -> str:
+def header_text(name: Hashable) -> str:
     """Write a column's name. That of a MultiIndex is a tuple, whose parts are joined."""
     if isinstance(name, tuple):
         return " ".join(map(one_line, name))

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from lsmjax.engine.errors import UnsupportedError, check_keywords, keyword_names
-from lsmjax.report.export import excel, html, latex, markdown, text
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, check_keywords, keyword_names
+from lsmjax.engine.files import safe_destination
+from lsmjax.report.export import csv, excel, html, latex, markdown, pandas_layout, text
 from lsmjax.report.formatting import Digits, FormattedTable, format_table, one_line
 from lsmjax.report.metadata import NO_METADATA, TableMetadata
 
@@ -21,10 +22,28 @@ Target: TypeAlias = str | os.PathLike[str] | IO[str] | None
 _ColumnValues: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 # A table of up to this many rows copies its columns. A longer one takes them over, to save memory.
 _MAX_ROWS_COPIED = 4096
-# Keywords of pandas that ask for what our own layout does anyway.
-_OUR_DEFAULTS = (("index", False), ("escape", True))
 # `DataFrame.to_markdown` passes these on to tabulate, so its signature does not list them.
 _TABULATE_KEYWORDS = ("tablefmt", "floatfmt", "headers", "numalign", "stralign", "colalign")
+# The keywords of an export that say how to open its file, and not how to lay the table out.
+_FILE_KEYWORDS = ("mode", "encoding")
+
+
+def _with_safe_destination(pandas_method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap one of pandas' writers, so that a failure leaves the file that was there whole."""
+    signature = inspect.signature(pandas_method)
+    # The path follows `self`, under a name that differs from writer to writer.
+    path_keyword = list(signature.parameters)[1]
+
+    @functools.wraps(pandas_method)
+    def write(table: pd.DataFrame, *args: Any, **options: Any) -> Any:
+        if options.get("partition_cols"):
+            # Parquet then adds files to a folder, and replaces none.
+            return pandas_method(table, *args, **options)
+        target = args[0] if args else options.pop(path_keyword, None)
+        with safe_destination(target, options.get("mode", "w")) as destination:
+            return pandas_method(table, destination, *args[1:], **options)
+
+    return write
 
 
 class Summary(pd.DataFrame):
@@ -109,7 +128,8 @@ class Summary(pd.DataFrame):
         """Write the table as it prints, with every row. pandas' keywords give pandas' layout."""
         formatted = None if options else self._formatted(max_rows=None)
         if formatted is None:
-            return pd.DataFrame(self).to_string(buf, **options)
+            with safe_destination(buf) as destination:
+                return pd.DataFrame(self).to_string(destination, **options)
         return _write_or_return(text.to_text(formatted), buf)
 
     def to_latex(
@@ -129,14 +149,14 @@ class Summary(pd.DataFrame):
                 of decimals by column. By default they follow the standard errors.
             caption: Plain text. With a caption or a label, the result is a floating `table`.
             label: The key by which the text refers to the table.
-            **options: pandas' keywords. With these pandas lays the table out; the notes stay.
+            **options: pandas' keywords. With these pandas lays the table out. The notes stay, and
+                labels stay text even with `escape=False`.
 
         Returns:
             The text, or None if it was written to `buf`.
         """
         write = functools.partial(latex.to_latex, label=label)
         add_notes = functools.partial(latex.add_caption_and_notes, label=label)
-        options = {"escape": True, **options}
         return self._export("to_latex", write, add_notes, buf, digits, caption, options)
 
     def to_markdown(
@@ -176,6 +196,40 @@ class Summary(pd.DataFrame):
         check_keywords(options, keyword_names(pd.DataFrame.to_excel))
         excel.to_excel(pd.DataFrame(self), self.notes, excel_writer, sheet_name, options)
 
+    def to_csv(
+        self, path_or_buf: Any = None, *args: Any, escape_formulas: bool = True, **options: Any
+    ) -> str | None:
+        """Write the table's cells as CSV, without the notes.
+
+        Args:
+            path_or_buf: A path or an open file. By default the text is returned.
+            *args: pandas' further arguments.
+            escape_formulas: Whether to put an apostrophe before each label that a spreadsheet would
+                run, such as `=1+1`. Other labels, and numbers, are never changed.
+            **options: pandas' keywords.
+        """
+        if not isinstance(escape_formulas, bool | np.bool_):
+            raise LsmjaxError(f"escape_formulas must be True or False, not {escape_formulas!r}.")
+        pandas_keywords = keyword_names(pd.DataFrame.to_csv)
+        check_keywords(options, [*pandas_keywords, "escape_formulas"])
+        frame = pd.DataFrame(self)
+        # pandas 2 still takes its keywords by position, in this order.
+        later_keywords = [name for name in pandas_keywords if name not in ("self", "path_or_buf")]
+        options = dict(zip(later_keywords, args, strict=False), **options)
+        if escape_formulas:
+            frame, options = csv.guard_formulas(frame, options)
+        with safe_destination(path_or_buf, options.get("mode", "w")) as destination:
+            return frame.to_csv(destination, **options)
+
+    # These formats hold labels as data, so only their files need care.
+    to_json = _with_safe_destination(pd.DataFrame.to_json)
+    to_xml = _with_safe_destination(pd.DataFrame.to_xml)
+    to_pickle = _with_safe_destination(pd.DataFrame.to_pickle)
+    to_parquet = _with_safe_destination(pd.DataFrame.to_parquet)
+    to_feather = _with_safe_destination(pd.DataFrame.to_feather)
+    to_orc = _with_safe_destination(pd.DataFrame.to_orc)
+    to_stata = _with_safe_destination(pd.DataFrame.to_stata)
+
     def _export(
         self,
         method: str,
@@ -184,7 +238,7 @@ class Summary(pd.DataFrame):
         buf: Target,
         digits: Digits,
         caption: str | None,
-        options: dict[str, object],
+        options: dict[str, Any],
     ) -> str | None:
         """Write the table in a markup language: in our layout or, given its keywords, in pandas'.
 
@@ -199,24 +253,28 @@ class Summary(pd.DataFrame):
         """
         if caption is not None:
             caption = one_line(caption)
-        needs_pandas = any(option not in _OUR_DEFAULTS for option in options.items())
-        if needs_pandas:
-            markup = self._markup_by_pandas(method, digits, options)
-            content = add_caption_and_notes(markup, caption, self.notes)
-        else:
-            content = write(format_table(pd.DataFrame(self), metadata_of(self), digits), caption)
-        return _write_or_return(content, buf)
-
-    def _markup_by_pandas(self, method: str, digits: Digits, options: dict[str, object]) -> str:
-        """Check the user's keywords, and call the plain DataFrame's method of this name."""
-        write = getattr(pd.DataFrame(self), method)
-        allowed = [*keyword_names(getattr(Summary, method)), *keyword_names(write)]
+        allowed = [*keyword_names(getattr(Summary, method))]
+        allowed += keyword_names(getattr(pd.DataFrame, method))
         if method == "to_markdown":
             allowed += _TABULATE_KEYWORDS
-        check_keywords(options, dict.fromkeys(allowed))
-        if digits is not None:
+        layout = {name: value for name, value in options.items() if name not in _FILE_KEYWORDS}
+        needs_pandas = any(not _is_our_default(name, value) for name, value in layout.items())
+        if needs_pandas or len(layout) < len(options):
+            check_keywords(options, dict.fromkeys(allowed))
+
+        if not needs_pandas:
+            content = write(format_table(pd.DataFrame(self), metadata_of(self), digits), caption)
+        elif digits is not None:
             raise UnsupportedError("digits does not go with pandas' keywords: drop it or them.")
-        return write(**options)
+        else:
+            markup = getattr(pandas_layout, method)(pd.DataFrame(self), layout)
+            content = add_caption_and_notes(markup, caption, list(map(one_line, self.notes)))
+        return _write_or_return(content, buf, options.get("mode"), options.get("encoding"))
+
+
+def _is_our_default(keyword: str, value: object) -> bool:
+    """Say whether one of pandas' keywords asks for what our own layout does anyway."""
+    return isinstance(value, int) and (keyword, value) in (("index", False), ("escape", True))
 
 
 def make_summary(
@@ -308,12 +366,19 @@ def _cached_header(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-def _write_or_return(content: str, buf: Target) -> str | None:
-    """Write text to a path, as UTF-8, or to an open file. With no target, return it."""
+def _write_or_return(
+    content: str, buf: Target, mode: str | None = None, encoding: str | None = None
+) -> str | None:
+    """Write text to an open file, or to a path, by default anew and as UTF-8. Else return it."""
     if buf is None:
         return content
     if isinstance(buf, str | os.PathLike):
-        Path(buf).expanduser().write_text(content, encoding="utf-8")
+        mode = mode or "w"
+        with (
+            safe_destination(buf, mode) as destination,
+            open(destination, mode, encoding=encoding or "utf-8") as file,
+        ):
+            file.write(content)
     elif hasattr(buf, "write"):
         buf.write(content)
     else:

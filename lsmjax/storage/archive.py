@@ -4,15 +4,11 @@ It is a zip archive. The member `lsmjax.json` holds the format's version and the
 JSON tree. The members `0.npy`, `1.npy`, ... hold the arrays that the tree refers to.
 """
 
-import contextlib
 import functools
 import json
 import math
 import os
-import shutil
-import uuid
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -21,6 +17,7 @@ from numpy.lib import format as npy
 
 from lsmjax.engine.blocks import block_length
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError
+from lsmjax.engine.files import safe_destination
 from lsmjax.engine.options import check_entries
 from lsmjax.storage.record import FORMAT, check_format
 from lsmjax.storage.schema import SAVABLE_RECORDS, record_of
@@ -51,7 +48,10 @@ def write(value: object, path: str | os.PathLike[str]) -> None:
             f"This {type(value).__name__} depends on {error.description}, and a saved file holds "
             f"data only. {_what_to_save_instead(value)}"
         ) from None
-    with _open_replacement(_as_path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+    target = _as_path(path)
+    if target.exists() and not target.is_file():
+        raise LsmjaxError(f"Cannot save to {target}, which is not a file. Give a file's name.")
+    with safe_destination(target) as draft, zipfile.ZipFile(draft, "w") as archive:
         text = json.dumps(manifest, allow_nan=False, separators=(",", ":"))
         archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
         for position, array in enumerate(encoder.arrays):
@@ -79,27 +79,6 @@ def _write_array(member: IO[bytes], array: np.ndarray | Draws) -> None:
     npy.write_array_header_1_0(member, header)
     for block in array.blocks(block_length(array.count, 3 * array.width)):
         member.write(block.astype("<f8", copy=False).tobytes())
-
-
-@contextlib.contextmanager
-def _open_replacement(path: Path) -> Iterator[IO[bytes]]:
-    """Open a temporary file beside a path, which takes its place only once it is written whole."""
-    target = path.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
-    if target.exists() and not target.is_file():
-        raise LsmjaxError(f"Cannot save to {path}, which is not a file. Give a file's name.")
-    draft = target.with_name(f".lsmjax-{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _as_path(path: object) -> Path:

@@ -1,8 +1,10 @@
 """The output formats of a table. In each, the user's labels stay text and never become markup.
 
-A `FormattedTable` (`report/formatting.py`) comes in, with its cells as unescaped text. The text of
-one format goes out. The `to_*` methods of `Summary` (`report/table.py`) are the only callers.
+A `FormattedTable`, whose cells are unescaped text, comes in, or else the DataFrame itself. The text
+or the file of one format goes out. The `to_*` methods of `Summary` are the only callers.
 
 Read `text.py` first: it is how a table prints. `markdown.py`, `html.py` and `latex.py` follow its
-pattern. `excel.py` takes the DataFrame itself, since a workbook keeps numbers in full precision.
+pattern. The other files leave the layout to pandas, and first make the labels safe with
+`labels.py`: `pandas_layout.py` for those three formats when pandas' keywords are given, `csv.py`
+and `excel.py`.
 """

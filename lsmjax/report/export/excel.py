@@ -1,18 +1,24 @@
 """A table in a workbook. Its text stays text, where a writer would take `=1+1` for a formula."""
 
 import contextlib
+import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from lsmjax.engine.errors import UnsupportedError, import_extra
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, import_extra
+from lsmjax.engine.files import safe_destination
+from lsmjax.report.export.labels import follow_column_names, rewrite_labels, rewrite_options
 from lsmjax.report.formatting import one_line
 
 # The keywords of `DataFrame.to_excel` that belong to the `ExcelWriter`.
 _WRITER_KEYWORDS = ("engine", "engine_kwargs", "storage_options")
 # Those that pandas passes on, under the same name, to the formatter that places the cells.
 _FORMATTER_KEYWORDS = ("header", "index", "index_label", "na_rep", "inf_rep", "merge_cells")
+# Those that supply text for cells.
+_TEXT_KEYWORDS = ("header", "index_label", "na_rep", "inf_rep")
+_MAX_CELL_LENGTH = 32_767
 
 
 def to_excel(
@@ -31,14 +37,19 @@ def to_excel(
         sheet_name: The name of the sheet.
         options: Keywords of `DataFrame.to_excel`.
     """
-    frame = _with_storable_labels(frame)
+    options = follow_column_names(options, frame, _storable)
+    options = rewrite_options(options, _TEXT_KEYWORDS, _storable)
+    frame = rewrite_labels(frame, _storable)
     layout = {name: value for name, value in options.items() if name not in _WRITER_KEYWORDS}
     first_row = layout.get("startrow", 0)
     first_column = layout.get("startcol", 0)
     with _open_writer(target, options) as writer:
+        earlier_sheets = set(writer.sheets)
         frame.to_excel(writer, sheet_name=sheet_name, **layout)
+        # Under `if_sheet_exists="new"`, the writer chooses another name for the sheet.
+        (written_name,) = set(writer.sheets) - earlier_sheets or {sheet_name}
         for row, column, text in _text_cells(frame, notes, layout):
-            _write_text(writer, sheet_name, first_row + row, first_column + column, text)
+            _write_text(writer, written_name, first_row + row, first_column + column, text)
 
 
 def _text_cells(
@@ -70,8 +81,16 @@ def _open_writer(target: Any, options: Mapping[str, Any]) -> Iterator[Any]:
         return
     keywords = {name: options[name] for name in _WRITER_KEYWORDS if options.get(name) is not None}
     _check_engine(keywords.setdefault("engine", "openpyxl"))
-    with pd.ExcelWriter(target, **keywords) as writer:
-        yield writer
+    with safe_destination(target) as destination:
+        writer = pd.ExcelWriter(destination, **keywords)
+        try:
+            yield writer
+        except BaseException:
+            # Closing a workbook that has no sheet yet fails too, which would hide the true cause.
+            with contextlib.suppress(Exception):
+                writer.close()
+            raise
+        writer.close()
 
 
 def _check_engine(engine: str) -> None:
@@ -95,17 +114,15 @@ def _write_text(writer: Any, sheet_name: str, row: int, column: int, text: str) 
     cell.quotePrefix = text.startswith(("=", "+", "-", "@"))
 
 
-def _with_storable_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """Spell out what a workbook cannot hold: control characters, intervals and time zones."""
-    frame = frame.copy()
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind not in "biuf":
-            frame.isetitem(position, frame.iloc[:, position].astype(object).map(_storable))
-    return frame.rename(columns=_storable, index=_storable)
-
-
 def _storable(label: object) -> object:
-    has_time_zone = getattr(label, "tzinfo", None) is not None
-    if has_time_zone or isinstance(label, str | pd.Interval):
-        return one_line(label)
-    return label
+    """Return a label as one line of text, unless it is a time that a workbook can hold."""
+    is_time = isinstance(label, datetime.date | datetime.time | datetime.timedelta)
+    if is_time and getattr(label, "tzinfo", None) is None:
+        return label
+    text = one_line(label)
+    if len(text) > _MAX_CELL_LENGTH:
+        raise LsmjaxError(
+            f"The label {text[:30]!r}... has {len(text):,} characters, and a workbook's cell holds "
+            f"{_MAX_CELL_LENGTH:,}. Shorten it, or use to_csv."
+        )
+    return text

@@ -1,0 +1,38 @@
+"""A table as CSV, in which no label is one that a spreadsheet would run as a formula."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from lsmjax.report.export.labels import follow_column_names, rewrite_labels, rewrite_options
+
+# A spreadsheet takes text for a formula if it starts with one of these signs and has an operand.
+# Signs alone, as in the genotype "+/-", stay text.
+_FORMULA = re.compile(r"\s*(?:=.|[-+@].*\w)", re.DOTALL)
+# A signed number stays a number, and with a unit, as in "-80 °C" or "+5%", it stays text.
+_SIGNED_QUANTITY = re.compile(r"\s*[-+]\s*[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?(?:[^\W\d_]|[%°\s])*")
+
+
+def guard_formulas(
+    frame: pd.DataFrame, options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Put an apostrophe before each label that a spreadsheet would run, such as `=1+1`.
+
+    Returns:
+        A copy of the frame, and the keywords of `DataFrame.to_csv` to go with that copy.
+    """
+    options = follow_column_names(options, frame, _guarded)
+    options = rewrite_options(options, ("header", "index_label"), _guarded)
+    return rewrite_labels(frame, _guarded), options
+
+
+def _guarded(label: object) -> object:
+    if isinstance(label, pd.Timedelta):
+        # A negative one prints as "-1 days", which is no formula.
+        return label
+    text = str(label)
+    if _FORMULA.match(text) and not _SIGNED_QUANTITY.fullmatch(text):
+        return "'" + text
+    return label
