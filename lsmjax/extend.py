@@ -26,7 +26,8 @@ from lsmjax.formulas import stateful
 from lsmjax.formulas.apply_formula import design
 from lsmjax.formulas.design import Design, FormulaLike
 from lsmjax.formulas.explain.dropped import complete_rows
-from lsmjax.formulas.explain.explanation import Explanation, Input, explain
+from lsmjax.formulas.explain.explanation import Explanation, explain
+from lsmjax.formulas.explain.inputs import Input
 from lsmjax.formulas.from_matrix import read_matrix
 from lsmjax.formulas.from_spec import read_spec
 from lsmjax.formulas.layout import Layout, Piece, Use

@@ -11,6 +11,7 @@ Writing one function for both NumPy and JAX:
     lapack.py: Factoring and solving many matrices at once.
     eigen.py: Eigenvalues that do not depend on the parameters' units.
     derivatives.py: Jacobians and slopes.
+    host_calls.py: Calling NumPy or SciPy from a JAX function.
 
 Deciding how it runs:
     dispatch.py: Whether a job is compiled.

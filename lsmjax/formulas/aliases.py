@@ -80,7 +80,14 @@ def _switch_to_alias(model: Model, name: str, fixed_names: Collection[str]) -> M
         fixed_names: The variables that must stay.
     """
     assert model.origins is not None
-    alias = model.origins.aliases[name]
+    aliases = model.origins.aliases
+    alias = aliases[name]
+    for replaced_name in alias.replaced_predictors:
+        # A predictor that follows its group must come into the grid before it can be replaced.
+        follows_group = replaced_name in aliases and not aliases[replaced_name].replaced_predictors
+        if follows_group and replaced_name not in model.rows.predictors:
+            model = _switch_to_alias(model, replaced_name, fixed_names)
+    assert model.origins is not None
     old_predictors = model.rows.predictors
     recipes = alias.replaced_predictors
     clashes = [old for old in recipes if old in fixed_names or old not in old_predictors]
@@ -109,7 +116,8 @@ def _switch_to_alias(model: Model, name: str, fixed_names: Collection[str]) -> M
         terms = _switch_terms(model.predictor.terms, name, recipes, factor_names)
         new_predictor = dataclasses.replace(model.predictor, terms=terms)
 
-    lines = [line for line in model.origins.lines if not line.startswith(f"{name} follows ")]
+    outdated = tuple(f"{column} follows " for column in alias.predictors)
+    lines = [line for line in model.origins.lines if not line.startswith(outdated)]
     lines += [f"{old_name} follows {recipe}" for old_name, recipe in recipes.items()]
     return dataclasses.replace(
         model,

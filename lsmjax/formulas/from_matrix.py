@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.design import Design
 from lsmjax.formulas.explain.dropped import complete_rows
-from lsmjax.formulas.explain.explanation import Explanation, Input, explain
+from lsmjax.formulas.explain.explanation import Explanation, explain
+from lsmjax.formulas.explain.inputs import Input
 from lsmjax.formulas.inferred_pieces import RecipeEvaluator, UndeterminedRows
 from lsmjax.model.data_frames import Table, TableLike, positions_of_labels
 from lsmjax.model.nullspace import null_space

@@ -17,7 +17,8 @@ import pandas as pd
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.formulas.explain.candidates import CandidateColumns
-from lsmjax.formulas.explain.explanation import GENERAL_CAUSE, Input, UnexplainedError, explain
+from lsmjax.formulas.explain.explanation import explain
+from lsmjax.formulas.explain.inputs import GENERAL_CAUSE, Input, UnexplainedError
 from lsmjax.formulas.explain.variables import GridRows
 from lsmjax.formulas.layout import Piece
 from lsmjax.formulas.piece_functions import FormulaData, PieceFunction, level_positions

@@ -257,6 +257,40 @@ class Lookup(Recipe):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class TableEntry(Recipe):
+    """The entry of a table at an index that another recipe gives, as in `baseline[subject]`.
+
+    Attributes:
+        index: The recipe of the index.
+        table: The value at each index. An entry that no row of the data reads is NaN.
+    """
+
+    index: Recipe
+    table: np.ndarray
+
+    @property
+    def parts(self) -> tuple[Recipe, ...]:
+        return (self.index,)
+
+    def values(self, rows: RowReader) -> Array:
+        """Look up each row's entry. One that is not known gets a stand-in."""
+        finite_table = np.nan_to_num(self.table, nan=np.nanmin(self.table))
+        return index_table(finite_table, self._positions(rows))
+
+    def undetermined_rows(self, rows: RowReader) -> np.ndarray:
+        """Mark the rows whose index is undetermined, or names an entry that is not known."""
+        is_beyond_table = np.asarray(self.index.values(rows)) >= len(self.table)
+        is_unknown_entry = np.isnan(self.table[np.asarray(self._positions(rows))])
+        return self.index.undetermined_rows(rows) | is_beyond_table | is_unknown_entry
+
+    def _positions(self, rows: RowReader) -> Array:
+        return self.index.values(rows).astype(np.int32).clip(0, len(self.table) - 1)
+
+    def __str__(self) -> str:
+        return f"its own value for each {' by '.join(self.index.variables)}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class AmbiguousRecipe(Recipe):
     """A recipe that the data cannot tell from some others, as they differ only in empty cells.
 

@@ -20,6 +20,7 @@ tied to the arrays of its fit. Take this one, where `z` is age, standardised bef
 Read `graph.py` first, and then the `__init__.py` of the route that you need.
 
 - `graph.py`: the graph of a traced function, and how to evaluate part of it.
+- `scans.py`: opening up a loop whose steps do not depend on one another.
 - `uses.py`: which arrays of whole numbers are labels. Both routes decide that here.
 - `columns.py`: the data's columns as arrays for the user's code, and as predictors.
 - `messages.py`: the phrases that the notes and errors of both routes share.

@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend import core
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.precision import float64
 
@@ -26,6 +27,7 @@ Draw: TypeAlias = Mapping[str, Array]
 DrawShapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
 # Arrays with the user's names for them. A name may occur twice.
 NamedArrays: TypeAlias = Sequence[tuple[str, Array]]
+Rewrite: TypeAlias = Callable[[list["Node"]], list["Node"]]
 
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Primitives that only call a jaxpr, and the parameter that holds it.
@@ -106,10 +108,24 @@ class Operation:
         """
         params = {**self.params, **changed_params}
         has_body = any(True for _ in core.jaxprs_in_params(params))
+        if has_body and self._has_new_floats(operands):
+            return self._apply_to_new_floats(operands)
         if has_body:
             return self._apply_in_traced_dtypes(operands, params)
         operands = self._promote(operands)
         return self._bind(operands, self._update_dtype_params(operands, params))
+
+    @property
+    def scan_carries(self) -> range:
+        """The places of a `scan`'s carry among its operands: after the constants."""
+        body = self.params["jaxpr"]
+        # Versions of JAX record the counts differently, but a sequence always has one more axis
+        # outside the body than inside it.
+        operands = zip(self.inputs, body.in_avals, strict=True)
+        unscanned_count = sum(len(outer.shape) == inner.ndim for outer, inner in operands)
+        results = zip(self.result_shapes, body.out_avals, strict=True)
+        carry_count = sum(len(shape) == inner.ndim for shape, inner in results)
+        return range(unscanned_count - carry_count, unscanned_count)
 
     def _bind(self, operands: Sequence[Array], params: dict[str, Any]) -> Sequence[Array]:
         results = self.primitive.bind(*operands, **self.primitive.get_bind_params(params))
@@ -162,6 +178,60 @@ class Operation:
             results = self._bind([as_dtype(operand, node.dtype) for operand, node in pairs], params)
         return [as_dtype(result, result.dtype) for result in results]
 
+    def _has_new_floats(self, operands: Sequence[Array]) -> bool:
+        pairs = zip(operands, self.inputs, strict=True)
+        return any(array.dtype.kind == "f" and node.dtype.kind in "iu" for array, node in pairs)
+
+    def _apply_to_new_floats(self, operands: Sequence[Array]) -> Sequence[Array]:
+        """Apply a `cond` or the like to floats in place of integers, by running its body afresh.
+
+        Casting them back would cut the mean of an integer covariate to a whole number.
+        """
+        params = self.params
+        kind = self.primitive.name
+        if "call_jaxpr" in params:
+            return _run_body(params["call_jaxpr"], *operands)
+        if kind == "cond":
+            index, *arguments = operands
+            outcomes = [_run_body(branch, *arguments) for branch in params["branches"]]
+            choices = zip(*outcomes, strict=True)
+            return [jnp.stack(jnp.broadcast_arrays(*choice))[index] for choice in choices]
+        if kind == "scan":
+            return self._scan_afresh(operands)
+        raise LsmjaxError(
+            f"The model passes a covariate to the operation {kind} as integers, so it cannot take "
+            "values between them. Give it to the model as floats, as in column.astype(float)."
+        )
+
+    def _scan_afresh(self, operands: Sequence[Array]) -> list[Array]:
+        carries = self.scan_carries
+        constants = operands[: carries.start]
+        sequences = list(operands[carries.stop :])
+
+        def step(carry: list[Array], entries: list[Array]) -> tuple[list[Array], list[Array]]:
+            results = _run_body(self.params["jaxpr"], *constants, *carry, *entries)
+            return results[: len(carries)], results[len(carries) :]
+
+        # A carry becomes floats if a step adds floats to it, perhaps by way of another carry.
+        carry: list[Array] = [jnp.asarray(operands[place]) for place in carries]
+        for _ in carries:
+            stepped, _ = jax.eval_shape(step, carry, [sequence[0] for sequence in sequences])
+            carry = [old.astype(new.dtype) for old, new in zip(carry, stepped, strict=True)]
+        length = self.params["length"]
+        carry, outputs = jax.lax.scan(step, carry, sequences, length, self.params["reverse"])
+        return [*carry, *outputs]
+
+
+def _run_body(jaxpr: Any, *arguments: Array) -> list[Array]:
+    """Run the body of a loop or a branch one operation at a time, on arrays of any dtype."""
+    draw = {str(place): argument for place, argument in enumerate(arguments)}
+    variables = getattr(jaxpr, "jaxpr", jaxpr).invars
+    nodes = [
+        Node(variable.aval.shape, variable.aval.dtype, frozenset([name]))
+        for name, variable in zip(draw, variables, strict=True)
+    ]
+    return [jnp.asarray(result) for result in compute_in_jax(apply_jaxpr(jaxpr, nodes), draw, {})]
+
 
 def as_dtype(array: Array, dtype: np.dtype | type) -> Array:
     """Cast an array to a dtype, narrowed to the precision in force.
@@ -199,6 +269,7 @@ def trace(
     shapes: DrawShapes,
     named_arrays: NamedArrays = (),
     open_custom_derivatives: bool = False,
+    rewrite: Rewrite = list,
 ) -> Any:
     """Trace a function of a draw, and return its result with a `Node` in place of each array.
 
@@ -208,6 +279,7 @@ def trace(
         named_arrays: Arrays that the function may use. A constant that equals one gets its name.
         open_custom_derivatives: Whether to open up the functions that have a derivative rule of
             their own, which thereby lose that rule.
+        rewrite: From the results of each operation to the nodes that are to stand for them.
     """
     draw = {
         name: jax.ShapeDtypeStruct(latent.shape, jax.dtypes.canonicalize_dtype(latent.dtype))
@@ -224,7 +296,7 @@ def trace(
     def make_constant(value: Array, aval: Any) -> Node:
         return _named_constant(value, aval.dtype, named_arrays)
 
-    results = _flatten(jaxpr, latents, calls, make_constant)
+    results = _flatten(jaxpr, latents, calls, make_constant, rewrite)
     return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
 
@@ -243,11 +315,21 @@ def outline(jaxpr: Any) -> tuple[list[Node], list[Node]]:
     return arguments, _flatten(jaxpr, arguments, _CALLS, make_blank)
 
 
+def apply_jaxpr(jaxpr: Any, arguments: Sequence[Node]) -> list[Node]:
+    """Add a jaxpr's operations to a graph, applied to some of its nodes, and return the results."""
+
+    def make_constant(value: Array, aval: Any) -> Node:
+        return _named_constant(value, aval.dtype, ())
+
+    return _flatten(jaxpr, arguments, _CALLS, make_constant)
+
+
 def _flatten(
     closed_jaxpr: Any,
     arguments: Sequence[Node],
     calls: Mapping[str, str],
     make_constant: Callable[[Any, Any], Node],
+    rewrite: Rewrite = list,
 ) -> list[Node]:
     """Turn the equations of a jaxpr into nodes, and return the nodes of its results.
 
@@ -256,6 +338,7 @@ def _flatten(
         arguments: The nodes that it is applied to.
         calls: The primitives to open up, each with the parameter that holds its body.
         make_constant: Makes a node from a constant's value and its shape and dtype.
+        rewrite: From the results of each operation to the nodes that are to stand for them.
     """
     jaxpr = getattr(closed_jaxpr, "jaxpr", closed_jaxpr)
     values = getattr(closed_jaxpr, "consts", None) or [None] * len(jaxpr.constvars)
@@ -272,9 +355,9 @@ def _flatten(
         operands = tuple(node_of(variable) for variable in equation.invars)
         if equation.primitive.name in calls:
             body = equation.params[calls[equation.primitive.name]]
-            results = _flatten(body, operands, calls, make_constant)
+            results = _flatten(body, operands, calls, make_constant, rewrite)
         else:
-            results = _result_nodes(equation, operands)
+            results = rewrite(_result_nodes(equation, operands))
         nodes.update(zip(equation.outvars, results, strict=True))
     return [node_of(variable) for variable in jaxpr.outvars]
 
@@ -326,6 +409,11 @@ def ancestors(nodes: Iterable[Node]) -> list[Node]:
         else:
             ordered[pending.pop()] = None
     return list(ordered)
+
+
+def source_names(node: Node) -> list[str]:
+    """Return the user's names for the arrays that a node is made from, each once."""
+    return list(dict.fromkeys(source.name for source in ancestors([node]) if source.name))
 
 
 def compute_in_jax(nodes: Sequence[Node], draw: Draw, data: Mapping[Node, Array]) -> list[Array]:

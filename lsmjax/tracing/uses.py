@@ -93,6 +93,7 @@ def follow_uses(
     operands: Mapping[Vertex, Sequence[Vertex]],
     node_of: Callable[[Vertex], Node],
     final_uses: Mapping[Vertex, ArrayUse],
+    index_counts: Mapping[Vertex, int] | None = None,
 ) -> dict[Vertex, ArrayUse]:
     """Walk back through a computation, and return the uses of every array in it.
 
@@ -100,13 +101,19 @@ def follow_uses(
         operands: The arrays that each array is computed from. Each is listed after its operands.
         node_of: Gives an array's node in the traced graph, which holds its operation.
         final_uses: The uses that are known from the start, such as that of the model's value.
+        index_counts: For the arrays that are not computed by their node's operation, how many of
+            their last operands are indices. The values of the others pass into the array.
     """
     uses = dict.fromkeys(operands, ArrayUse.NONE) | dict(final_uses)
     for result in reversed(list(operands)):
         if not operands[result]:
             continue
         nodes = [node_of(operand) for operand in operands[result]]
-        passed_back = _uses_of_operands(node_of(result), nodes, uses[result])
+        if index_counts and result in index_counts:
+            value_count = len(nodes) - index_counts[result]
+            passed_back = [uses[result]] * value_count + [ArrayUse.INDEX] * index_counts[result]
+        else:
+            passed_back = _uses_of_operands(node_of(result), nodes, uses[result])
         for operand, use in zip(operands[result], passed_back, strict=True):
             uses[operand] |= use
     return uses
@@ -125,9 +132,7 @@ def uses_of_arguments(jaxpr: Any, result_uses: Mapping[int, ArrayUse]) -> list[A
 
 def _uses_of_operands(result: Node, operands: Sequence[Node], uses: ArrayUse) -> list[ArrayUse]:
     """Return the use that one operation makes of each operand, given the `uses` of its result."""
-    if result.operation is None:
-        # A new group's effect is drawn from its prior, whose parameters are numbers.
-        return [ArrayUse.NUMBER] * len(operands)
+    assert result.operation is not None
     if result.kind in _POSITION_OPERANDS:
         positions = range(len(operands))[_POSITION_OPERANDS[result.kind]]
         return [ArrayUse.INDEX if place in positions else uses for place in range(len(operands))]
@@ -214,14 +219,8 @@ def _uses_in_branches(
 
 def _uses_in_scan(scan: Operation, result_uses: Mapping[int, ArrayUse]) -> list[ArrayUse]:
     """Return the uses of the operands of a `scan`: its constants, its carry and its sequences."""
-    body = scan.params["jaxpr"]
-    # Versions of JAX record the counts differently, but a sequence always has one more axis
-    # outside the body than inside it.
-    operands = zip(scan.inputs, body.in_avals, strict=True)
-    unscanned_count = sum(len(outer.shape) == inner.ndim for outer, inner in operands)
-    results = zip(scan.result_shapes, body.out_avals, strict=True)
-    carry_count = sum(len(shape) == inner.ndim for shape, inner in results)
-    return _uses_in_loop(body, unscanned_count - carry_count, carry_count, result_uses)
+    carries = scan.scan_carries
+    return _uses_in_loop(scan.params["jaxpr"], carries.start, len(carries), result_uses)
 
 
 def _uses_in_while(

@@ -278,12 +278,29 @@ def describe_response(site: Site) -> ResponseSite[Array]:
     location = getattr(_unwrap(site["fn"]), "loc", None)
     if response.location is None and location is not None:
         response = dataclasses.replace(response, location=jnp.asarray(location))
+    return dataclasses.replace(response, weights=_observation_weights(site))
+
+
+def _observation_weights(site: Site) -> Array | None:
+    """Return the product of a site's masks and its `handlers.scale`, or None if it has neither.
+
+    Each multiplies the log density of whole events, so it gains the axes of an event here.
+    """
+    multipliers = []
     if getattr(site.get("scale"), "ndim", 0) > 0:
-        # `handlers.scale` multiplies each row's log density, as a prior weight does.
-        event_axes = (None,) * (len(_variate_shape(site)) - np.ndim(site["scale"]))
-        weights = jnp.asarray(site["scale"], float)[..., *event_axes]
-        response = dataclasses.replace(response, weights=weights)
-    return response
+        multipliers.append((site["scale"], site["fn"].event_dim))
+    distribution = site["fn"]
+    while isinstance(distribution, _WRAPPERS):
+        if isinstance(distribution, dist.MaskedDistribution) and distribution._mask is not True:
+            multipliers.append((distribution._mask, distribution.event_dim))
+        distribution = distribution.base_dist
+    weights = None
+    for multiplier, event_dim in multipliers:
+        is_pandas = hasattr(multiplier, "iloc")
+        array = jnp.asarray(np.asarray(multiplier) if is_pandas else multiplier, float)
+        array = array.reshape(array.shape + (1,) * event_dim)
+        weights = array if weights is None else weights * array
+    return weights
 
 
 def describe_prior(site: Site) -> LatentPrior[Array]:

@@ -1,7 +1,7 @@
 """`from_numpyro`: finding the draws, the model and the arguments of a NumPyro fit."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ class _NumPyroFit(NamedTuple):
 def from_numpyro(
     mcmc: Any,
     data: Any,
-    site: str | None = None,
+    site: str | Sequence[str] | None = None,
     link: Any = None,
     inputs: Callable[[dict[str, Array]], Any] | None = None,
     model: Callable[..., Any] | None = None,
@@ -55,7 +55,8 @@ def from_numpyro(
             leading axis (from SVI, say), or an xarray or ArviZ object.
         data: The rows that the model was fitted to, and perhaps others with missing values.
         site: A `numpyro.deterministic` with a value for each row, or an observed site, whose mean
-            is taken. By default, the only observed site.
+            is taken. It may list observed sites that split the rows among them, and by default it
+            is all the observed sites.
         link: The scale of a deterministic site, or the scale to put an observed site's mean on.
         inputs: A function from the rows (a dict of arrays) to model arguments, as a dict by name
             or a tuple by position. It overrides what would be found for those arguments.
@@ -94,7 +95,8 @@ def from_numpyro(
     if not is_recorded:
         unfitted = tuple(name for name in parameters if name not in arguments and name in frame)
 
-    sampler = NumPyroModel(function, site, len(frame), snapshot(arguments), unfitted, is_recorded)
+    sites: Any = tuple(site) if isinstance(site, list) else site
+    sampler = NumPyroModel(function, sites, len(frame), snapshot(arguments), unfitted, is_recorded)
     return model_from_sampler(sampler, mcmc, fit.draws, frame, transform, inputs)
 
 

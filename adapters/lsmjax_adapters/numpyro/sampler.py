@@ -11,7 +11,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from lsmjax.extend import Array, LsmjaxError, listing, unknown
+from lsmjax.extend import Array, LsmjaxError, choose, listing, unknown
+from lsmjax.tracing.sampler.joining import join_responses, may_share_rows, several_sites_error
 from lsmjax.tracing.sampler.sites import Sites, check_input_names
 from lsmjax_adapters.numpyro import arguments, distributions, sites
 
@@ -22,7 +23,8 @@ class NumPyroModel:
 
     Attributes:
         model: The model function.
-        site: The name of the site to predict, or None for the only observed site.
+        site: The name of the site to predict, or the names of observed sites that share the rows.
+            None stands for all the observed sites.
         row_count: The number of rows in the data.
         fitted: The arguments of the fit, by name, as far as they are known.
         unfitted: The other arguments that are named like columns, and so get those columns.
@@ -30,7 +32,7 @@ class NumPyroModel:
     """
 
     model: arguments.ModelFunction
-    site: str | None
+    site: str | tuple[str, ...] | None
     row_count: int
     fitted: Mapping[str, Any]
     unfitted: tuple[str, ...]
@@ -79,25 +81,27 @@ class NumPyroModel:
                 predictive_model = arguments.bind_arguments(self.model, unobserved)
                 trace = sites.run_at_draw(predictive_model, draw) | trace
 
-        target = self._choose_site(trace, responses)
-        is_mean = target in responses
-        response = None
-        if is_mean:
-            response = target
-        elif len(responses) == 1:
-            response = responses[0]
+        targets = self._choose_sites(trace, responses)
+        is_mean = targets[0] in responses
         likelihood = None
-        if response is not None:
-            likelihood = distributions.describe_response(trace[response])
         if is_mean:
-            value = distributions.site_mean(trace[target], likelihood)
+            described = [distributions.describe_response(trace[name]) for name in targets]
+            means = list(map(distributions.site_mean, (trace[name] for name in targets), described))
+            value, likelihood = join_responses(means, described)
+            responses = targets
         else:
-            value = jnp.asarray(trace[target]["value"])
+            value = jnp.asarray(trace[targets[0]]["value"])
+            if len(responses) == 1:
+                likelihood = distributions.describe_response(trace[responses[0]])
+            else:
+                responses = []
 
         priors = {}
         other_evidence: list[Array] = []
         for name, site in trace.items():
-            if site["type"] != "sample" or name == response:
+            # The latent that `obs_mask` adds holds only predictions of the response.
+            fills_response = name.replace("_unobserved", "_observed") in responses
+            if site["type"] != "sample" or fills_response:
                 continue
             if site["is_observed"]:
                 other_evidence.extend(distributions.traced_parameters(site))
@@ -106,7 +110,7 @@ class NumPyroModel:
         absent = [name for name in trace if trace[name].get("missing") and name not in responses]
         stored = [name for name in _deterministic_names(trace) if name in draw]
         return Sites(
-            name=target,
+            name=" + ".join(targets),
             is_mean=is_mean,
             absent_latents=tuple(absent),
             value=value,
@@ -114,7 +118,7 @@ class NumPyroModel:
             priors=priors,
             stored_deterministics={name: jnp.asarray(trace[name]["value"]) for name in stored},
             other_evidence=tuple(other_evidence),
-            density_terms=distributions.describe_density_terms(trace, [response]),
+            density_terms=distributions.describe_density_terms(trace, responses),
         )
 
     def _find_responses(self, trace: Mapping[str, distributions.Site]) -> list[str]:
@@ -140,21 +144,26 @@ class NumPyroModel:
             return [last_name]
         return []
 
-    def _choose_site(self, trace: Mapping[str, distributions.Site], responses: list[str]) -> str:
-        """Return the name of the site to predict, which is a deterministic or a response."""
+    def _choose_sites(
+        self, trace: Mapping[str, distributions.Site], responses: list[str]
+    ) -> list[str]:
+        """Return the names of the sites to predict: a deterministic, or one or more responses."""
         site = self.site
         choices = [*_deterministic_names(trace), *responses]
         if site is None:
-            if len(responses) != 1:
-                raise LsmjaxError(
-                    f"The model has {len(responses) or 'no'} observed sites, so name the one to "
-                    f"predict with site=. Choices: {listing(choices)}."
-                )
-            return responses[0]
+            described = (distributions.describe_response(trace[name]) for name in responses)
+            if len(responses) == 1 or (responses and may_share_rows(described, self.row_count)):
+                return responses
+            raise several_sites_error(len(responses), "site", choices)
+        if isinstance(site, tuple) and site:
+            return [choose("observed site", name, responses) for name in site]
         if not isinstance(site, str):
             raise LsmjaxError(f"site= must be the name of one site. Choices: {listing(choices)}.")
+        if f"{site}_observed" in responses:
+            # `obs_mask` splits a site in two, and gives its name to their merged values.
+            return [f"{site}_observed"]
         if site in choices:
-            return site
+            return [site]
         if site in trace:
             raise LsmjaxError(
                 f"The site {site!r} is a latent, so its length does not follow the rows. Record a "

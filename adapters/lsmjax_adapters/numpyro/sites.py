@@ -37,6 +37,9 @@ class _DrawHandler(Messenger):
         """Fill in the value of a latent or a `param`, before NumPyro would sample it."""
         if msg["type"] == "plate":
             _take_every_row(msg)
+        if msg["type"] == "control_flow":
+            # A `scan` hides its body from handlers, and substitutes the latents there itself.
+            msg["kwargs"]["substitute_stack"].append(("substitute", self._latent_in_scan))
         if msg["type"] not in ("sample", "param") or msg["value"] is not None:
             return
         name = msg.get("name", "")
@@ -46,6 +49,12 @@ class _DrawHandler(Messenger):
         msg["value"] = self.draw[name]
         if msg["type"] == "sample":
             _check_shape(msg)
+
+    def _latent_in_scan(self, site: Site) -> Array | None:
+        """Return the draw of a latent in the body of a `scan`, and None for any other site."""
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        return self.draw.get(site["name"])
 
     def _fill_missing(self, site: Site) -> None:
         """Give a site that has no draws a value that depends on `ABSENT`, to show in the graph."""

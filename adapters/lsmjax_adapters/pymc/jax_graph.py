@@ -58,6 +58,12 @@ class SubstitutedGraph:
         xtensor = importlib.import_module("pytensor.xtensor")
         return xtensor.as_xtensor(tensor, dims=variable.type.dims)
 
+    def substitute(self, variable: Variable, replacement: Variable) -> None:
+        """Put another of the model's variables, rebuilt, in place of one, wherever that is read."""
+        (self._substitutes[variable],) = clone_replace(
+            [replacement], self._substitutes, rebuild_strict=False
+        )
+
     def rebuild(self, variable: Variable) -> Variable:
         """Return a copy of a variable in terms of the arrays. A latent becomes its own array."""
         if variable in self._substitutes:

@@ -1,6 +1,6 @@
 """`from_pymc`: choosing the variable to predict, and putting the draws in the model's order."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from lsmjax.extend import (
     LsmjaxError,
     Model,
     as_transform,
+    choose,
     import_extra,
     listing,
     suggests_keywords,
@@ -19,6 +20,7 @@ from lsmjax.extend import (
 from lsmjax.readers.containers import posterior_of, variables_of
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import read_frame
+from lsmjax.tracing.sampler.joining import several_sites_error
 from lsmjax.tracing.sampler.read_sampler import model_from_sampler
 from lsmjax.tracing.sampler.response import DeclaredAxis
 
@@ -28,7 +30,7 @@ def from_pymc(
     model: Any,
     idata: Any,
     data: Any,
-    var: str | None = None,
+    var: str | Sequence[str] | None = None,
     link: Any = None,
     inputs: Callable[[dict[str, Array]], Mapping[str, Array]] | None = None,
 ) -> Model:
@@ -42,9 +44,10 @@ def from_pymc(
         idata: What `pm.sample` returned, or its posterior. It may have been opened lazily.
         data: The rows that the model was fitted to, and perhaps others with missing values.
         var: A `pm.Deterministic` with a value for each row, or an observed variable, whose mean
-            is taken. By default, the only observed variable.
+            is taken. It may list observed variables that split the rows among them, and by default
+            it is all the observed variables.
         link: The scale of a deterministic, or the scale to put an observed variable's mean on.
-        inputs: A JAX function from the rows (a dict of arrays) to a dict of `pm.Data` values by
+        inputs: A function from the rows (a dict of arrays) to a dict of `pm.Data` values by
             name. It overrides what would be found for those variables.
 
     Returns:
@@ -72,16 +75,16 @@ def from_pymc(
 
     transform = as_transform(link)
     frame = read_frame(data)
-    target = _choose_variable(model, var)
+    target = _choose_variable(model, var, len(frame))
     draws = _draws_in_model_order(model, variables_of(posterior_of(idata)))
     fitted = recover_fitted_data(model, idata, draws, frame)
     sampler = PyMCModel(model, target, fitted.values, fitted.lost, fitted.is_recorded)
-    outcome_axis = _second_dimension(model, target)
+    outcome_axis = _second_dimension(model, target[0] if isinstance(target, tuple) else target)
     return model_from_sampler(sampler, idata, draws, frame, transform, inputs, outcome_axis)
 
 
-def _choose_variable(model: Any, var: Any) -> Any:
-    """Return the deterministic or observed variable that `var` names, or the only observed one."""
+def _choose_variable(model: Any, var: Any, row_count: int) -> Any:
+    """Return the variable that `var` names, or a tuple of observed ones that split the rows."""
     # A named model puts its name before those of its variables. The user may leave it out.
     prefix = f"{model.name}::"
     observed = list(dict.fromkeys(model.observed_RVs))
@@ -91,12 +94,20 @@ def _choose_variable(model: Any, var: Any) -> Any:
     }
     if var is None and len(observed) == 1:
         return observed[0]
+    observed_names = [name for name, variable in choices.items() if variable in observed]
+    if var is None:
+        lengths = [model.rvs_to_values[variable].type.shape[:1] for variable in observed]
+        if not observed or (row_count,) in lengths:
+            raise several_sites_error(len(observed), "var", choices)
+        return tuple(observed)
+    if isinstance(var, list | tuple) and var:
+        return tuple(choices[choose("observed variable", name, observed_names)] for name in var)
     if not isinstance(var, str):
-        raise LsmjaxError(
-            f"The model has {len(observed) or 'no'} observed variables; name the one variable to "
-            f"predict with var=. Choices: {listing(choices)}."
-        )
+        raise LsmjaxError(f"var= must be the name of one variable. Choices: {listing(choices)}.")
     name = var.removeprefix(prefix)
+    if f"{name}_observed" in observed_names:
+        # PyMC splits a variable with missing values in two, and gives its name to their merger.
+        return choices[f"{name}_observed"]
     if name in (latent.name.removeprefix(prefix) for latent in model.free_RVs):
         raise LsmjaxError(
             f"The variable {var!r} is a latent, so its length does not follow the rows. Record a "

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,12 +12,14 @@ from jax.core import Tracer
 
 from lsmjax.extend import Array, LsmjaxError, listing
 from lsmjax.tracing.likelihoods.distribution import Distribution
+from lsmjax.tracing.sampler.joining import join_responses
 from lsmjax.tracing.sampler.new_groups import EFFECT_FAMILIES
 from lsmjax.tracing.sampler.site_distributions import make_response, predicted_mean, prior_family
 from lsmjax.tracing.sampler.sites import (
     ABSENT,
     DensityTerm,
     LatentPrior,
+    ResponseSite,
     Sites,
     absent_latents_error,
     check_input_names,
@@ -50,7 +52,8 @@ class PyMCModel:
 
     Attributes:
         model: The `pm.Model`.
-        target: The variable to predict: a deterministic, or an observed variable.
+        target: The variable to predict: a deterministic, an observed variable, or a tuple of
+            observed variables that split the rows among them.
         fitted: The value of each `pm.Data` variable in the fit, by its short name.
         unfitted: The names of those whose fitted values are lost. In `fitted` they hold zeros.
         is_recorded: Whether the sampler's own record vouches for the fitted values.
@@ -86,37 +89,35 @@ class PyMCModel:
     def run(self, inputs: Mapping[str, Any], draw: Mapping[str, Array]) -> Sites[Array]:
         """Compute the model's variables in JAX, with these `pm.Data` values and at one draw."""
         model = self.model
-        target = self.target
+        targets = self._targets
         self._check_no_lost_data(inputs)
         graph = self._substitute(inputs, draw)
-        is_mean = target in observed_variables(model)
-        response = self._find_response()
+        is_mean = targets[0] in observed_variables(model)
+        responses = self._find_responses()
 
         quantities: dict[str, Any] = {
             "priors": self._rebuild_priors(graph, draw),
             "stored": self._rebuild_stored_deterministics(graph, draw),
+            "observed": [graph.rebuild(model.rvs_to_values[response]) for response in responses],
+            "distributions": [
+                self._rebuild_distribution(graph, response, draw) for response in responses
+            ],
         }
         if not is_mean:
-            quantities["value"] = graph.rebuild(target)
+            quantities["value"] = graph.rebuild(self.target)
             self._check_computable(quantities["value"], draw)
-        if response is not None:
-            quantities["observed"] = graph.rebuild(model.rvs_to_values[response])
-            quantities["distribution"] = self._rebuild_distribution(graph, response, draw)
         computed = self._compute(graph, quantities, is_mean)
 
-        name = target.name
-        likelihood = None
-        if response is not None:
-            likelihood = make_response(
-                short_name(model, response), computed["distribution"], computed["observed"]
-            )
+        names = [short_name(model, response) for response in responses]
+        described = list(map(make_response, names, computed["distributions"], computed["observed"]))
+        likelihood: ResponseSite[Array] | None
         if is_mean:
-            assert likelihood is not None
-            name = short_name(model, target)
-            mean = predicted_mean(likelihood, distributions.ADVICE)
-            value = _repeat_for_rows(mean, computed["observed"], likelihood.family)
+            value, likelihood = join_responses(list(map(_mean_in_each_row, described)), described)
+            name = likelihood.name
         else:
             value = computed["value"]
+            likelihood = next(iter(described), None)
+            name = self.target.name
         priors = {
             latent.name: self._make_prior(latent, computed["priors"][latent.name], draw)
             for latent in model.free_RVs
@@ -130,8 +131,8 @@ class PyMCModel:
             likelihood=likelihood,
             priors=priors,
             stored_deterministics=computed["stored"],
-            other_evidence=self._other_evidence(response, draw),
-            density_terms=self._density_terms(graph, response, draw),
+            other_evidence=self._other_evidence(responses, draw),
+            density_terms=self._density_terms(graph, responses, draw),
         )
 
     def _rebuild_distribution(
@@ -142,7 +143,7 @@ class PyMCModel:
         def parameter_or_stand_in(parameter: Variable) -> Variable:
             if _is_computable(parameter):
                 return parameter
-            if response is self.target and not self._absent_latents(draw):
+            if response in self._targets and not self._absent_latents(draw):
                 self._check_computable(parameter, draw)
             return graph.stand_in(parameter, draw[ABSENT])
 
@@ -154,25 +155,29 @@ class PyMCModel:
         try:
             return graph.compute(quantities)
         except NotImplementedError:  # PyTensor cannot convert an operation, such as a black box.
-            if is_mean or "distribution" not in quantities:
+            if is_mean or not quantities["distributions"]:
                 raise
         unknown = dataclasses.replace(
-            quantities["distribution"],
+            quantities["distributions"][0],
             kind="unknown",
             parameters=(),
             parts=(),
             mean_is_centre=False,
         )
-        return graph.compute({**quantities, "distribution": unknown})
+        return graph.compute({**quantities, "distributions": [unknown]})
 
-    def _find_response(self) -> Variable | None:
-        """Return the target if it is observed, or else the only observed variable, if any."""
+    @property
+    def _targets(self) -> tuple[Variable, ...]:
+        return self.target if isinstance(self.target, tuple) else (self.target,)
+
+    def _find_responses(self) -> Sequence[Variable]:
+        """Return the targets if they are observed, or else the only observed variable, if any."""
         observed = observed_variables(self.model)
-        if self.target in observed:
-            return self.target
+        if self._targets[0] in observed:
+            return self._targets
         if len(observed) == 1:
-            return observed[0]
-        return None
+            return observed
+        return ()
 
     def _absent_latents(self, draw: Mapping[str, Array]) -> list[str]:
         return [latent.name for latent in self.model.free_RVs if latent.name not in draw]
@@ -184,7 +189,11 @@ class PyMCModel:
     def _check_no_lost_data(self, inputs: Mapping[str, Any]) -> None:
         """Refuse a target that needs lost data. They are zeros, unless `inputs=` has made them."""
         variables = data_variables(self.model)
-        needed = direct_parents(self.model, self.target, variables.values())
+        needed = [
+            parent
+            for target in self._targets
+            for parent in direct_parents(self.model, target, variables.values())
+        ]
         lost = []
         for name in self.unfitted:
             is_blank = not isinstance(inputs[name], Tracer) and not np.any(np.asarray(inputs[name]))
@@ -210,20 +219,24 @@ class PyMCModel:
                 arrays[variable] = value
         for variable, array in arrays.items():
             _check_shape(variable, array)
-        return SubstitutedGraph(arrays, constants)
+        graph = SubstitutedGraph(arrays, constants)
+        # An observed variable may be a predictor of another, as a mediator is.
+        for observed in observed_variables(model):
+            graph.substitute(observed, model.rvs_to_values[observed])
+        return graph
 
     def _check_computable(self, value: Variable, draw: Mapping[str, Array]) -> None:
         """Refuse a rebuilt quantity that still depends on a random variable."""
         names = [variable.name for variable in random_ancestors(value)]
         if not names:
             return
-        for observed in self.model.observed_RVs:
-            if observed.name in names:
-                raise LsmjaxError(
-                    f"The quantity depends on the observed variable {observed.name!r}, which has "
-                    "no value on a grid. Use the array that holds its observations instead."
-                )
         absent = self._absent_latents(draw)
+        if not absent:
+            raise LsmjaxError(
+                "The quantity to predict depends on a random variable that is not one of the "
+                "model's, such as one made with .dist(), so it has no draws. Record a "
+                "pm.Deterministic that does without it, and name that with var=."
+            )
         raise absent_latents_error([name for name in absent if name in names] or absent, draw)
 
     def _rebuild_priors(
@@ -280,26 +293,26 @@ class PyMCModel:
         )
 
     def _other_evidence(
-        self, response: Variable | None, draw: Mapping[str, Array]
+        self, responses: Sequence[Variable], draw: Mapping[str, Array]
     ) -> tuple[Array, ...]:
         """Return the draw of each latent that another observed variable, or a potential, reads."""
         latents: list[Array] = []
         for variable in (*observed_variables(self.model), *self.model.potentials):
-            if variable is not response:
+            if variable not in responses:
                 parents = self._random_parents(variable)
                 latents.extend(draw[parent.name] for parent in parents if parent.name in draw)
         return tuple(latents)
 
     def _density_terms(
-        self, graph: SubstitutedGraph, response: Variable | None, draw: Mapping[str, Array]
+        self, graph: SubstitutedGraph, responses: Sequence[Variable], draw: Mapping[str, Array]
     ) -> dict[str, DensityTerm[Array]]:
-        """Describe each potential and other observed variable that reads an array of latents."""
+        """Describe each potential and other observed variable, by name."""
         model = self.model
         terms = {}
         for variable in (*observed_variables(model), *model.potentials):
             parents = self._random_parents(variable)
             latents = tuple(draw[parent.name] for parent in parents if parent.name in draw)
-            if variable is response or all(latent.size == 1 for latent in latents):
+            if variable in responses:
                 continue
             term: DensityTerm[Array] = DensityTerm(latents)
             if variable not in model.potentials:
@@ -329,10 +342,12 @@ def _check_shape(variable: Variable, array: Array) -> None:
         )
 
 
-def _repeat_for_rows(mean: Array, observed: Array, family: str) -> Array:
+def _mean_in_each_row(response: ResponseSite[Array]) -> Array:
     """Return a response's mean with one row for each observation, if it has one for them all."""
-    shape = observed.shape
-    if family == "categorical":
+    assert response.observed is not None
+    mean = predicted_mean(response, distributions.ADVICE)
+    shape = response.observed.shape
+    if response.family == "categorical":
         shape = (*shape, mean.shape[-1])
     is_shared = mean.ndim < len(shape) or mean.shape[:1] == (1,)
     if is_shared:

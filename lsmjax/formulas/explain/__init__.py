@@ -6,12 +6,16 @@ anew on a grid. An array with no recipe, or with two that would differ on a grid
 
 Read `explanation.py` first. Then:
 
+- `inputs.py` describes the arrays, and `subsets.py` chooses the rows on which each is explained.
 - `candidates.py` holds the frame's columns, and `target.py` one array that is to be explained.
 - `search.py` tries the kinds of recipe from the simplest on, and chooses among those that fit.
 - `curves.py` finds smooth functions of one covariate, and `bases.py` waves and B-splines.
 - `discrete.py` finds the codings of factors, and step functions.
 - `products.py` finds interactions.
 - `least_squares.py` screens curves and fits their coefficients, for all of those.
+- `indices.py` decides which column an index stands for, and `group_level.py` what becomes of a
+  predictor that is given once for each group.
+- `diagnosis.py` says why an array has no recipe.
 - `variables.py` decides the grid's variables, with `dependencies.py`, which finds the columns that
   are functions of one another.
 - `response.py` finds the column behind the observed values, and its transformation.

@@ -1,5 +1,8 @@
 """The columns of a data frame, as candidates for explaining a model's input arrays."""
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +30,7 @@ class CandidateColumns:
             date that varies is added, under a name such as `sown_month`.
         date_of_part: The name of the date that each of those added columns is a part of.
         shuffled_rows: The positions of up to `SAMPLED_ROWS` rows, in a fixed random order.
+        source_rows: Which rows of the frame these are. They are all, unless this is a `subset`.
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -38,12 +42,25 @@ class CandidateColumns:
         }
         self.date_of_part: dict[str, str] = {}
         self._add_date_parts(frame)
-        self.shuffled_rows = np.random.default_rng(0).choice(
-            self.count, min(self.count, SAMPLED_ROWS), replace=False
-        )
+        self.shuffled_rows = _shuffle_rows(self.count)
+        self.source_rows: np.ndarray | slice = slice(None)
+        self._whole: CandidateColumns | None = None
         self._numbers: dict[str, np.ndarray] = {}
         self._factors: dict[str, Factor | None] = {}
         self._is_grouping: dict[str, bool] = {}
+
+    def subset(self, rows: np.ndarray, names: Sequence[str]) -> "CandidateColumns":
+        """Return some columns in some rows. Their factors keep all their levels and codes."""
+        subset = copy.copy(self)
+        subset.count = len(rows)
+        subset.columns = {name: self.columns[name].iloc[rows] for name in names}
+        subset.shuffled_rows = _shuffle_rows(len(rows))
+        subset.source_rows = rows
+        subset._whole = self
+        subset._numbers = {}
+        subset._factors = {}
+        subset._is_grouping = {}
+        return subset
 
     def _add_date_parts(self, frame: pd.DataFrame) -> None:
         dates = {name: column for name, column in self.columns.items() if column.dtype.kind == "M"}
@@ -63,7 +80,9 @@ class CandidateColumns:
         """Return a numeric column's values as floats, with dates and durations in days."""
         if name not in self._numbers:
             column = self.columns[name]
-            if _holds_times(column):
+            if self._whole is not None:
+                self._numbers[name] = self._whole.numbers(name)[self.source_rows]
+            elif _holds_times(column):
                 self._numbers[name] = in_days(column)
             else:
                 self._numbers[name] = column.to_numpy(dtype=float)
@@ -85,11 +104,17 @@ class CandidateColumns:
 
     def _factor_if_possible(self, name: str) -> Factor | None:
         if name not in self._factors:
-            try:
-                self._factors[name] = _as_factor(self.columns[name])
-            except TypeError:  # Lists and the like cannot be levels.
-                self._factors[name] = None
+            self._factors[name] = self._read_factor(name)
         return self._factors[name]
+
+    def _read_factor(self, name: str) -> Factor | None:
+        if self._whole is not None:
+            factor = self._whole._factor_if_possible(name)
+            return factor and Factor(factor.levels, factor.values[self.source_rows])
+        try:
+            return _as_factor(self.columns[name])
+        except TypeError:  # Lists and the like cannot be levels.
+            return None
 
     def codes(self, name: str) -> np.ndarray:
         """Return the position of each row's level among a column's levels."""
@@ -136,6 +161,10 @@ class CandidateColumns:
 def forms_groups(level_count: int, row_count: int) -> bool:
     """Tell whether so many levels put so many rows in groups, and do not just number them."""
     return 1 < level_count <= _MAX_LEVELS_A_ROW * row_count
+
+
+def _shuffle_rows(count: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(count, min(count, SAMPLED_ROWS), replace=False)
 
 
 def _holds_times(column: pd.Series) -> bool:

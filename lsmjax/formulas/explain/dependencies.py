@@ -6,6 +6,7 @@ the model reads `log_dose` and the data also have `dose`, that is an *alias*, wh
 """
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,8 +15,13 @@ from lsmjax.formulas.explain import curves, discrete, products
 from lsmjax.formulas.explain.candidates import CandidateColumns
 from lsmjax.formulas.explain.target import TargetArray
 from lsmjax.model.origins import Alias
-from lsmjax.model.recipes import Curve, Lookup, Recipe
+from lsmjax.model.recipes import Curve, Lookup, Product, Recipe
 from lsmjax.model.rows import Factor, Predictor
+
+# A column that codes an interaction of factors has no more values than -1, 0 and 1.
+_MAX_CODING_VALUES = 3
+# With fewer rows in a cell, a column could be constant within the cells by chance.
+_MIN_ROWS_A_CELL = 3
 
 
 def find_derived_columns(
@@ -80,13 +86,51 @@ def _find_derivations(
             Curve(source): data.numbers(source) for source in numeric_names
         }
         recipes = products.find_product_of_arrays(target, arrays)
+    if not recipes and target.distinct_count <= _MAX_CODING_VALUES:
+        recipes = _find_interaction_of_factors(target, sources)
     if recipes or target.distinct_count <= 2:
         return recipes
     recipes = products.find_covariate_interactions(target, numeric_names)
-    # A group's mean plus a deviation is a covariate of its own. A dummy's multiple is not, and it
-    # shows itself by its zeros.
-    if not recipes and not target.values.all():
-        recipes = products.find_lines_within_levels(target, factor_names, numeric_names)
+    if recipes:
+        return recipes
+    # A group's mean plus a deviation is a covariate of its own. An interaction is not, however it
+    # was scaled, and it shows itself by slopes that differ between the groups.
+    lines = products.find_lines_within_levels(target, factor_names, numeric_names)
+    return [recipe for recipe in lines if _has_separate_slopes(recipe) or not target.values.all()]
+
+
+def _has_separate_slopes(lines: Recipe) -> bool:
+    return any(isinstance(part, Product) for part in lines.parts)
+
+
+def _find_interaction_of_factors(
+    target: TargetArray, sources: Mapping[str, Predictor]
+) -> list[Recipe]:
+    """Find the pairs of factors or two-valued columns of whose interaction an array is a column.
+
+    Such a column is a + b f g, with a coding f of one and g of the other. So once some constant is
+    taken from its table, that has rank one.
+    """
+    data = target.data
+    names = [
+        name
+        for name, predictor in sources.items()
+        if data.is_grouping(name)
+        and (isinstance(predictor, Factor) or len(data.factor(name).observed) == 2)
+        and discrete.fit_lookup(target, [name]) is None
+    ]
+    recipes: list[Recipe] = []
+    for pair in itertools.combinations(names, 2):
+        cell_count = math.prod(len(data.factor(name).levels) for name in pair)
+        if _MIN_ROWS_A_CELL * cell_count > data.count:
+            continue
+        lookup = discrete.fit_lookup(target, pair)
+        if lookup is None or np.isnan(lookup.table).any():
+            continue
+        levels = np.unique(lookup.table)
+        constants = [*levels, levels.mean()]
+        if any(np.linalg.matrix_rank(lookup.table - a, rtol=1e-6) == 1 for a in constants):
+            recipes.append(lookup)
     return recipes
 
 

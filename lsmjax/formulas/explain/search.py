@@ -16,6 +16,9 @@ from lsmjax.formulas.explain.candidates import CandidateColumns
 from lsmjax.formulas.explain.target import TargetArray
 from lsmjax.model.recipes import Curve, Recipe, Sum
 
+# A column that codes a factor has no more values than -1, 0 and 1.
+_MAX_CODING_VALUES = 3
+
 
 class AmbiguousError(LsmjaxError):
     """Two recipes fit the data, and would differ on a grid."""
@@ -27,6 +30,7 @@ def find_recipes(
     namesakes: Mapping[str, str | None],
     barred_names: Collection[str],
     response_name: str | None = None,
+    earlier_recipes: Sequence[Recipe] = (),
 ) -> dict[str, Recipe]:
     """Return the recipe of each array that has one, by label, in the order in which it was found.
 
@@ -36,9 +40,13 @@ def find_recipes(
         namesakes: The column that the model names each array after, if any.
         barred_names: Columns that may explain only an array that is named after them.
         response_name: A column that may not explain even that.
+        earlier_recipes: The recipes of the model's other arrays, which were found on other rows.
     """
     allowed_names = [name for name in data.columns if name not in barred_names]
     search = RecipeSearch(data, allowed_names, discrete.DummySets(list(targets.values())))
+    if earlier_recipes:
+        search.explained_arrays = _evaluate_where_possible(earlier_recipes, targets)
+    reusable_recipes = list(search.explained_arrays)
     recipes = {}
     pending = {}
     for label, target in targets.items():
@@ -46,6 +54,11 @@ def find_recipes(
         recipe = None
         if name != response_name:
             recipe = _match_namesake(target, name)
+        if recipe is None:
+            recipe = _first_match(target, reusable_recipes)
+        # A dummy or an index is better read as its factor than as what the user's code computes.
+        if recipe is None and not target.as_labels and target.distinct_count > _MAX_CODING_VALUES:
+            recipe = _first_match(target, target.offered_recipes)
         if recipe is not None:
             recipes[label] = recipe
             search.explained_arrays[recipe] = target.values
@@ -56,10 +69,52 @@ def find_recipes(
         for label, target in list(pending.items()):
             candidates = find(target)
             if candidates:
-                recipes[label] = search.choose(label, candidates)
+                recipes[label] = _choose_unless_offered(search, label, target, candidates)
                 search.explained_arrays[recipes[label]] = target.values
                 del pending[label]
+    for label, target in pending.items():
+        recipe = _first_match(target, target.offered_recipes)
+        if recipe is not None:
+            recipes[label] = recipe
     return recipes
+
+
+def _choose_unless_offered(
+    search: "RecipeSearch", label: str, target: TargetArray, candidates: Sequence[Recipe]
+) -> Recipe:
+    """Choose among the recipes that fit an array. The user's own settles any ambiguity."""
+    try:
+        return search.choose(label, candidates)
+    except AmbiguousError:
+        offered = _first_match(target, target.offered_recipes)
+        if offered is None:
+            raise
+        return offered
+
+
+def _evaluate_where_possible(
+    recipes: Sequence[Recipe], targets: Mapping[str, TargetArray]
+) -> dict[Recipe, np.ndarray]:
+    """Return the values, in the rows of some arrays, of each recipe that is defined in them all."""
+    rows = next(iter(targets.values())).all_rows
+    values = {}
+    for recipe in recipes:
+        is_readable = recipe.variables and rows.data.columns.keys() >= set(recipe.variables)
+        if is_readable and not recipe.steps and not recipe.undetermined_rows(rows).any():
+            with np.errstate(all="ignore"):
+                values[recipe] = np.asarray(recipe.values(rows))
+    return {recipe: array for recipe, array in values.items() if np.isfinite(array).all()}
+
+
+def _first_match(target: TargetArray, recipes: Sequence[Recipe]) -> Recipe | None:
+    """Return the first of some recipes that gives an array. Labels cannot vary smoothly."""
+    for recipe in recipes:
+        is_readable = target.data.columns.keys() >= set(recipe.variables)
+        is_smooth_label = target.as_labels and recipe.covariates
+        may_apply = not is_smooth_label or recipe in target.offered_recipes
+        if is_readable and may_apply and target.matches(recipe):
+            return recipe
+    return None
 
 
 def _match_namesake(target: TargetArray, name: str | None) -> Recipe | None:

@@ -7,7 +7,7 @@ So each meets a small sample of the rows first, then a larger one, and only then
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,7 @@ class TargetArray:
         data: The columns that may explain it.
         values: Its values, as floats.
         as_labels: Whether the model takes the values for labels, so that none lies in between.
+        offered_recipes: Recipes that the user supplied, any of which may be this array's.
         magnitude: The largest absolute value.
         samples: Ever more of the rows, ending with all of them. A short table has only that one.
         screen: The first of the samples, on which candidates are screened.
@@ -71,11 +72,17 @@ class TargetArray:
     """
 
     def __init__(
-        self, data: CandidateColumns, values: np.ndarray, *, as_labels: bool = False
+        self,
+        data: CandidateColumns,
+        values: np.ndarray,
+        *,
+        as_labels: bool = False,
+        offered_recipes: Sequence[Recipe] = (),
     ) -> None:
         self.data = data
         self.values = np.ascontiguousarray(values, dtype=float)
         self.as_labels = as_labels
+        self.offered_recipes = offered_recipes
         self.magnitude = float(max(self.values.max(), -self.values.min()))
         self.samples = [RowSample(data, rows, self.values[rows]) for rows in self._sample_rows()]
         self.screen = self.samples[0]

@@ -34,7 +34,13 @@ RECORDS = (
     Record("unshown", "lsmjax.formulas.inferred_pieces:UndeterminedRows", "form=evaluator"),
     Record("wave", "lsmjax.formulas.explain.bases:Wave", "name function period"),
     Record("b-spline", "lsmjax.formulas.explain.bases:BSpline", "name knots degree column"),
-    Record("input", "lsmjax.formulas.explain.explanation:Input", "label values name as_labels"),
+    Record("input", "lsmjax.formulas.explain.inputs:Input", "label values name as_labels"),
+    Record(
+        "traced-input",
+        "lsmjax.formulas.explain.inputs:TracedInput",
+        "label values name as_labels is_known group_index offered_recipes refusal",
+        code=MODEL_FUNCTION,
+    ),
     Record(
         "explanation",
         "lsmjax.formulas.explain.explanation:Explanation",

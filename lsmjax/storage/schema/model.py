@@ -31,6 +31,7 @@ RECORDS = (
     Record("product", "lsmjax.model.recipes:Product", "of=multiplicands"),
     Record("sum", "lsmjax.model.recipes:Sum", "constant terms"),
     Record("lookup", "lsmjax.model.recipes:Lookup", "names levels table"),
+    Record("table-entry", "lsmjax.model.recipes:TableEntry", "index table"),
     Record("rivalled", "lsmjax.model.recipes:AmbiguousRecipe", "recipe rivals"),
     Record("steps", "lsmjax.model.recipes:StepFunction", "name lows highs heights"),
     Record(

@@ -23,7 +23,25 @@ RECORDS = (
     Record(
         "traced-slice",
         "lsmjax.tracing.sampler.prediction:SlicedModel",
-        "run=traced axis=row_axis draw columns=column_names renewal",
+        "run=traced axis=row_axis draw columns=column_names renewal layout",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "row-layout",
+        "lsmjax.tracing.sampler.layout:RowLayout",
+        "positions data_rows is_observed weights gaps has_group_predictors",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "host-input",
+        "lsmjax.tracing.sampler.host_inputs:HostInput",
+        "function sampler name first_row",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "host-recipe",
+        "lsmjax.tracing.sampler.host_inputs:HostRecipe",
+        "array column covariate_spans factor_numbers",
         code=MODEL_FUNCTION,
     ),
     Record(

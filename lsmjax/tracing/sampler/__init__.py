@@ -25,12 +25,20 @@ Read `read_sampler.py` first, and then the files in this order.
 - `sites.py`: what an adapter must tell of its library's model.
 - `site_distributions.py`: the part of that which follows from a site's distribution.
 - `traced.py`: step 1.
+- `joining.py`: several observed sites as one response.
+- `slices.py`: asking for a node whole, or row by row.
 - `row_rules.py`: the rule of each operation, for step 2.
 - `slicing.py`: steps 2 and 3, for the operations that such a rule covers.
-- `fitted_slicer.py`: the steps that need fitted values too: look-ups, latents and new groups.
+- `fitted_slicer.py`: the steps that need fitted values too, and those of latents and new groups.
+- `look_ups.py`, `rearranging.py` and `imputed.py`: those of `table[index]`, of arrays that are
+  joined or reshaped, and of covariates whose gaps the model fills.
 - `blockwise.py`: operations that have no rule, such as a loop, run at their traced size.
 - `prediction.py`: the sliced model, and step 4, which makes it a function of the predictors.
-- `fitted_rows.py`: finding which rows of the frame were fitted.
+- `leaves.py` and `host_inputs.py`: the leaves as step 4 needs them, and an `inputs=` in NumPy.
+- `fitted_rows.py`: finding which rows of the frame were fitted. `placements.py` proposes where they
+  lie in the model's arrays, as a `layout.py` records, and `matching.py` does so by the response.
+- `observations.py`: the response, and the rows in which it is masked or missing.
+- `row_notes.py`: the notes and warnings on all that.
 - `coordinates.py`: putting labelled draws in the order in which the model reads them.
 - `fit_checks.py`: checks that the data, the draws and the sliced model are those of the fit.
 - `posterior.py`: the `Model` of a prediction and its draws.

@@ -12,7 +12,8 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array
 from lsmjax.tracing.graph import Draw, Node, call_in_float64, fitted_values
-from lsmjax.tracing.sampler.slicing import NodeSlice, ProgramInputs, ProgramStep, slices_along
+from lsmjax.tracing.sampler.slices import NodeSlice
+from lsmjax.tracing.sampler.slicing import ProgramInputs, ProgramStep
 
 
 def step_in_blocks(target: NodeSlice, draw: Draw) -> ProgramStep | None:
@@ -22,7 +23,9 @@ def step_in_blocks(target: NodeSlice, draw: Draw) -> ProgramStep | None:
         target: The rows of the node.
         draw: A value of each latent, at which to try the operation.
     """
-    node, axis, rows = target
+    node, axis, rows, crossed = target
+    if crossed:
+        return None
     operation = node.operation
     assert operation is not None and axis is not None and rows is not None
     block_length = node.shape[axis]
@@ -51,7 +54,10 @@ def step_in_blocks(target: NodeSlice, draw: Draw) -> ProgramStep | None:
         values = blocks.reshape(-1, *blocks.shape[2:])[: inputs.row_count]
         return jnp.moveaxis(values, 0, axis)
 
-    return ProgramStep(apply, slices_along(node.inputs, operand_axes, rows))
+    slices = []
+    for operand, operand_axis in zip(node.inputs, operand_axes, strict=True):
+        slices.append(NodeSlice.at(operand, {} if operand_axis is None else {operand_axis: rows}))
+    return ProgramStep(apply, slices)
 
 
 def _first_axis_of_length(node: Node, length: int) -> int | None:

@@ -14,9 +14,9 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, warn
 from lsmjax.model.rows import Factor
 from lsmjax.readers.draw_matrices import Chains
-from lsmjax.tracing.graph import Node, call_in_float64, fitted_value, fitted_values
+from lsmjax.tracing.graph import Node, call_in_float64, fitted_value, fitted_values, source_names
 from lsmjax.tracing.messages import describe_row
-from lsmjax.tracing.sampler.prediction import SlicedModel, TracedPrediction, source_names
+from lsmjax.tracing.sampler.prediction import SlicedModel, TracedPrediction
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax.tracing.sampler.traced import TracedModel
 from lsmjax.tracing.uses import ArrayUse
@@ -91,20 +91,26 @@ def check_user_inputs(traced: TracedModel) -> None:
             )
 
 
+def checked_deterministics(traced: TracedModel, row_count: int) -> dict[str, Node]:
+    """Return, by name, the deterministics that are to be compared with those in the draws.
+
+    The quantity to predict always is. Others that have the rows are if the sampler kept no record
+    of its inputs.
+    """
+    checked = {}
+    for name, node in traced.sites.stored_deterministics.items():
+        vouches_for_inputs = not traced.sampler.is_recorded and row_count in node.shape
+        is_comparable = ABSENT not in node.latents and traced.shapes[name].shape == node.shape
+        if (name == traced.sites.name or vouches_for_inputs) and is_comparable:
+            checked[name] = node
+    return checked
+
+
 def check_stored_deterministics(
     traced: TracedModel, draws: Mapping[str, Chains], row_count: int
 ) -> None:
-    """Check that the model on these data gives the deterministics that the sampler stored.
-
-    The quantity to predict is always checked, at the first and the last draw. Other deterministics
-    that have the rows are checked if the sampler kept no record of its inputs.
-    """
-    sites = traced.sites
-    for name, node in sites.stored_deterministics.items():
-        vouches_for_inputs = not traced.sampler.is_recorded and row_count in node.shape
-        is_comparable = ABSENT not in node.latents and draws[name].shape[2:] == node.shape
-        if not ((name == sites.name or vouches_for_inputs) and is_comparable):
-            continue
+    """Check that the model on these data gives the stored deterministics, at two of the draws."""
+    for name, node in checked_deterministics(traced, row_count).items():
         for position in (0, -1):
             draw = traced.read_draw(draws, node.latents, position)
             computed, rounding = _value_and_rounding(node, draw)
@@ -199,7 +205,7 @@ def check_indices(prediction: TracedPrediction, frame: pd.DataFrame) -> None:
                 f"{sliced.subject} applies ~ to {name!r}, which arrives as the integer codes 0 and "
                 "1. Write `column == 0` instead."
             )
-        if uses & (ArrayUse.INDEX | ArrayUse.CODE) and name in factors:
+        if uses & (ArrayUse.INDEX | ArrayUse.CODE) and name in factors and not leaf.node.latents:
             _check_no_stray_level(name, factors[name], leaf.take_rows(fitted_value(leaf.node)))
         is_taken_by_name = name in sliced.traced.sampler.unfitted
         if ArrayUse.INDEX in uses and is_taken_by_name and fitted_value(leaf.node).min() < 0:
@@ -255,7 +261,12 @@ def check_predictions(
     if prediction.link is not None:
         predicted = call_in_float64(prediction.link.inverse, predicted)
     slack = rounding + _RECIPE_TOLERANCE * np.ptp(original * 1.0)
-    if not agree_in_float32(predicted, sliced.output.take_rows(original), slack):
+    assert sliced.output.rows is not None
+    rows = sliced.output.rows.data_rows
+    # A grid has no imputed values, so the rows that have some are not compared.
+    is_compared = ~np.isin(rows, sliced.slicer.imputed_rows)
+    expected = sliced.output.take_rows(original)[is_compared]
+    if not agree_in_float32(predicted[rows[is_compared]], expected, slack):
         raise LsmjaxError(
             f"{sliced.subject} changes when its data are rebuilt from the columns, so it would be "
             f"wrong on a grid. {sliced.traced.sampler.advice}"

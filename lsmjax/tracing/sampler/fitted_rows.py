@@ -1,29 +1,52 @@
 """Finding which rows of the user's data a model was fitted to, and its prediction on them.
 
-A model's arrays are explained by the data's columns row for row, so the two must line up. The frame
-may be the fitted rows themselves, or those and others with missing values. Failing both, a model
-whose inputs are named like columns is traced on the frame's own rows, with a warning.
+A model's arrays are explained by the data's columns row for row, so the two must line up. Each
+likely *placement* of the rows in the model's value is tried, until one explains the response too.
+Failing all, a model whose inputs are named like columns is traced on the frame's own rows, with a
+warning.
 """
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lsmjax.engine.errors import LsmjaxError
-from lsmjax.formulas.explain.dropped import complete_rows
+from lsmjax.formulas.explain.inputs import Input
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import numeric_arrays
 from lsmjax.tracing.graph import shapes_of_one_draw
 from lsmjax.tracing.sampler import fit_checks
+from lsmjax.tracing.sampler.imputed import fill_gaps, find_gaps, find_imputed_columns
 from lsmjax.tracing.sampler.new_groups import Renewal
+from lsmjax.tracing.sampler.observations import Observations
+from lsmjax.tracing.sampler.placements import Placement, only_observed_rows, propose_placements
 from lsmjax.tracing.sampler.prediction import SlicedModel, TracedPrediction
-from lsmjax.tracing.sampler.response import observed_response
 from lsmjax.tracing.sampler.sites import InputsFunction, Sampler
 from lsmjax.tracing.sampler.traced import TracedModel
 from lsmjax.transforms.transform import Transform
+
+# Each placement of the rows takes a full search, so no more than this many are tried.
+_MOST_PLACEMENTS = 200
+
+
+class FittedRows(NamedTuple):
+    """The rows that a model was fitted to.
+
+    Attributes:
+        prediction: The model as a function of their columns.
+        frame: The rows, in the model's order, with stand-ins for any values that it imputes.
+        observed: The response in those rows, if the model was given it.
+        imputed_names: The columns that have such stand-ins.
+    """
+
+    prediction: TracedPrediction
+    frame: pd.DataFrame
+    observed: Input | None
+    imputed_names: Sequence[str] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,33 +65,37 @@ class FittedRowsSearch:
     link: Transform | None
     inputs_function: InputsFunction | None
 
-    def find(self, frame: pd.DataFrame) -> tuple[TracedPrediction, pd.DataFrame]:
-        """Return the model's prediction, and the rows of the frame that explain its inputs."""
+    def find(self, frame: pd.DataFrame) -> FittedRows:
+        """Return the rows of a frame that explain the model's inputs, with its prediction."""
+        frame = frame.reset_index(drop=True)
         # If the fit's inputs are all known, they alone must say how many rows it had.
         knows_fit = bool(self.sampler.fitted) and not self.sampler.unfitted
         traced = self._trace(frame, {}, None if knows_fit else self.inputs_function)
         shape = traced.sites.value.shape
-        if not shape or len(frame) in shape[:2]:
-            return self._explain_fitted_rows(traced, frame), frame
+        observations = Observations.read(traced, self.draws)
 
-        candidates = []
+        without_response = []
         errors = []
-        for positions in complete_rows(frame, shape[0]):
-            rows = frame.iloc[positions]
+        for placement in _distinct(propose_placements(frame, shape, observations)):
             try:
-                prediction = self._explain_fitted_rows(traced, rows)
+                fitted = self._explain_placement(traced, placement, observations)
             except LsmjaxError as error:
                 errors.append(error)
                 continue
-            if prediction.explanation.response is not None:
+            if fitted.prediction.explanation.response is not None:
                 # Rows that explain the response too are surely the fitted ones.
-                return prediction, rows
-            candidates.append((prediction, rows))
-        if candidates:
-            return candidates[0]
+                return fitted
+            without_response.append(fitted)
+        if without_response and _can_do_without_response(without_response[0], observations):
+            return without_response[0]
 
+        if observations is not None and observations.site_sizes:
+            raise _most_telling(errors, traced, observations, frame)
+        has_the_rows = not shape or len(frame) in shape[:2] or len(frame) == math.prod(shape)
+        if has_the_rows:
+            raise _most_telling(errors, traced, observations, frame)
         try:
-            return self._explain_other_rows(traced, frame), frame
+            return self._explain_other_rows(traced, frame)
         except LsmjaxError:
             if errors:
                 raise errors[0] from None
@@ -96,25 +123,53 @@ class FittedRowsSearch:
         shapes = shapes_of_one_draw(dict(self.draws))
         return TracedModel(sampler, shapes, inputs, inputs_function, columns)
 
-    def _explain_fitted_rows(self, traced: TracedModel, frame: pd.DataFrame) -> TracedPrediction:
-        """Return the prediction, taking a frame for the rows that the model was traced on."""
+    def _explain_placement(
+        self, traced: TracedModel, placement: Placement, observations: Observations | None
+    ) -> FittedRows:
+        """Explain the model on some rows, or else on those of them whose response was observed."""
         if traced.inputs_function is not self.inputs_function:
-            traced = self._trace(frame, {}, self.inputs_function)
+            traced = self._trace(placement.frame, {}, self.inputs_function)
         fit_checks.check_user_inputs(traced)
-        sliced = self._slice(traced, frame)
-        return TracedPrediction.from_fitted_rows(
-            sliced, frame, observed_response(traced), self.link
-        )
+        if observations is None:
+            return self._explain_rows(traced, placement, None)
+        layout, observed = observations.place(*placement)
+        placement = placement._replace(layout=layout)
+        try:
+            return self._explain_rows(traced, placement, observed)
+        except LsmjaxError:
+            row_count = traced.sites.value.shape[placement.row_axis]
+            fewer_rows = only_observed_rows(placement, row_count)
+            if fewer_rows is None:
+                raise
+        layout, observed = observations.place(*fewer_rows)
+        return self._explain_rows(traced, fewer_rows._replace(layout=layout), observed)
 
-    def _explain_other_rows(self, fit: TracedModel, frame: pd.DataFrame) -> TracedPrediction:
+    def _explain_rows(
+        self, traced: TracedModel, placement: Placement, observed: Input | None
+    ) -> FittedRows:
+        """Explain the model on some rows, with any arrays that it has by group as predictors."""
+        frame = placement.frame
+        layout = dataclasses.replace(
+            placement.layout, gaps=find_gaps(frame), has_group_predictors=True
+        )
+        sliced = self._slice(traced, placement._replace(layout=layout))
+        imputed_names = find_imputed_columns(frame, sliced.slicer.imputed_entries)
+        if imputed_names:
+            frame = fill_gaps(frame, imputed_names)
+        prediction = TracedPrediction.from_fitted_rows(sliced, frame, observed, self.link)
+        return FittedRows(prediction, frame, observed, imputed_names)
+
+    def _explain_other_rows(self, fit: TracedModel, frame: pd.DataFrame) -> FittedRows:
         """Return the prediction on rows that are not the fit's, taking inputs from columns by name.
 
         An input that has no column gets a placeholder, and the prediction must not depend on it.
         """
         fitted_count = fit.sites.value.shape[0]
-        observed = observed_response(fit)
-        if observed is not None and observed.values.shape[:1] not in ((fitted_count,), ()):
+        observations = Observations.read(fit, self.draws)
+        if observations is not None and observations.values.shape[:1] not in ((fitted_count,), ()):
             raise _wrong_shape_error(fit, frame)
+        if observations is not None and observations.values.ndim > 1 and len(frame) > fitted_count:
+            raise _unmatched_error(observations, frame)
         row_inputs = {
             name: np.asarray(value)
             for name, value in self.sampler.fitted.items()
@@ -133,24 +188,88 @@ class FittedRowsSearch:
             traced = self._trace(frame, from_columns | placeholders, self.inputs_function)
         except LsmjaxError as error:
             raise fit_checks.other_rows_error(len(frame), fitted_count) from error
-        if len(frame) not in traced.sites.value.shape[:2]:
+        shape = traced.sites.value.shape
+        if len(frame) not in shape[:2]:
             raise fit_checks.other_rows_error(len(frame), fitted_count)
 
-        sliced = self._slice(traced, frame)
+        placement = Placement(frame, shape.index(len(frame)))
+        sliced = self._slice(traced, placement)
         fit_checks.check_placeholders_unused(sliced, placeholders, len(frame), fitted_count)
-        observed = observed_response(traced)
+        observations = Observations.read(traced, self.draws)
+        observed = None if observations is None else observations.place(*placement)[1]
         prediction = TracedPrediction.from_fitted_rows(sliced, frame, observed, self.link)
         fit_checks.check_levels_on_other_rows(prediction, fitted_count)
-        return prediction
+        return FittedRows(prediction, frame, observed)
 
-    def _slice(self, traced: TracedModel, frame: pd.DataFrame) -> SlicedModel:
-        """Slice a model along the first axis of its value that is as long as the frame."""
-        value = traced.sites.value
-        if len(frame) not in value.shape or len(value.shape) > 2:
+    def _slice(self, traced: TracedModel, placement: Placement) -> SlicedModel:
+        """Slice a model at some rows, if its value has no more than one other axis."""
+        sites = traced.sites
+        frame, row_axis, layout = placement
+        if len(sites.value.shape) > len(layout.positions or [row_axis]) + 1:
             raise _wrong_shape_error(traced, frame)
-        row_axis = value.shape.index(len(frame))
-        draw = traced.read_draw(self.draws, value.latents, 0)
-        return SlicedModel(traced, row_axis, draw, list(frame.columns), Renewal())
+        prior_parameters = (node for prior in sites.priors.values() for node in prior.parameters)
+        latents = sites.value.latents.union(*(node.latents for node in prior_parameters))
+        draw = traced.read_draw(self.draws, latents, 0)
+        return SlicedModel(traced, row_axis, draw, list(frame.columns), Renewal(), layout)
+
+
+def _distinct(placements: Iterable[Placement]) -> Iterator[Placement]:
+    """Yield each placement that differs from those before it, up to a limit."""
+    tried: list[list[np.ndarray]] = []
+    for placement in placements:
+        positions = placement.layout.positions or {0: np.arange(len(placement.frame))}
+        key = [placement.frame.index.to_numpy(), *positions.values()]
+        if not any(len(key) == len(old) and all(map(np.array_equal, key, old)) for old in tried):
+            tried.append(key)
+            yield placement
+        if len(tried) == _MOST_PLACEMENTS:
+            return
+
+
+def _can_do_without_response(fitted: FittedRows, observations: Observations | None) -> bool:
+    """Tell whether rows that explain a model's inputs, but not its response, will serve.
+
+    They will not for joined sites that each have as many entries as there are rows. Those are
+    several responses.
+    """
+    return observations is None or len(fitted.frame) not in observations.site_sizes
+
+
+def _most_telling(
+    errors: Sequence[LsmjaxError],
+    traced: TracedModel,
+    observations: Observations | None,
+    frame: pd.DataFrame,
+) -> LsmjaxError:
+    """Choose among the errors of the placements, or make one if none could be tried.
+
+    The last placements are those that the response vouches for, so theirs is the true cause.
+    """
+    if errors:
+        return errors[-1]
+    if observations is not None and (observations.site_sizes or observations.values.ndim > 1):
+        return _unmatched_error(observations, frame)
+    return _wrong_shape_error(traced, frame)
+
+
+def _unmatched_error(observations: Observations, frame: pd.DataFrame) -> LsmjaxError:
+    """Return the error for a matrix of observations, or several sites, that no column holds."""
+    name = observations.traced.sites.name
+    count = np.count_nonzero(observations.weights)
+    if observations.site_sizes:
+        return LsmjaxError(
+            f"The model has {len(observations.site_sizes)} observed sites, {name}, with {count} "
+            f"observations, and no column holds just those in the data's {len(frame)} rows. If "
+            "they are one response, pass a frame with a row for each observation. Otherwise name "
+            "the one to predict with site= (NumPyro) or var= (PyMC)."
+        )
+    return LsmjaxError(
+        f"The model's {name!r} has {count} observations in an array of shape "
+        f"{observations.values.shape}, and they cannot be matched with the data's {len(frame)} "
+        "rows. Pass a frame with a row for each observation, and with the response and a column for"
+        " each axis, such as the subject and the visit. If its levels are in no usual order, sort "
+        "its rows as the array is."
+    )
 
 
 def _placeholder(fitted_input: np.ndarray, row_count: int) -> np.ndarray:

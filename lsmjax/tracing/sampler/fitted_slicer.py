@@ -1,38 +1,40 @@
 """Slicing a fitted model: the steps that need its fitted values, and not just its shapes.
 
 A *slice* is a node that a program needs whole or row by row, and a *leaf* is a slice of data that
-the program must be given (see `slicing.py`). A *look-up* is `table[index]`, which JAX calls a
-`gather`. The walk treats it in one of two ways.
-
-- As a rule the index names a level, as in `effect[group]`. The table is then needed whole, and the
-  index row by row.
-- The walk goes *through* the look-up, into the table, if the index only picks rows, as in
-  `mu[observed]`, or if it picks the effects that a new group is to get afresh.
+the program must be given (see `slicing.py`). This file chooses how each node's rows are computed,
+and has the steps for a latent that is needed row by row. To *renew* a latent is to draw it from its
+prior, as a new group would.
 """
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.errors import LsmjaxError
-from lsmjax.tracing.graph import Draw, Node, ancestors, fitted_value
+from lsmjax.engine.errors import LsmjaxError, listing
+from lsmjax.tracing.graph import Draw, Node, ancestors, fitted_values, source_names
 from lsmjax.tracing.sampler.blockwise import step_in_blocks
-from lsmjax.tracing.sampler.new_groups import EFFECT_FAMILIES, Renewal
-from lsmjax.tracing.sampler.row_rules import axis_of_indices, find_row_source, with_entry
-from lsmjax.tracing.sampler.sites import LatentPrior
-from lsmjax.tracing.sampler.slicing import (
-    MixedRowsError,
-    NodeSlice,
-    ProgramInputs,
-    ProgramStep,
-    Slicer,
-    slices_along,
+from lsmjax.tracing.sampler.imputed import find_imputed_entries
+from lsmjax.tracing.sampler.layout import RowLayout
+from lsmjax.tracing.sampler.look_ups import (
+    IndexOverrun,
+    LookUp,
+    is_distinct,
+    step_for_dummy_product,
 )
+from lsmjax.tracing.sampler.new_groups import EFFECT_FAMILIES, Renewal
+from lsmjax.tracing.sampler.rearranging import step_for_moved_rows
+from lsmjax.tracing.sampler.sites import ABSENT, LatentPrior
+from lsmjax.tracing.sampler.slices import NodeSlice, RowPositions
+from lsmjax.tracing.sampler.slicing import MixedRowsError, ProgramInputs, ProgramStep, Slicer
+
+# The priors whose first parameter is a location, which shifts the latent or else its log.
+_SHIFTED_FAMILIES = ("normal", "multivariate normal", "Student t", "Laplace", "logistic")
+_LOG_SHIFTED_FAMILIES = ("log-normal",)
 
 
 class RenewedLatent(NamedTuple):
@@ -41,58 +43,55 @@ class RenewedLatent(NamedTuple):
     Attributes:
         name: The latent's name.
         axis: Its axis of groups.
-        entries: Each fitted row's position along that axis.
+        rows: The position along that axis of each fitted row that reads the latent.
     """
 
     name: str
     axis: int
-    entries: np.ndarray
+    rows: RowPositions
 
 
-class IndexOverrun(NamedTuple):
-    """A fitted row whose index lies outside its table.
-
-    Attributes:
-        row: The row's position in the data.
-        entry: The entry that it looks up.
-        table_length: The number of entries that there are.
-    """
-
-    row: int
-    entry: int
-    table_length: int
-
-
+@dataclasses.dataclass(eq=False)
 class FittedSlicer(Slicer):
     """A `Slicer` that can consult the values that the graph had in the fit.
 
-    The last three attributes are filled in as it makes a program.
+    The attributes after `layout` are filled in as it makes a program.
 
     Attributes:
         draw: One value of each latent, at which operations are tried.
         priors: The distribution of each latent.
         column_names: The names of the data's columns.
         renewal: Which effects belong to new groups.
-        deviate_count: The number of standard normal numbers that a row needs for those effects.
-        renewed_latents: The latents that turned out to hold them.
+        layout: How the data's rows lie in the model.
+        deviate_count: The number of standard normal numbers that a row needs for new effects.
+        renewed_latents: The latents that turned out to hold those effects.
+        prior_coefficients: The latents that multiply predictors within another latent's prior.
+        imputed_entries: For each leaf with gaps that latents fill, a mask of the gaps.
         overrun: The first index that was found outside its table, if any.
     """
 
-    def __init__(
-        self,
-        draw: Draw,
-        priors: Mapping[str, LatentPrior[Node]],
-        column_names: Collection[str],
-        renewal: Renewal,
-    ) -> None:
+    draw: Draw
+    priors: Mapping[str, LatentPrior[Node]]
+    column_names: Collection[str]
+    renewal: Renewal
+    layout: RowLayout
+
+    def __post_init__(self) -> None:
         super().__init__()
-        self.draw = draw
-        self.priors = priors
-        self.column_names = column_names
-        self.renewal = renewal
         self.deviate_count = 0
         self.renewed_latents: list[RenewedLatent] = []
+        self.prior_coefficients: set[str] = set()
+        self.imputed_entries: dict[NodeSlice, np.ndarray] = {}
         self.overrun: IndexOverrun | None = None
+
+    @property
+    def imputed_rows(self) -> np.ndarray:
+        """The numbers of the data's rows in which the model imputes some predictor."""
+        rows = [np.zeros(0, dtype=int)]
+        for leaf, is_imputed in self.imputed_entries.items():
+            assert leaf.rows is not None
+            rows.append(leaf.rows.data_rows[is_imputed.any(axis=1)])
+        return np.unique(np.concatenate(rows))
 
     def step_for_whole(self, target: NodeSlice) -> ProgramStep:
         """Return the step for the whole of a node. A latent is read from the draw."""
@@ -101,21 +100,31 @@ class FittedSlicer(Slicer):
         return ProgramStep(lambda inputs: inputs.draw[target.node.latent_name])
 
     def step_by_row(self, target: NodeSlice) -> ProgramStep:
-        """Return the step for the rows of a node, trying each way of computing them in turn."""
+        """Return the step for the rows of a node, trying each way of computing them in turn.
+
+        Raises:
+            MixedRowsError: If the node depends on latents, and its rows on one another.
+        """
         node = target.node
         if node.is_latent:
             return self._latent_step(target)
         if node.operation is None or _is_part_of_data_matrix(target):
             return self.add_leaf(target)
+        if node.latents:
+            is_imputed = find_imputed_entries(target, self.draw, self.layout.gaps)
+            if is_imputed is not None:
+                self.imputed_entries[target] = is_imputed
+                return self.add_leaf(target)
         try:
             step = None
             if node.kind == "gather":
-                step = self._look_up_step(target)
+                step = LookUp(self, target).make_step()
             elif node.kind == "dot_general":
-                step = self._dummy_product_step(target)
+                step = step_for_dummy_product(self, target)
             return step or super().step_by_row(target)
         except MixedRowsError:
-            step = step_in_blocks(target, self.draw)
+            step = step_for_moved_rows(self, target) if node.latents else None
+            step = step or step_in_blocks(target, self.draw)
             if step is not None:
                 return step
             if node.latents:
@@ -123,157 +132,156 @@ class FittedSlicer(Slicer):
             # However these data were computed, the columns may explain their values.
             return self.add_leaf(target)
 
-    def _look_up_step(self, target: NodeSlice) -> ProgramStep | None:
-        """Return the step for a look-up by data, or None if the ordinary row rule serves."""
-        node, axis, rows = target
-        operation = node.operation
-        assert operation is not None and axis is not None and rows is not None
-        table, indices = node.inputs
-        source = find_row_source(node, axis)
-        if source is None or source.axes[0] is not None or indices.latents:
-            return None
+    def renews(self, latents: frozenset[str], rows: RowPositions) -> bool:
+        """Return whether the rows' entries of a table, made of some latents, are a new group's."""
+        codes = tuple(group_codes[rows.data_rows] for group_codes in self.renewal.group_codes)
+        return dataclasses.replace(self.renewal, group_codes=codes).renews(latents, rows.values)
 
-        dimensions = operation.params["dimension_numbers"]
-        row_indices = NodeSlice(indices, source.axes[1], rows).take_rows(fitted_value(indices))
-        # The shape is (rows, look-ups in a row, subscripts). `table[a, b]` has two subscripts.
-        subscripts = row_indices.reshape(len(row_indices), -1, row_indices.shape[-1])
-        subscripts = subscripts.astype(np.int64)
-        lengths = np.array([table.shape[table_axis] for table_axis in dimensions.start_index_map])
-        clips_on_purpose = operation.params["mode"] == jax.lax.GatherScatterMode.CLIP
-        if not clips_on_purpose and self.overrun is None:
-            self.overrun = _find_overrun(subscripts, lengths)
-
-        longest_first = np.argsort(-lengths, kind="stable")
-        for place in longest_first:
-            table_axis = dimensions.start_index_map[place]
-            index = subscripts[:, 0, place].clip(0, lengths[place] - 1)
-            is_one_for_each_row = (subscripts[:, :, place] == index[:, None]).all()
-            if not (is_one_for_each_row and table_axis in dimensions.collapsed_slice_dims):
-                continue
-            is_renewed = self.renewal.renews(table.latents, index)
-            if is_renewed or self._only_picks_rows(node, index, table_axis):
-                return self._step_through_table(target, int(place), index)
-
-        if clips_on_purpose or table.dtype.kind != "f":
-            return None
-
-        def apply(inputs: ProgramInputs, *operands: Array) -> Array:
-            # JAX would clamp an index that only a grid reaches. NaN is refused instead.
-            fill = jax.lax.GatherScatterMode.FILL_OR_DROP
-            return operation(*operands, mode=fill, fill_value=math.nan)[0]
-
-        return ProgramStep(apply, slices_along(node.inputs, source.axes, rows))
-
-    def _only_picks_rows(self, look_up: Node, index: np.ndarray, table_axis: int) -> bool:
-        """Return whether an index picks rows, as `mu[observed]` does, rather than naming a level.
-
-        No two rows may share an entry. Besides, either the table is made from a column of its own
-        length, or the index is made from no column.
+    def as_groups(self, rows: RowPositions, index: Node) -> RowPositions:
+        """Mark positions in a table as those of groups, unless they lie within groups already.
 
         Args:
-            look_up: The result of the look-up.
-            index: The entry that each fitted row looks up.
-            table_axis: The axis of the table that it indexes.
+            rows: The entry that each row looks up.
+            index: The node that holds those entries, which lends its name.
         """
-        if not _is_distinct(index):
+        if rows.group_index is not None:
+            return rows
+        names = source_names(index)
+        label = names[0] if len(names) == 1 else f"index made from {listing(names)}"
+        entries = np.arange(rows.values.max() + 1)
+        group_index = self.index_slice(rows, entries, rows, label if names else "unnamed index")
+        return self.row_positions(rows.values, rows.branch, group_index)
+
+    def has_predictors(self, table: NodeSlice) -> bool:
+        """Return whether the rows of a table can be computed, and need data that vary among them.
+
+        A trial program is made to find out. Data with an entry for each pair of groups, such as a
+        matrix of distances, describe the groups' correlation, and are no predictors.
+        """
+        if not (self.layout.has_group_predictors and self._may_read_data(table)):
             return False
-        table, indices = look_up.inputs
-        table_has_rows = any(
-            table.shape[table_axis] in node.shape and node.name in self.column_names
-            for node in ancestors([table])
-            if node.value is not None
+        trial = dataclasses.replace(self, renewal=Renewal())
+        try:
+            trial.make_program(table)
+        except MixedRowsError:
+            return False
+        leaves = [leaf for leaf in trial.leaves if self._is_models_own(leaf, trial)]
+        group_count = max(table.node.shape[axis] for axis in table.positions)
+        fitted = fitted_values([leaf.node for leaf in leaves], self.draw)
+        has_variation = False
+        for leaf, whole_value in zip(leaves, fitted, strict=True):
+            values = leaf.take_rows(whole_value)
+            if group_count in leaf.shape_in_a_row or not np.isfinite(values).all():
+                return False
+            has_variation = has_variation or bool((values != values[0]).any())
+        return has_variation
+
+    def _is_models_own(self, leaf: NodeSlice, trial: Slicer) -> bool:
+        """Return whether a leaf of a trial program is in the graph, and was not added to it."""
+        return leaf.node not in trial.added_indices and leaf.node not in self.added_indices
+
+    def _may_read_data(self, table: NodeSlice) -> bool:
+        """Return whether any data as long as a table enter it, or its latents' priors."""
+        lengths = {table.node.shape[axis] for axis in table.positions}
+        priors = [self.priors[name] for name in table.node.latents if name in self.priors]
+        locations = [prior.parameters[0] for prior in priors if _has_estimated_location(prior)]
+        return any(
+            (node.value is not None or node.kind == "iota") and not lengths.isdisjoint(node.shape)
+            for node in ancestors([table.node, *locations])
         )
-        if table_has_rows:
-            return True
-        return not any(node.name in self.column_names for node in ancestors([indices]))
-
-    def _step_through_table(self, target: NodeSlice, place: int, index: np.ndarray) -> ProgramStep:
-        """Return a look-up that asks for its table row by row, and takes entry i in row i.
-
-        Args:
-            target: The rows of the look-up's result.
-            place: Which of its subscripts runs over the rows, as 0 is `a` in `table[a, b]`.
-            index: That subscript's value in each fitted row.
-        """
-        node = target.node
-        operation = node.operation
-        assert operation is not None and target.axis is not None
-        table, indices = node.inputs
-        dimensions = operation.params["dimension_numbers"]
-        indices_axis = axis_of_indices(dimensions, target.axis)
-        subscripts = _split_subscripts(indices)
-        if len(subscripts) != indices.shape[-1]:
-            raise MixedRowsError(node.kind)
-        operands = [NodeSlice(table, dimensions.start_index_map[place], self.row_positions(index))]
-        for subscript in (*subscripts[:place], *subscripts[place + 1 :]):
-            operands.append(NodeSlice(subscript, indices_axis, target.rows))
-
-        def apply(inputs: ProgramInputs, table_rows: Array, *other_subscripts: Array) -> Array:
-            shape = with_entry((*indices.shape[:-1], 1), indices_axis, inputs.row_count)
-            columns = [subscript.astype(np.int32) for subscript in other_subscripts]
-            columns.insert(place, jax.lax.broadcasted_iota(np.int32, shape, indices_axis))
-            return operation(table_rows, jnp.concatenate(columns, axis=-1))[0]
-
-        return ProgramStep(apply, operands)
-
-    def _dummy_product_step(self, target: NodeSlice) -> ProgramStep | None:
-        """Return the step for `Z @ effects`, if the dummies in Z pick effects that are renewed.
-
-        Such a product is a look-up too. For any other product, return None.
-        """
-        node, axis, rows = target
-        assert node.operation is not None and axis is not None
-        source = find_row_source(node, axis)
-        assert source is not None
-        summed_axes, batch_axes = node.operation.params["dimension_numbers"]
-        dummies_side = int(source.axes[0] is None)
-        table_side = 1 - dummies_side
-        dummies = node.inputs[dummies_side]
-        table = node.inputs[table_side]
-        is_plain_product = bool(summed_axes[0]) and not batch_axes[0]
-        is_data_matrix = not dummies.latents and len(dummies.shape) == 2
-        if not (self.renewal.has_new_groups and is_plain_product and is_data_matrix):
-            return None
-
-        dummy_rows = NodeSlice(dummies, source.axes[dummies_side], rows)
-        matrix = dummy_rows.take_rows(fitted_value(dummies))
-        index = matrix.argmax(axis=1)
-        is_one_hot = np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all()
-        if not (is_one_hot and self.renewal.renews(table.latents, index)):
-            return None
-        table_axis = summed_axes[table_side][0]
-
-        def apply(inputs: ProgramInputs, table_rows: Array) -> Array:
-            return jnp.moveaxis(table_rows, table_axis, axis)
-
-        return ProgramStep(apply, [NodeSlice(table, table_axis, self.row_positions(index))])
 
     def _latent_step(self, target: NodeSlice) -> ProgramStep:
-        """Return the step for a latent that is needed row by row: new effects, or a look-up."""
-        node, axis, rows = target
-        assert axis is not None and rows is not None
-        if self.renewal.renews(node.latents, rows.values):
-            self.renewed_latents.append(RenewedLatent(node.latent_name, axis, rows.values))
+        """Return the step for a latent that is needed row by row: new effects, or its entries."""
+        node = target.node
+        for axis, rows in target.positions.items():
+            if not self.renews(node.latents, rows):
+                continue
+            if target.crossed:
+                return self._entries_step(target, {axis: rows})
+            self.renewed_latents.append(RenewedLatent(node.latent_name, axis, rows))
             if not self.renewal.keeps_draws:
                 return self._new_effects_step(target)
-        elif _is_distinct(rows.values):
-            raise LsmjaxError(
-                f"The latent {node.latent_name!r} has a value for each row, so it has none on a "
-                "grid. With a latent for each row, record a deterministic before that latent is "
-                "added."
+
+        prior = self.priors.get(node.latent_name)
+        if prior is not None and _has_estimated_location(prior):
+            location = target._replace(node=prior.parameters[0])
+            if self.has_predictors(location):
+                return self._shifted_entries_step(target, location, prior.family)
+        return self._entries_step(target, {})
+
+    def _entries_step(self, target: NodeSlice, kept: Mapping[int, RowPositions]) -> ProgramStep:
+        """Return the step that picks each row's entry of a latent, by indices that become leaves.
+
+        Args:
+            target: The rows of the latent.
+            kept: The axis, if any, along which the latent is itself asked for row by row.
+        """
+        picked_axes = [axis for axis in target.positions if axis not in kept]
+        indices = [self._latent_index(target, axis) for axis in picked_axes]
+
+        def apply(inputs: ProgramInputs, latent: Array, *entries: Array) -> Array:
+            subscripts: list[Array] = [np.arange(inputs.row_count)] * len(kept)
+            subscripts += [entry.astype(int) for entry in entries]
+            latent = jnp.moveaxis(latent, [*kept, *picked_axes], range(len(subscripts)))
+            return target.from_rows_first(latent[tuple(subscripts)])
+
+        operands = [NodeSlice.at(target.node, kept), *indices]
+        return ProgramStep(apply, operands, index_count=len(indices))
+
+    def _latent_index(self, target: NodeSlice, axis: int) -> NodeSlice:
+        """Return the slice that gives each row's position along one axis of a latent."""
+        node = target.node
+        rows = target.positions[axis]
+        group_index = rows.group_index
+        if (
+            group_index
+            and group_index.rows
+            and np.array_equal(group_index.rows.values, rows.values)
+        ):
+            return group_index
+        refusal = ""
+        if is_distinct(rows.values):
+            refusal = (
+                f"The latent {node.latent_name!r} has a value for each row, and no column names "
+                "the rows. With a latent for each row, add a column that does, as in "
+                "data.assign(row=range(len(data))), or record a deterministic before that latent "
+                "is added."
             )
+        label = f"position in {node.latent_name}"
+        return self.index_slice((node, axis), np.arange(node.shape[axis]), rows, label, refusal)
 
-        def apply(inputs: ProgramInputs, table: Array, index: Array) -> Array:
-            return jnp.take(table, index.astype(int), axis)
+    def _shifted_entries_step(
+        self, target: NodeSlice, location: NodeSlice, family: str
+    ) -> ProgramStep:
+        """Return the step for a latent whose prior's location depends on predictors.
 
-        # Each row's position on the latent's axis becomes a leaf, for the columns to explain.
-        length = node.shape[axis]
-        positions = Node((length,), np.dtype(np.int32), value=np.arange(length))
-        return ProgramStep(apply, [NodeSlice(node), NodeSlice(positions, 0, rows)], looks_up=True)
+        With `u ~ Normal(a + b x, s)`, a group's value at another x is u + b (x - its own x). That
+        is what the same model gives if it is written as `a + b x + deviation`.
+
+        Args:
+            target: The rows of the latent.
+            location: The same rows of its prior's location.
+            family: The prior's family.
+        """
+        self.prior_coefficients |= location.node.latents
+        pick = self._entries_step(target, {})
+        whole_latent, *indices = pick.operands
+
+        def apply(
+            inputs: ProgramInputs, latent: Array, fitted: Array, on_grid: Array, *entries: Array
+        ) -> Array:
+            own_value = pick.function(inputs, latent, *entries)
+            shift = on_grid - pick.function(inputs, fitted, *entries)
+            if family in _LOG_SHIFTED_FAMILIES:
+                return own_value * jnp.exp(shift)
+            return own_value + shift
+
+        operands = [whole_latent, NodeSlice(location.node), location, *indices]
+        return ProgramStep(apply, operands, index_count=len(indices))
 
     def _new_effects_step(self, target: NodeSlice) -> ProgramStep:
         """Return the step that draws each row's effects from their prior, by way of deviates."""
-        node, axis, rows = target
+        node, axis, rows, _ = target
         assert axis is not None and rows is not None
         prior = self.priors.get(node.latent_name, LatentPrior("not known", ()))
         _check_has_new_groups(node, axis, prior)
@@ -291,7 +299,7 @@ class FittedSlicer(Slicer):
             return family.effect(*separate_deviates, *parameters)
 
         operands = [NodeSlice(parameter, axis, rows) for parameter in prior.parameters]
-        return ProgramStep(apply, operands)
+        return ProgramStep(apply, operands, index_count=0)
 
 
 def _check_has_new_groups(latent: Node, axis: int, prior: LatentPrior[Node]) -> None:
@@ -308,9 +316,13 @@ def _check_has_new_groups(latent: Node, axis: int, prior: LatentPrior[Node]) -> 
     )
 
 
-def _is_distinct(index: np.ndarray) -> bool:
-    """Return whether no two rows share an entry of an index, and none is negative."""
-    return bool(index.min() >= 0 and np.bincount(index).max() == 1)
+def _has_estimated_location(prior: LatentPrior[Node]) -> bool:
+    """Return whether an array's prior has a location that depends on latents, all with draws."""
+    has_location = prior.family in (*_SHIFTED_FAMILIES, *_LOG_SHIFTED_FAMILIES)
+    if not (has_location and prior.is_array and prior.parameters):
+        return False
+    latents = prior.parameters[0].latents
+    return bool(latents) and ABSENT not in latents
 
 
 def _is_part_of_data_matrix(target: NodeSlice) -> bool:
@@ -322,25 +334,5 @@ def _is_part_of_data_matrix(target: NodeSlice) -> bool:
     if node.kind not in ("slice", "dynamic_slice") or node.latents:
         return False
     matrix = node.inputs[0]
-    return matrix.value is not None and math.prod(matrix.shape) > matrix.shape[target.axis or 0]
-
-
-def _find_overrun(subscripts: np.ndarray, lengths: np.ndarray) -> IndexOverrun | None:
-    """Return the first row whose look-up falls outside its table, if there is one.
-
-    Args:
-        subscripts: The indices, of shape (rows, look-ups in a row, subscripts).
-        lengths: The table's length along the axis of each subscript.
-    """
-    outside = np.argwhere((subscripts < 0) | (subscripts >= lengths))
-    if not len(outside):
-        return None
-    row, _, place = outside[0]
-    return IndexOverrun(int(row), int(subscripts[row, :, place].max()), int(lengths[place]))
-
-
-def _split_subscripts(indices: Node) -> tuple[Node, ...]:
-    """Return the index into each axis of a table, if the graph joined them, else `indices`."""
-    if indices.kind == "concatenate" and indices.inputs[0].shape[-1] == 1:
-        return indices.inputs
-    return (indices,)
+    row_axes_size = math.prod(matrix.shape[axis] for axis in target.positions)
+    return matrix.value is not None and math.prod(matrix.shape) > row_axes_size

@@ -18,6 +18,7 @@ import scipy.special
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.host_calls import call_on_host
 from lsmjax.population.quadrature import is_nested_in
 
 # The step of a central difference: absolute for a deviate, and relative for a shape parameter.
@@ -117,28 +118,18 @@ def _wrap_scipy_quantile(
 
     @jax.custom_jvp
     def quantile(*arguments: Array) -> Array:
-        return _call_on_host(value, arguments)
+        return call_on_host(value, arguments)
 
     @quantile.defjvp
     def rule(arguments: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         result = quantile(*arguments)
         changes = []
         for position, tangent in enumerate(tangents):
-            slope = _call_on_host(functools.partial(partial_derivative, position), arguments)
+            slope = call_on_host(functools.partial(partial_derivative, position), arguments)
             changes.append(jnp.multiply(slope, tangent))
         return result, functools.reduce(jnp.add, changes)
 
     return quantile
-
-
-def _call_on_host(function: Callable[..., np.ndarray], arguments: Sequence[Array]) -> Array:
-    """Call an elementwise NumPy function from JAX. The result is shaped like the first argument."""
-    result = jax.ShapeDtypeStruct(arguments[0].shape, arguments[0].dtype)
-
-    def call(*arrays: Array) -> np.ndarray:
-        return function(*(np.asarray(array, float) for array in arrays)).astype(result.dtype)
-
-    return jax.pure_callback(call, result, *arguments, vmap_method="broadcast_all")
 
 
 _gamma_quantile = _wrap_scipy_quantile(scipy.special.gammaincinv, scipy.special.gammainccinv)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
-from lsmjax.formulas.explain.explanation import Input
+from lsmjax.formulas.explain.inputs import Input
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Factor
@@ -163,7 +163,8 @@ class TracedPopulation(Population):
         sliced = fitted.with_renewal(Renewal(tuple(group_codes.values()), pooled))
         renewed_latents = sliced.slicer.renewed_latents
         for name, codes in group_codes.items():
-            if not any(is_nested_in(latent.entries, codes) for latent in renewed_latents):
+            all_rows = [latent.rows for latent in renewed_latents]
+            if not any(is_nested_in(rows.values, codes[rows.data_rows]) for rows in all_rows):
                 raise LsmjaxError(
                     f"{sliced.subject} looks up no effects by {name!r}, so there is nothing to "
                     "integrate over. Name a grouping variable whose codes index a latent."

@@ -1,5 +1,6 @@
 """From a traced model's prediction and its draws to a `Model`."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.model.model import FunctionPredictor, Model
+from lsmjax.model.rows import Rows
 from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.messages import labels_note
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
@@ -31,13 +33,22 @@ def posterior_model(prediction: TracedPrediction, draws: Mapping[str, Chains]) -
     is_pooled = parameter_mask(prediction, _latents_informed_indirectly(prediction))
     support = CellSupport(PredictionGradients.at_last_draw(prediction, uncertainty), is_pooled)
     return Model(
-        prediction.explanation.rows,
+        _weighted_rows(prediction),
         FunctionPredictor(prediction, support),
         prediction.parameters,
         uncertainty,
         notes=numeric_factors_note(prediction),
         origins=prediction.explanation.origins,
     )
+
+
+def _weighted_rows(prediction: TracedPrediction) -> Rows:
+    """Return the fitted rows with their weights. One whose response is masked has none."""
+    weights = prediction.sliced.layout.weights
+    frequency = None
+    if weights is not None and not weights.all():
+        frequency = weights > 0
+    return dataclasses.replace(prediction.explanation.rows, weights=weights, frequency=frequency)
 
 
 def _latents_informed_indirectly(prediction: TracedPrediction) -> set[str]:
@@ -48,6 +59,7 @@ def _latents_informed_indirectly(prediction: TracedPrediction) -> set[str]:
     sites = prediction.sliced.traced.sites
     names = {name for node in sites.other_evidence for name in node.latents}
     names |= {name for name, prior in sites.priors.items() if prior.links_entries}
+    names |= prediction.sliced.slicer.prior_coefficients
     pooled = find_pooled_latents(sites, prediction.explanation.count)
     return names | pooled.effects | pooled.scales
 

@@ -7,6 +7,7 @@ which makes it from the predictors, such as `z = (age - 36) / 12`.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,24 +17,28 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.arrays import Array
-from lsmjax.engine.errors import LsmjaxError, listing
-from lsmjax.formulas.explain.explanation import Explanation, Input, explain
+from lsmjax.engine.errors import LsmjaxError
+from lsmjax.formulas.explain.explanation import Explanation, explain
+from lsmjax.formulas.explain.inputs import Input
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns
 from lsmjax.tracing.columns import count_rows
-from lsmjax.tracing.graph import Draw, Node, ancestors, as_dtype, fitted_values
+from lsmjax.tracing.graph import Draw, as_dtype
 from lsmjax.tracing.sampler.fitted_slicer import FittedSlicer
+from lsmjax.tracing.sampler.host_inputs import find_host_recipes
+from lsmjax.tracing.sampler.layout import RowLayout
+from lsmjax.tracing.sampler.leaves import describe_leaves
 from lsmjax.tracing.sampler.new_groups import Renewal
 from lsmjax.tracing.sampler.sites import ABSENT, absent_latents_error
+from lsmjax.tracing.sampler.slices import Branch, NodeSlice
 from lsmjax.tracing.sampler.slicing import (
     MixedRowsError,
-    NodeSlice,
     Program,
     ProgramInputs,
     execute,
 )
 from lsmjax.tracing.sampler.traced import TracedModel
-from lsmjax.tracing.uses import ArrayUse, are_labels, follow_uses
+from lsmjax.tracing.uses import ArrayUse, follow_uses
 from lsmjax.transforms.transform import Transform
 
 # The deviate that gives an effect its median. At exactly zero, a t effect would be 0 / 0.
@@ -62,10 +67,11 @@ class SlicedModel:
 
     Attributes:
         traced: The model's graph.
-        row_axis: The axis of its value that holds the rows.
+        row_axis: The first axis of its value that holds the rows.
         draw: One value of each latent, at which operations are tried.
         column_names: The names of the data's columns.
         renewal: The effects that belong to new groups.
+        layout: How the data's rows lie in the value.
     """
 
     traced: TracedModel
@@ -73,6 +79,7 @@ class SlicedModel:
     draw: Mapping[str, np.ndarray]
     column_names: Sequence[str]
     renewal: Renewal
+    layout: RowLayout = dataclasses.field(default_factory=RowLayout)
 
     def __post_init__(self) -> None:
         sites = self.traced.sites
@@ -97,9 +104,12 @@ class SlicedModel:
     @functools.cached_property
     def _slicing(self) -> _SlicingResult:
         sites = self.traced.sites
-        slicer = FittedSlicer(self.draw, sites.priors, self.column_names, self.renewal)
-        all_rows = slicer.row_positions(np.arange(sites.value.shape[self.row_axis]))
-        output = NodeSlice(sites.value, self.row_axis, all_rows)
+        layout = self.layout
+        slicer = FittedSlicer(self.draw, sites.priors, self.column_names, self.renewal, layout)
+        positions = layout.positions or {self.row_axis: np.arange(sites.value.shape[self.row_axis])}
+        branch = None if layout.data_rows is None else Branch(layout.data_rows)
+        rows = {axis: slicer.row_positions(values, branch) for axis, values in positions.items()}
+        output = NodeSlice.at(sites.value, rows)
         try:
             # An unpickled model may first be used under a caller's trace.
             with jax.core.eval_context():
@@ -128,55 +138,24 @@ class SlicedModel:
     @functools.cached_property
     def uses(self) -> dict[NodeSlice, ArrayUse]:
         """The program's uses of each of its arrays: as an index, as a number and so on."""
-        operands = {target: step.operands for target, step in self.program.items()}
-        final_uses = {
-            step.operands[1]: ArrayUse.INDEX for step in self.program.values() if step.looks_up
+        program = self.program
+        operands = {target: step.operands for target, step in program.items()}
+        index_counts = {
+            target: step.index_count
+            for target, step in program.items()
+            if step.index_count is not None
         }
-        final_uses[self.output] = ArrayUse.NUMBER
-        return follow_uses(operands, lambda target: target.node, final_uses)
+        final_uses = {self.output: ArrayUse.NUMBER}
+        return follow_uses(operands, lambda target: target.node, final_uses, index_counts)
+
+    @property
+    def outcome_count(self) -> int:
+        """The number of values in each row."""
+        return math.prod(self.output.shape_in_a_row)
 
     def with_renewal(self, renewal: Renewal) -> "SlicedModel":
         """Slice the same graph again, with other effects given to new groups."""
         return dataclasses.replace(self, renewal=renewal)
-
-    def fitted_leaves(self) -> list[Input]:
-        """Return each leaf as it was in the fit, ready for the data's columns to explain."""
-        leaves = self.slicer.leaves
-        inputs = []
-        for leaf, value in zip(leaves, fitted_values([leaf.node for leaf in leaves]), strict=True):
-            values = leaf.take_rows(value)
-            is_used_as_labels = are_labels(self.uses[leaf]) or values.dtype.kind == "b"
-            as_labels = is_used_as_labels and not _has_fractions(values)
-            description = _describe_leaf(leaf.node, as_labels)
-            inputs.append(Input(description, values, leaf.node.name, as_labels))
-        return inputs
-
-
-def _has_fractions(values: np.ndarray) -> bool:
-    return values.dtype.kind == "f" and bool((values % 1).any())
-
-
-def source_names(node: Node) -> list[str]:
-    """Return the user's names for the arrays that a node is made from, each once."""
-    return list(dict.fromkeys(source.name for source in ancestors([node]) if source.name))
-
-
-def _describe_leaf(node: Node, as_labels: bool) -> str:
-    """Return what messages call an array of data: its name, or else what it was made from."""
-    if node.name is not None:
-        return node.name
-    names = source_names(node)
-    if len(names) == 1 and node.kind == "slice" and len(node.shape) == 2:
-        assert node.operation is not None
-        start = node.operation.params["start_indices"][1]
-        width = node.shape[1]
-        if width == 1:
-            return f"{names[0]}[:, {start}]"
-        return f"{names[0]}[:, {start}:{start + width}]"
-    noun = "index" if as_labels and node.dtype.kind != "b" else "array"
-    if names:
-        return f"{noun} made from {listing(names)}"
-    return f"unnamed {noun}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -212,7 +191,9 @@ class TracedPrediction:
             link: The user's link. It is applied to a mean; a deterministic is on its scale already.
         """
         traced = sliced.traced
-        explanation = explain(sliced.fitted_leaves(), frame, observed, traced.sampler.advice)
+        offered_recipes = find_host_recipes(traced, frame)
+        inputs = describe_leaves(sliced.slicer, sliced.uses, len(frame), offered_recipes)
+        explanation = explain(inputs, frame, observed, traced.sampler.advice)
         parameters = Parameters.like({name: traced.shapes[name] for name in sliced.latents})
         prediction = cls(sliced, explanation, parameters, link if traced.sites.is_mean else None)
         # The recipes were just made in the order of the leaves, so they need no matching.
@@ -227,13 +208,17 @@ class TracedPrediction:
         """
         rebuilt_arrays = self.explanation.arrays(self.fitted_columns)
         positions = []
-        for leaf_position, leaf in enumerate(self.sliced.fitted_leaves()):
+        leaves = describe_leaves(self.sliced.slicer, self.sliced.uses, self.explanation.count)
+        for leaf_position, leaf in enumerate(leaves):
             values = leaf.values.reshape(len(leaf.values), -1)
+            known = ... if leaf.is_known is None else leaf.is_known.reshape(values.shape)
             matches = [
                 position
                 for position, rebuilt in enumerate(rebuilt_arrays)
                 if rebuilt.shape == values.shape
-                and np.allclose(rebuilt, values, rtol=0, atol=1e-5 * np.abs(rebuilt).max())
+                and np.allclose(
+                    rebuilt[known], values[known], rtol=0, atol=1e-5 * np.abs(values).max()
+                )
             ]
             if not matches:
                 raise LsmjaxError(
@@ -270,12 +255,31 @@ class TracedPrediction:
             deviates = np.full((row_count, sliced.slicer.deviate_count), _MEDIAN_DEVIATE)
         inputs = ProgramInputs(row_count, draw, leaves, deviates)
         value = execute(sliced.program, inputs)[sliced.output]
-        value = as_dtype(jnp.moveaxis(value, sliced.row_axis, 0), jnp.result_type(theta))
+        value = as_dtype(sliced.output.with_rows_first(value), jnp.result_type(theta))
         if value.shape[1:] == (1,):
             value = value[:, 0]
         if self.link is None:
             return value
         return self.link.forward(value)
+
+    def undetermined_rows(self, columns: Columns) -> np.ndarray:
+        """Mark the rows of a grid that need a leaf whose value the data do not determine there.
+
+        A leaf of one of several joined arrays is needed only in the rows that choose that array.
+        """
+        position_of_leaf = dict(zip(self.sliced.slicer.leaves, self._recipe_positions, strict=True))
+        is_unknown = self.explanation.unknown_by_array(columns)
+        arrays = functools.cache(lambda: self.explanation.arrays(columns))
+        is_undetermined = np.zeros(count_rows(columns), dtype=bool)
+        for leaf, position in position_of_leaf.items():
+            is_needed = is_unknown[position]
+            branch = leaf.rows.branch if leaf.rows else None
+            while branch is not None and branch.selector is not None:
+                chosen_numbers = arrays()[position_of_leaf[branch.selector]][:, 0]
+                is_needed = is_needed & (chosen_numbers == branch.number)
+                branch = branch.selector.rows.branch if branch.selector.rows else None
+            is_undetermined |= is_needed
+        return is_undetermined
 
     def _unflatten_draw(self, theta: Array) -> Draw:
         """Return flat parameters by the latents' names, with discrete ones in their own dtypes."""
@@ -294,12 +298,9 @@ class TracedPrediction:
         varies_with_covariate = self.explanation.are_smooth
         leaves = {}
         for leaf, position in zip(self.sliced.slicer.leaves, self._recipe_positions, strict=True):
-            shape = leaf.node.shape
-            axis = leaf.axis or 0
-            shape_in_a_row = (*shape[:axis], *shape[axis + 1 :])
-            array = jnp.asarray(matrices[position]).reshape(row_count, *shape_in_a_row)
+            array = jnp.asarray(matrices[position]).reshape(row_count, *leaf.shape_in_a_row)
             # An integer covariate has fractions on a grid.
             is_float = varies_with_covariate[position] or leaf.node.dtype.kind == "f"
             dtype = float if is_float else leaf.node.dtype
-            leaves[leaf] = as_dtype(jnp.moveaxis(array, 0, axis), dtype)
+            leaves[leaf] = as_dtype(leaf.from_rows_first(array), dtype)
         return leaves

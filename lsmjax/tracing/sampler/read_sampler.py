@@ -20,8 +20,8 @@ from lsmjax.tracing.sampler.response import (
     DeclaredAxis,
     add_likelihood,
     add_outcomes,
-    observed_response,
 )
+from lsmjax.tracing.sampler.row_notes import notes_on_rows, warn_of_assumed_codings
 from lsmjax.tracing.sampler.sites import InputsFunction, Sampler, Sites
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.draws import Draws
@@ -52,11 +52,15 @@ def model_from_sampler(
             "inputs= must be a function from the rows to the model's inputs, such as "
             "lambda rows: {'x': rows['dose']}."
         )
-    prediction, frame = FittedRowsSearch(sampler, draws, link, inputs_function).find(frame)
+    fitted = FittedRowsSearch(sampler, draws, link, inputs_function).find(frame)
+    prediction = fitted.prediction
+    frame = fitted.frame
     traced = prediction.sliced.traced
     fit_checks.check_indices(prediction, frame)
     draws = order_draws_by_levels(prediction, draws)
     fit_checks.check_stored_deterministics(traced, draws, len(frame))
+
+    warn_of_assumed_codings(prediction)
 
     first_draw = traced.read_draw(draws, traced.sites.value.latents, 0)
     model = posterior_model(prediction, draws)
@@ -65,13 +69,14 @@ def model_from_sampler(
 
     needed = _latents_for_integration(traced.sites)
     copied_draws = {name: copy_unless_lazy(draws[name]) for name in draws if name in needed}
-    population = TracedPopulation(prediction, copied_draws, frame.copy(), observed_response(traced))
+    population = TracedPopulation(prediction, copied_draws, frame.copy(), fitted.observed)
     model = dataclasses.replace(model, population=population, link=link)
     model = add_outcomes(model, prediction, frame, outcome_axis)
     model = add_likelihood(model, prediction, draws)
 
     latent_draws = {name: draws[name] for name in traced.sites.priors if name in draws}
-    return dataclasses.replace(model, notes=(*model.notes, *convergence_notes(fit, latent_draws)))
+    notes = (*model.notes, *notes_on_rows(fitted), *convergence_notes(fit, latent_draws))
+    return dataclasses.replace(model, notes=notes)
 
 
 def _latents_for_integration(sites: Sites[Node]) -> set[str]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import warn
-from lsmjax.formulas.explain.explanation import Input
+from lsmjax.formulas.explain.inputs import Input
 from lsmjax.model.model import Model
 from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.columns import levels_in_code_order
@@ -23,10 +23,11 @@ from lsmjax.tracing.graph import (
     compute_in_jax,
     fitted_value,
     fitted_values,
+    source_names,
 )
 from lsmjax.tracing.sampler.fit_checks import agree_in_float32
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
-from lsmjax.tracing.sampler.prediction import TracedPrediction, source_names
+from lsmjax.tracing.sampler.prediction import TracedPrediction
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax.tracing.sampler.traced import TracedModel
 from lsmjax.transforms.transform import Transform
@@ -82,7 +83,7 @@ def add_outcomes(
     """
     traced = prediction.sliced.traced
     sites = traced.sites
-    outcome_count = math.prod(sites.value.shape) // model.rows.count
+    outcome_count = prediction.sliced.outcome_count
     if outcome_count == 1:
         return model
     observed = observed_response(traced)

@@ -5,6 +5,7 @@ operation can be run on other rows. A cumulative sum along the rows has no such 
 its result depends on others. These rules read only shapes and static parameters, never values.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -46,11 +47,11 @@ class RowSource(NamedTuple):
 
     Attributes:
         axes: The axis of each operand that holds the rows, or None for one that is needed whole.
-        resized_params: From a number of rows to the static parameters that change with it.
+        resized_params: From the static parameters and a number of rows to those that change.
     """
 
     axes: Sequence[int | None]
-    resized_params: Callable[[int], Params] = lambda row_count: {}
+    resized_params: Callable[[Params, int], Params] = lambda params, row_count: {}
 
 
 def find_row_source(node: Node, axis: int) -> RowSource | None:
@@ -68,9 +69,6 @@ def find_row_source(node: Node, axis: int) -> RowSource | None:
     def skipping(removed_axes: Sequence[int]) -> RowSource:
         remaining_axes = [place for place in range(len(first_shape)) if place not in removed_axes]
         return RowSource([remaining_axes[axis]])
-
-    def resizing(name: str) -> Callable[[int], Params]:
-        return lambda row_count: {name: with_entry(params[name], axis, row_count)}
 
     if kind in _ELEMENTWISE:
         return _elementwise_source(operands, axis, length)
@@ -96,18 +94,18 @@ def find_row_source(node: Node, axis: int) -> RowSource | None:
         case "pad" if not any(params["padding_config"][axis]):
             return RowSource([axis, None])
         case "iota" if params["dimension"] != axis:
-            return RowSource([], resizing("shape"))
+            return RowSource([], _resizing("shape", axis))
         case "broadcast_in_dim":
-            return RowSource([_axis_before_broadcast(node, params, axis)], resizing("shape"))
+            return RowSource([_axis_before_broadcast(node, params, axis)], _resizing("shape", axis))
         case "reshape" if params["dimensions"] is None:
             operand_axis = _axis_before_reshape(node, axis)
             if operand_axis is not None:
-                return RowSource([operand_axis], resizing("new_sizes"))
+                return RowSource([operand_axis], _resizing("new_sizes", axis))
         case "slice":
-            return RowSource([axis], lambda row_count: _slice_of_all_rows(params, axis, row_count))
+            return RowSource([axis], functools.partial(_slice_of_all_rows, axis))
         case "dynamic_slice" if first_shape[axis] == length:
             start_indices = [None] * len(first_shape)
-            return RowSource([axis, *start_indices], resizing("slice_sizes"))
+            return RowSource([axis, *start_indices], _resizing("slice_sizes", axis))
         case "dot_general":
             return _product_source(node, params, axis)
         case "gather":
@@ -118,6 +116,11 @@ def find_row_source(node: Node, axis: int) -> RowSource | None:
 def with_entry(shape: Sequence[int], position: int, value: int) -> tuple[int, ...]:
     """Return a shape with the entry at one position replaced."""
     return (*shape[:position], value, *shape[position + 1 :])
+
+
+def _resizing(name: str, axis: int) -> Callable[[Params, int], Params]:
+    """Return what sets one axis of the shape in the parameter `name` to a number of rows."""
+    return lambda params, row_count: {name: with_entry(params[name], axis, row_count)}
 
 
 def _elementwise_source(operands: Sequence[Node], axis: int, length: int) -> RowSource:
@@ -148,7 +151,7 @@ def _axis_before_reshape(node: Node, axis: int) -> int | None:
     return None
 
 
-def _slice_of_all_rows(params: Params, axis: int, row_count: int) -> Params:
+def _slice_of_all_rows(axis: int, params: Params, row_count: int) -> Params:
     """Return a slice's parameters, changed to keep every row: its rows are chosen before it."""
     strides = params["strides"]
     if strides:
@@ -191,11 +194,7 @@ def _gather_source(node: Node, params: Params, axis: int) -> RowSource | None:
         table_axis = kept_axes[dimensions.offset_dims.index(axis)]
         if table.shape[table_axis] != node.shape[axis]:
             return None
-
-        def resized_params(row_count: int) -> Params:
-            return {"slice_sizes": with_entry(params["slice_sizes"], table_axis, row_count)}
-
-        return RowSource([table_axis, None], resized_params)
+        return RowSource([table_axis, None], _resizing("slice_sizes", table_axis))
 
     indices_axis = axis_of_indices(dimensions, axis)
     # Under `vmap`, each row may have a table of its own.

@@ -66,9 +66,10 @@ class ResponseSite(Generic[ArrayOrNode]):
         mean: Its mean before any censoring, or the probabilities of its classes, if known.
         modes: Its other quantities, by the names in `likelihoods/quantities.py`.
         trials: The number of trials, if it has one.
-        weights: The multiplier of each observation's log density, if they differ.
+        weights: The multiplier of each observation's log density, which is 0 under a mask.
         mean_notes: What a table must say of the mean.
         unknown_mean_cause: If the mean is not known, a clause that says why.
+        site_sizes: If this is several sites, joined end to end, the size of each.
     """
 
     name: str = dataclasses.field(metadata=_STATIC)
@@ -82,6 +83,7 @@ class ResponseSite(Generic[ArrayOrNode]):
     weights: ArrayOrNode | None = dataclasses.field(default=None, kw_only=True)
     mean_notes: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=_STATIC)
     unknown_mean_cause: str = dataclasses.field(default="", kw_only=True, metadata=_STATIC)
+    site_sizes: tuple[int, ...] = dataclasses.field(default=(), kw_only=True, metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass

@@ -87,7 +87,7 @@ class PredictionGradients:
 
         Args:
             count: The least number to return. It is rounded up to whole blocks.
-            row_mask: The rows to combine; by default all.
+            row_mask: The rows to combine, or each row's outcomes; by default all.
 
         Returns:
             An array of shape (combinations, parameters).
@@ -96,7 +96,7 @@ class PredictionGradients:
         # A link shrinks some rows' gradients, but not their information on the design.
         scale = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-200)
         if row_mask is not None:
-            scale = (scale.T * row_mask).T
+            scale = (scale.T * row_mask.T).T
         random = np.random.default_rng(1)
         block_length = int(np.clip(_WEIGHTS_AT_ONCE // sizes.size, 1, count))
         columns = self.prediction.fitted_columns
@@ -157,7 +157,7 @@ class CellSupport:
             only through partial pooling.
         """
         prediction = self.gradients.prediction
-        uninformed = prediction.explanation.unknown(columns)
+        uninformed = prediction.undetermined_rows(columns)
         is_empty = self._is_empty_cell(columns)
         needs_pooling = np.zeros(len(uninformed), dtype=bool)
         if is_empty.any():
@@ -170,18 +170,34 @@ class CellSupport:
 
     @functools.cached_property
     def _occupied_cells(self) -> pd.DataFrame:
-        """The combinations of factors and two-valued covariates that have fitted rows."""
+        """The combinations of factors and two-valued covariates that have observed rows."""
         discrete_columns = {}
         for name, predictor in self.gradients.prediction.explanation.rows.predictors.items():
             values = predictor.values
             if isinstance(predictor, Factor) or np.isin(values, (values.min(), values.max())).all():
                 discrete_columns[name] = values
-        return pd.DataFrame(discrete_columns).drop_duplicates()
+        cells = pd.DataFrame(discrete_columns)
+        if self._is_observed is not None and discrete_columns:
+            cells = cells[self._is_observed.reshape(len(cells), -1).all(axis=1)]
+        return cells.drop_duplicates()
+
+    @property
+    def _is_observed(self) -> np.ndarray | None:
+        """A mask of the fitted predictions that the likelihood reads, or None if it reads all."""
+        is_observed = self.gradients.prediction.sliced.layout.is_observed
+        if is_observed is None or is_observed.shape[1:] == (self._outcome_count,):
+            return is_observed
+        return is_observed.reshape(len(is_observed), -1).any(axis=1)
+
+    @property
+    def _outcome_count(self) -> int:
+        return self.gradients.prediction.sliced.outcome_count
 
     def _is_empty_cell(self, columns: Columns) -> np.ndarray:
-        """Return a mask of the grid's rows whose combination of levels no fitted row has."""
+        """Return a mask of the grid's rows whose combination of levels no observed row has."""
         occupied = self._occupied_cells
-        if occupied.shape[1] < 2:
+        # With one factor, only masked or missing responses can leave a cell empty.
+        if occupied.shape[1] < (2 if self._is_observed is None else 1):
             return np.zeros(count_rows(columns), dtype=bool)
         grid_cells = pd.MultiIndex.from_arrays([columns[name] for name in occupied])
         return ~grid_cells.isin(pd.MultiIndex.from_frame(occupied))
@@ -211,13 +227,14 @@ class CellSupport:
             most_in_svd: The most parameters whose aliasing is analysed.
         """
         # Each column of J is scaled by its rough norm, so that a covariate's units do not matter.
-        column_norms = np.linalg.norm(self.gradients.random_combinations(4), axis=0)
+        combine = functools.partial(self.gradients.random_combinations, row_mask=self._is_observed)
+        column_norms = np.linalg.norm(combine(4), axis=0)
         is_touched = is_free & (column_norms > 0)
         full = np.random.default_rng(2).normal(size=(_DIRECTION_COUNT, len(is_free))) * is_free
         idle = full * ~is_touched
         touched_count = int(is_touched.sum())
         if 0 < touched_count <= most_in_svd:
-            sketch = self.gradients.random_combinations(touched_count + _SPARE_COMBINATIONS)
+            sketch = combine(touched_count + _SPARE_COMBINATIONS)
             sketch = sketch[:, is_touched] / column_norms[is_touched]
             _, singular_values, basis = np.linalg.svd(sketch, full_matrices=False)
             null_basis = basis[singular_values < _RANK_TOLERANCE * singular_values[0]]

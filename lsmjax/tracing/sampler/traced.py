@@ -16,6 +16,7 @@ from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.graph import Draw, DrawShapes, Node, trace
 from lsmjax.tracing.messages import quote_error
 from lsmjax.tracing.sampler.sites import ABSENT, InputsFunction, Sampler, Sites
+from lsmjax.tracing.scans import open_scan
 
 # The dtype kinds of the NumPy arrays that a model gets as JAX's, so that what it does to them is
 # traced. A model may need a value while it runs, as in `codes.max() + 1`, so fewer are tried in
@@ -125,7 +126,7 @@ class TracedModel:
         for variables in (columns, inputs, self.sampler.outer_variables()):
             named_arrays.extend(_find_arrays("", variables))
         shapes = {**self.shapes, ABSENT: jax.ShapeDtypeStruct((), float)}
-        return _ModelGraph(*trace(run_model, shapes, named_arrays))
+        return _ModelGraph(*trace(run_model, shapes, named_arrays, rewrite=open_scan))
 
 
 def snapshot(value: Any, traced_kinds: str = "") -> Any:
