@@ -26,6 +26,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.absorbed import AbsorbingFit, build_absorbing_model
+from lsmjax.families.convergence import MAX_SANDWICH_CONDITION, check_conditioning
 
 # The words in a panel formula that ask for absorbed effects, and are no columns.
 _EFFECTS_PATTERN = re.compile(r"\+\s*(?:Entity|Time|Fixed)Effects\b")
@@ -35,6 +36,8 @@ _CLASSICAL_COVARIANCES = ("unadjusted", "homoskedastic")
 _ROW_SANDWICHES = ("robust", "heteroskedastic")
 # How far a rebuilt column may lie from the model's own, as a share of its largest entry.
 _COLUMN_TOLERANCE = 1e-9
+# Up to this condition number of the design, a classical standard error keeps about three digits.
+_MAX_CONDITION = 1e7
 
 
 @register_adapter(PanelOLS, PooledOLS, IV2SLS, IVLIML)
@@ -145,6 +148,7 @@ def _build_model(
     weights = np.ravel(model.weights.values2d if is_panel else model.weights.ndarray)
     cov_type = str(getattr(fit, "cov_type", None) or fit._cov_type)
     is_classical = cov_type.lower() in _CLASSICAL_COVARIANCES
+    check_conditioning(fit_design, _MAX_CONDITION if is_classical else MAX_SANDWICH_CONDITION)
     reported = AbsorbingFit(
         names=names,
         coef=fit.params.to_numpy(dtype=float),

@@ -28,6 +28,7 @@ from lsmjax.estimand.estimability import Estimability
 from lsmjax.estimand.trend import Trend
 from lsmjax.grid.mixture import Mixture
 from lsmjax.grid.weights import OFFSET_VARIABLE
+from lsmjax.model.basis import accurate_product
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.rows import Columns
 from lsmjax.model.terms import Coding, Term, Terms
@@ -77,7 +78,12 @@ def _average_term_by_term(
     averages = [_average_term(term, mixture) for term in terms.terms]
     matrix = terms.assemble(averages, mixture.count, namespace(*averages))
     if predictor.loadings is not None:
-        matrix = matrix @ predictor.loadings.reshape(len(terms.names), -1)
+        loadings = predictor.loadings.reshape(len(terms.names), -1)
+        if model.parameters.basis is not None and isinstance(matrix, np.ndarray):
+            # Huge terms cancel here, and their rounding would later pass for rank.
+            matrix = accurate_product(matrix, loadings)
+        else:
+            matrix = matrix @ loadings
 
     shift = np.zeros(mixture.count)
     if trend is not None:

@@ -22,6 +22,7 @@ from lsmjax.estimand.cell_average import CellAverage
 from lsmjax.estimand.chain import Chain, Linear
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Column, Labels
+from lsmjax.estimand.relative import with_finite_hazards
 from lsmjax.estimand.remarks import averaged_over, grid_remarks, relevant_interactions
 from lsmjax.estimand.rescale import plan_scale_change
 from lsmjax.estimand.scale import Scale
@@ -102,9 +103,11 @@ class Predictions(Replaceable):
     def regridded(self, to: Transformation, bias: BiasAdjusted | None = None) -> "Predictions":
         """Return the predictions on the scale `to`, with any adjustment for `bias` on the way."""
         functions, scale = plan_scale_change(self.scale, to, bias)
-        if functions and self.model.relative:
+        model = self.model
+        if functions and model.relative:
             check_scale_of_relative_rows(scale)
-        return self.replace(scale=scale, functions=self.functions + functions)
+            model = with_finite_hazards(model)
+        return self.replace(model=model, scale=scale, functions=self.functions + functions)
 
     def for_counterfactuals(self) -> "Predictions":
         """Return the predictions on the fit's own scale, undoing any regrid.
@@ -170,7 +173,8 @@ class Predictions(Replaceable):
         if self.submodel is not None:
             described_grid = _without_unused_variables(grid, model, crossing)
             if isinstance(base, Linear):
-                base = Linear(equalize_rounding(np.asarray(base.matrix)), base.shift)
+                matrix = equalize_rounding(np.asarray(base.matrix), model.parameters.basis)
+                base = Linear(matrix, base.shift)
         scale = self.scale
         if trend is not None:
             _check_zero_trend(trend, base, model, grid)

@@ -7,6 +7,7 @@ their ratios, but not in their differences, their slopes or most other functions
 relative rows may be averaged as logs or as hazards, but are always compared as logs.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -17,10 +18,13 @@ from lsmjax.engine.precision import float64
 from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.labels import Labels
 from lsmjax.estimand.rescale import change_scale
+from lsmjax.model.model import LinearPredictor, Model
 
 _RATIO_REMARK = (
     "Differences of relative hazards would depend on the baseline, so they are compared as logs"
 )
+# Up to this log, a hazard's variance is well within the range of a float.
+_MAX_LOG_HAZARD = 200
 # A function of relative rows is tried with these numbers added to the log of the baseline.
 _TRIAL_SHIFTS = (0.7, -1.9)
 # It is free of the baseline if it moves by less than this share of its size, or of 1.
@@ -31,6 +35,26 @@ def are_relative_hazards(estimand: Estimand) -> bool:
     """Tell whether some rows are on the response scale, and multiplied by an unknown baseline."""
     is_on_response_scale = estimand.scale.kind == "means" and not estimand.scale.transforms
     return is_on_response_scale and estimand.estimability.has_relative_rows
+
+
+def with_finite_hazards(model: Model) -> Model:
+    """Move the baseline of a relative model, if its hazards would overflow or underflow.
+
+    That happens when a covariate is far from 0, as a calendar year is. A note gives the shift.
+    """
+    predictor = model.predictor
+    if not isinstance(predictor, LinearPredictor) or model.uncertainty is None:
+        return model
+    if predictor.loadings is not None or predictor.constants is not None:
+        return model
+    first_row = {name: values[:1] for name, values in model.rows.columns.items()}
+    coef = model.uncertainty.representative_parameters()
+    log_hazard = np.round(np.asarray(predictor.terms.matrix(first_row, 1)) @ coef)
+    if abs(log_hazard.item()) <= _MAX_LOG_HAZARD:
+        return model
+    note = f"The hazards are divided by exp({log_hazard.item():.0f}), to keep them within range"
+    predictor = dataclasses.replace(predictor, constants=-log_hazard)
+    return dataclasses.replace(model, predictor=predictor, notes=(*model.notes, note))
 
 
 def on_scale_for_contrasts(estimand: Estimand) -> Estimand:

@@ -19,6 +19,7 @@ import numpy as np
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
 from lsmjax.estimand.submodel_effects import ModelEffect
+from lsmjax.model.basis import WorkingBasis
 from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Term, Terms
@@ -219,15 +220,22 @@ def _null_space_loadings(
     return undetermined @ np.random.default_rng(0).normal(size=shape) @ null_vectors
 
 
-def equalize_rounding(matrix: np.ndarray) -> np.ndarray:
+def equalize_rounding(matrix: np.ndarray, basis: WorkingBasis | None) -> np.ndarray:
     """Make equal the entries of a column that differ by rounding, so that contrasts cancel them.
 
     Each column's absolute values are sorted, and a run of nearly equal ones takes the first's.
+
+    Args:
+        matrix: A submodel's means, as linear functions of the parameters.
+        basis: The model's working basis, if it has one. Its projections then have more rounding.
     """
+    tolerance = _ROUNDING_TOLERANCE if basis is None else basis.rounding_error
     # With a row of zeros on top, entries that are nearly 0 become 0.
     anchored = np.vstack([np.zeros(matrix.shape[1]), matrix])
     order = np.argsort(np.abs(anchored), axis=0, kind="stable")
     sizes = np.take_along_axis(np.abs(anchored), order, axis=0)
-    starts_run = np.diff(sizes, axis=0, prepend=-np.inf) > _ROUNDING_TOLERANCE * sizes[-1]
+    # Working parameters share one scale, so a column of nothing but rounding is known as such.
+    column_sizes = sizes[-1] if basis is None else sizes[-1].max()
+    starts_run = np.diff(sizes, axis=0, prepend=-np.inf) > tolerance * column_sizes
     np.put_along_axis(anchored, order, np.maximum.accumulate(sizes * starts_run), axis=0)
     return anchored[1:] * np.sign(matrix)

@@ -32,8 +32,10 @@ _MAX_TERM_VARIABLES = 10
 _MAX_CANDIDATE_VALUES = 400
 # In a piece such as I(x * z), the other variables are tried at no more than this many values.
 _MAX_COMPANION_VALUES = 50
-# A pivot of the QR decomposition counts towards the rank above this fraction of the largest.
+# A singular value counts towards the rank above this fraction of the largest.
 _RANK_TOLERANCE = 1e-10
+# Of a covariate's values that serve equally well, to within this share, the lowest is chosen.
+_TIE_TOLERANCE = 1e-6
 
 
 def testable_model_terms(predictions: Predictions, by: Sequence[str]) -> list[TermVariables]:
@@ -223,10 +225,10 @@ def _track_unknowns_exactly(means: Estimand) -> Estimand:
 def _spanning_axis(model: Model, grid: Grid, name: str) -> Axis:
     """Choose the fewest data values of a covariate at which its design columns keep their rank.
 
-    A QR decomposition with pivoting picks them from candidates that are spread over the data.
+    The candidates are spread over the data. Each value in turn is the one at which an orthonormal
+    basis of the columns has the most that earlier values leave unexplained. So the choice depends
+    only on the columns' span, and not on the covariate's origin or on how its terms are written.
     """
-    from scipy.linalg import qr
-
     data_values = np.unique(model.rows.predictors[name].values)
     ranks = np.linspace(0, len(data_values) - 1, _MAX_CANDIDATE_VALUES).round().astype(int)
     candidates = data_values[np.unique(ranks)]
@@ -237,10 +239,16 @@ def _spanning_axis(model: Model, grid: Grid, name: str) -> Axis:
     lengths = np.linalg.norm(design, axis=0)
     design = design / np.where(lengths == 0, 1, lengths)
 
-    triangle, pivot_order = qr(design.T, mode="r", pivoting=True)
-    pivots = np.abs(np.diag(triangle))
-    rank = int((pivots > _RANK_TOLERANCE * pivots[0]).sum())
-    return Axis(np.sort(candidates[pivot_order[:rank]]))
+    basis, singular_values, _ = np.linalg.svd(design, full_matrices=False)
+    unexplained = basis[:, singular_values > _RANK_TOLERANCE * singular_values[0]]
+    chosen = []
+    for _ in range(unexplained.shape[1]):
+        sizes = np.linalg.norm(unexplained, axis=1)
+        position = int(np.argmax(sizes > (1 - _TIE_TOLERANCE) * sizes.max()))
+        direction = unexplained[position] / sizes[position]
+        unexplained = unexplained - np.outer(unexplained @ direction, direction)
+        chosen.append(position)
+    return Axis(candidates[np.sort(chosen)])
 
 
 def _covariate_columns(model: Model, grid: Grid, name: str, values: np.ndarray) -> Iterator[Array]:

@@ -18,6 +18,12 @@ MAX_CONVERGED_DISTANCE = 0.02
 # In a fit that passes for converged, a separated row's linear predictor has more variance than
 # this. So rows with less need no search for separation.
 _MIN_SEPARATED_VARIANCE = 10.0
+# A column whose mean is this many of its SDs from 0, as a calendar year's is, can stall a fit.
+_MAX_MEAN_IN_SDS = 100
+# Beyond this condition number of the design, an inverse of the information keeps under four digits.
+MAX_CONDITION = 1e6
+# A sandwich loses digits as the cube of the condition number, and keeps under two beyond this.
+MAX_SANDWICH_CONDITION = 4e4
 
 
 class FitProgress(NamedTuple):
@@ -38,8 +44,8 @@ class FitProgress(NamedTuple):
 
 
 def design_matrix_of(design: Design) -> np.ndarray:
-    """Return the design matrix of the fitted rows, as a plain array."""
-    return np.asarray(design.terms.matrix(design.rows.columns, design.rows.count))
+    """Return the design matrix of the fitted rows, as a plain array, in any working basis."""
+    return design.working_matrix()
 
 
 def newton_step_length(score: np.ndarray, vcov: np.ndarray) -> float:
@@ -60,6 +66,29 @@ def is_covariance(matrix: np.ndarray) -> bool:
 def row_variances(matrix: np.ndarray, vcov: np.ndarray) -> np.ndarray:
     """Return the variance x' vcov x of the linear predictor in each row x of a design matrix."""
     return np.abs(np.einsum("ij,ij->i", matrix @ vcov, matrix))
+
+
+def check_conditioning(design: Design, max_condition: float) -> None:
+    """Refuse a library's fit if its design is so ill-conditioned that rounding has spoilt it.
+
+    Args:
+        design: The fit's design. One with a working basis is well-conditioned.
+        max_condition: The largest condition number at which the library can be trusted, such as
+            `MAX_CONDITION` or `MAX_SANDWICH_CONDITION`.
+    """
+    if design.null_space.condition > max_condition:
+        raise LsmjaxError(
+            "The design's columns are so nearly collinear that the fit's covariance has lost its "
+            "precision. Centre and scale the covariates, as with center(x), and refit."
+        )
+
+
+def _is_badly_scaled(design: Design) -> bool:
+    """Tell whether some column of a design is so far from 0, for its spread, as to stall a fit."""
+    matrix = design_matrix_of(design)
+    spreads = matrix.std(axis=0)
+    is_far_from_zero = np.abs(matrix.mean(axis=0)) > _MAX_MEAN_IN_SDS * spreads
+    return bool((is_far_from_zero & (np.ptp(matrix, axis=0) > 0)).any())
 
 
 def check_progress(
@@ -99,6 +128,8 @@ def check_progress(
             raise LsmjaxError(message)
         warn(message)
         return False
+    if (stopped_short or progress.interrupted) and _is_badly_scaled(design):
+        refit = f"Centre the covariates whose values are large, as with center(x). {refit}"
     if stopped_short and np.isfinite(progress.distance):
         warn(
             f"This {name} fit did not converge: it stopped about {progress.distance:.2g} standard "

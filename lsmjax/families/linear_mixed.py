@@ -17,6 +17,8 @@ SINGULAR_FIT_NOTE = (
 )
 # How many standard errors the library's coefficients may lie from the GLS estimate.
 _MAX_DISTANCE_FROM_GLS = 1e-3
+# How far rounding may move them, in a design that is ill-conditioned.
+_MAX_ROUNDED_DISTANCE = 0.1
 
 
 def mark_as_constrained(fit: MixedFit, constraint: str) -> MixedFit:
@@ -36,7 +38,13 @@ def mark_as_constrained(fit: MixedFit, constraint: str) -> MixedFit:
 
 
 def mixed_wald(
-    fit: MixedFit, coef: np.ndarray, df: float | str | None, library: str, refit: str
+    fit: MixedFit,
+    coef: np.ndarray,
+    df: float | str | None,
+    library: str,
+    refit: str,
+    *,
+    is_rounded: bool = False,
 ) -> Wald:
     """Return the uncertainty of a library's coefficients, with a warning if it stopped short.
 
@@ -46,10 +54,16 @@ def mixed_wald(
         df: The user's `df=`.
         library: The library's name, for warnings.
         refit: The advice on how to get a better fit.
+        is_rounded: Whether the design is ill-conditioned, so that rounding has moved the library's
+            coefficients a little. The GLS estimate then replaces them without a warning.
     """
+    if is_rounded:
+        refit = f"Centre the covariates whose values are large, as with center(x). {refit}"
     se = np.sqrt(np.diag(fit.variance.rule.vcov))
     agrees_with_gls = (np.abs(coef - fit.coef) <= _MAX_DISTANCE_FROM_GLS * se).all()
-    if not agrees_with_gls:
+    if is_rounded and (np.abs(coef - fit.coef) <= _MAX_ROUNDED_DISTANCE * se).all():
+        coef = fit.coef
+    elif not agrees_with_gls:
         warn(
             "The fit's fixed effects are not the GLS estimates at its variances, as happens when "
             f"{library} meets a variance near zero. The GLS estimates are used instead. {refit}"

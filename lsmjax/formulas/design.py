@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
+from lsmjax.model.basis import WorkingBasis, needs_working_basis
 from lsmjax.model.data_frames import positions_of_labels
 from lsmjax.model.model import LinearPredictor, Model, Uncertainty
 from lsmjax.model.nullspace import NullSpace, null_space
@@ -42,6 +43,8 @@ class Design:
         tran: The transformation on the left side, if there is one.
         numeric: Copies of the input's numeric columns, which an offset may name.
         origins: How the columns made the terms, if that was worked out from their values.
+        basis: Set by `well_conditioned`. The estimates and the null space are then those of the
+            working parameters, whose columns are `working_matrix`.
 
     Examples:
         >>> import lsmjax as lsm
@@ -65,6 +68,7 @@ class Design:
     tran: Transform | None = None
     numeric: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     origins: Origins | None = None
+    basis: WorkingBasis | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def matrix(self) -> pd.DataFrame:
@@ -77,6 +81,24 @@ class Design:
     def rank(self) -> int:
         """The rank of the design matrix."""
         return len(self.terms.names) - self.null_space.nullity
+
+    def well_conditioned(self) -> "Design":
+        """Return the design with a working basis, if its columns are nearly collinear.
+
+        Otherwise it is returned as it is. Either way, fit the model to `working_matrix`.
+        """
+        if self.basis is not None or not needs_working_basis(self.null_space):
+            return self
+        matrix = self._build_matrix()
+        basis = WorkingBasis.for_design(matrix)
+        space = null_space(basis.working_functions(matrix))
+        return dataclasses.replace(self, null_space=space, basis=basis)
+
+    def working_matrix(self) -> np.ndarray:
+        """Return the columns that the parameters multiply: `matrix`, unless there is a `basis`."""
+        if self.basis is None:
+            return self._build_matrix()
+        return self.basis.working_functions(self._build_matrix())
 
     def model(
         self,
@@ -121,15 +143,23 @@ class Design:
         rows = self.rows
         if row_values:
             rows = dataclasses.replace(rows, **row_values)
+        space = self._null_space_of_parameters(loadings)
+        basis = self.basis
+        if basis is not None:
+            if loadings is None:
+                loadings = np.eye(len(basis.to_coef))[None]
+            # The parameters must be each equation's working parameters in turn.
+            loadings = basis.to_coef @ loadings
+            basis = basis.repeated(len(loadings))
         return Model(
             rows,
             LinearPredictor(self.terms, loadings, constants, offset_weights, head),
-            Parameters(self.terms.names if names is None else tuple(names)),
+            Parameters(self.terms.names if names is None else tuple(names), basis=basis),
             uncertainty,
             link=as_transform(link),
             tran=self.tran,
             sigma=_add_mean_weight(_read_sigma(sigma), rows),
-            null_space=self._null_space_of_parameters(loadings),
+            null_space=space,
             outcomes=outcomes or {},
             notes=tuple(notes),
             origins=self.origins,
@@ -170,7 +200,7 @@ class Design:
         """Return what is undetermined about the parameters. Without loadings, they are columns."""
         if loadings is None:
             return self.null_space
-        return null_space(self._build_matrix(), loadings)
+        return null_space(self.working_matrix(), loadings)
 
     def __repr__(self) -> str:
         return (

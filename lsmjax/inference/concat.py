@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Settings, SummaryDefaults
+from lsmjax.model.basis import WorkingBasis
 from lsmjax.model.parameters import Parameters
-from lsmjax.uncertainty.independent import join_independent
+from lsmjax.uncertainty.independent import block_diagonal, join_independent
 from lsmjax.uncertainty.sigma import Sigma
 
 # A result that leaves one of these settings unset does not disagree with one that sets it.
@@ -112,9 +113,11 @@ def _join_separate_fits(
     uncertainty, remarks = join_independent([fit.uncertainty for fit in fits])
     model_parameters = None
     if any(fit.has_row_parameters for fit in fits):
-        model_parameters = _keyed_parameters(keys, [fit.model_parameter_names for fit in fits])
+        model_parameters = _keyed_parameters(
+            keys, [fit.model_parameters or fit.parameters for fit in fits]
+        )
     estimates = Estimates(
-        parameters=_keyed_parameters(keys, [fit.parameters.names for fit in fits]),
+        parameters=_keyed_parameters(keys, [fit.parameters for fit in fits]),
         uncertainty=uncertainty,
         sigma=None,
         max_df=min(fit.max_df for fit in fits),
@@ -123,14 +126,19 @@ def _join_separate_fits(
     return estimates, ["The fits are taken to be independent", *remarks]
 
 
-def _keyed_parameters(
-    keys: Sequence[Hashable], names_by_fit: Iterable[Sequence[str]]
-) -> Parameters:
+def _keyed_parameters(keys: Sequence[Hashable], fits: Sequence[Parameters]) -> Parameters:
     """Lay the fits' parameters end to end, each named after its fit's key, as in "2: Intercept"."""
     keyed_names: list[str] = []
-    for key, names in zip(keys, names_by_fit, strict=True):
-        keyed_names.extend(f"{key}: {name}" for name in names)
-    return Parameters(tuple(keyed_names))
+    for key, parameters in zip(keys, fits, strict=True):
+        keyed_names.extend(f"{key}: {name}" for name in parameters.names)
+    if all(parameters.basis is None for parameters in fits):
+        return Parameters(tuple(keyed_names))
+    bases = [parameters.full_basis for parameters in fits]
+    basis = WorkingBasis(
+        to_coef=block_diagonal([basis.to_coef for basis in bases]),
+        from_coef=block_diagonal([basis.from_coef for basis in bases]),
+    )
+    return Parameters(tuple(keyed_names), basis=basis)
 
 
 def _check_fits_differ(fits: Sequence[Estimates], keys: Sequence[Hashable]) -> None:

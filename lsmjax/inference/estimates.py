@@ -199,9 +199,9 @@ class Estimates:
         name = unused_name("sigma", self.parameters.names)
         model_parameters = None
         if self.model_parameters is not None:
-            model_parameters = Parameters((*self.model_parameters.names, name))
+            model_parameters = self.model_parameters.extended(name)
         return Estimates(
-            parameters=Parameters((*self.parameters.names, name)),
+            parameters=self.parameters.extended(name),
             uncertainty=self.require_uncertainty().with_sigma(sigma),
             sigma=None,
             max_df=self.max_df,
@@ -214,7 +214,7 @@ class Estimates:
         row_names = [unused_name(f"(rows)[{i}]", names) for i in range(wider.width - len(names))]
         return dataclasses.replace(
             self,
-            parameters=Parameters((*names, *row_names)),
+            parameters=self.parameters.extended(*row_names),
             uncertainty=wider,
             model_parameters=self.parameters,
         )

@@ -33,6 +33,8 @@ def analyse_coefficients(grid: GridAnalysis, functions: LinearFunctions) -> Anal
     """Make the analysis of linear functions of a model's coefficients, with intervals and tests."""
     model = grid.predictions.model
     row_labels, matrix = _read_linear_functions(functions, model.parameters.names)
+    if model.parameters.basis is not None:
+        matrix = model.parameters.basis.working_functions(matrix)
     labels = Labels({"row": Column.of(row_labels)}, len(matrix))
     estimand = estimand_from_matrix(labels, matrix, model.null_space, Scale(model.link, model.tran))
     return Analysis(estimand, grid.estimates, SummaryDefaults(infer=(True, True)), grid.settings)

@@ -15,6 +15,9 @@ from lsmjax.engine.eigen import scaled_eigenvalues
 _EPSILON = float(np.finfo(float).eps)
 # Above this ratio of its extreme eigenvalues, X'X has full rank beyond doubt, and needs no SVD.
 _CLEARLY_FULL_RANK = 1e-9
+# A smaller singular value than this share of the largest may be the rounding of the data
+# themselves.
+_MIN_REAL_SINGULAR_VALUE = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -101,10 +104,30 @@ def null_space(design: ArrayLike, loadings: np.ndarray | None = None) -> NullSpa
     if eigenvalues[0] > _CLEARLY_FULL_RANK * eigenvalues[-1]:
         return NullSpace(lengths, no_vectors, float(np.sqrt(eigenvalues[-1] / eigenvalues[0])))
 
-    triangle = np.linalg.qr(design[:, nonempty] / lengths[nonempty], mode="r")
+    scaled_design = design[:, nonempty] / lengths[nonempty]
+    triangle = np.linalg.qr(scaled_design, mode="r")
     _, singular_values, directions = np.linalg.svd(triangle)
     rounding_error = singular_values[0] * _EPSILON * 10 * max(row_count, len(nonempty))
     rank = int((singular_values > rounding_error).sum())
+    # That bound grows with the rows, and would pass over a cubic in the calendar year.
+    smallest_real = singular_values[0] * _MIN_REAL_SINGULAR_VALUE
+    while rank < len(singular_values) and singular_values[rank] > smallest_real:
+        if _unexplained_length(scaled_design, directions, singular_values, rank) <= smallest_real:
+            break
+        rank += 1
     basis = np.zeros((len(lengths), len(nonempty) - rank))
     basis[nonempty] = directions[rank:].T
     return NullSpace(lengths, basis, float(singular_values[0] / singular_values[rank - 1]))
+
+
+def _unexplained_length(
+    design: np.ndarray, directions: np.ndarray, singular_values: np.ndarray, position: int
+) -> float:
+    """Measure a singular value again from the rows, without the error that long sums gave it.
+
+    It is the length of the design along one right singular vector, less the part that the design
+    along the earlier ones explains.
+    """
+    earlier = design @ directions[:position].T / singular_values[:position]
+    column = design @ directions[position]
+    return float(np.linalg.norm(column - earlier @ (column @ earlier)))

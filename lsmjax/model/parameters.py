@@ -14,6 +14,7 @@ import pandas as pd
 
 from lsmjax.engine.arrays import Array, Tree, namespace
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
+from lsmjax.model.basis import WorkingBasis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +25,14 @@ class Parameters:
         names: One name for each entry of the flat vector.
         structure: JAX's description of the pytree, or None if the parameters are a plain vector.
         shapes: The shape of each leaf of that pytree. The flat vector holds the leaves end to end.
+        basis: If the design is ill-conditioned, the flat vector holds working parameters, and this
+            is the change to them from the coefficients that `names` names.
     """
 
     names: tuple[str, ...]
     structure: Tree = None
     shapes: tuple[tuple[int, ...], ...] = ()
+    basis: WorkingBasis | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def like(cls, tree: Tree, leading: int = 0) -> "Parameters":
@@ -52,6 +56,16 @@ class Parameters:
                 names.append(leaf_name)
         return cls(tuple(names), structure, tuple(shapes))
 
+    @property
+    def full_basis(self) -> WorkingBasis:
+        """The `basis` for all the parameters. If there is none, it is the identity."""
+        basis = self.basis or WorkingBasis(np.eye(0), np.eye(0))
+        return basis.padded(len(self.names))
+
+    def extended(self, *names: str) -> "Parameters":
+        """Return these parameters as a plain vector, with further ones at its end."""
+        return Parameters((*self.names, *names), basis=self.basis)
+
     def unflatten(self, theta: Array) -> Tree:
         """Rebuild the pytree from one flat vector. Any entries after the pytree's are ignored."""
         leaves = []
@@ -63,7 +77,7 @@ class Parameters:
         return self.structure.unflatten(leaves)
 
     def flatten(self, given: Tree, what: str = "The coefficients") -> Array:
-        """Turn a user's parameters into an array of shape (..., parameters).
+        """Turn a user's parameters into an array of shape (..., parameters), in any `basis`.
 
         Args:
             given: The parameters, with any leading axes, such as one of draws. Labelled values are
@@ -79,6 +93,8 @@ class Parameters:
                 f"{len(self.names)} parameters, of shape ({len(self.names)},): "
                 f"{listing(self.names)}."
             )
+        if self.basis is not None:
+            return self.basis.working_parameters(flat)
         return flat
 
     def square(self, given: object, what: str = "The covariance") -> Array:
@@ -100,6 +116,8 @@ class Parameters:
                 f"{what} has shape {matrix.shape}, but its last two axes must be {expected_shape}, "
                 f"for the parameters {listing(self.names)}."
             )
+        if self.basis is not None:
+            return self.basis.working_covariance(matrix)
         return matrix
 
     def order(self, labels: Iterable[Hashable], what: str) -> list[int]:

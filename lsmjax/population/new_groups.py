@@ -182,7 +182,7 @@ class WidenedModel:
         return Model(
             dataclasses.replace(self.rows, predictors=predictors),
             LinearPredictor(self.terms, self.loadings, constants, offset_weights, mean_response),
-            Parameters(self.names),
+            Parameters(self.names, basis=model.parameters.basis),
             self.uncertainty,
             null_space=model.null_space,
             outcomes=model.outcomes,

@@ -40,6 +40,8 @@ def linear_functions(analysis: Analysis) -> pd.DataFrame:
             "function(), and jax.jacobian of it for the gradient."
         )
     matrix = estimates.jacobian(estimand.chain)
+    if estimates.parameters.basis is not None:
+        matrix = estimates.parameters.basis.coefficient_functions(matrix)
     coefficient_names = list(estimates.parameters.names)
     return pd.DataFrame(matrix, index=estimand.labels.index(), columns=coefficient_names)
 

@@ -60,6 +60,8 @@ class SolvedRegression:
         predictor = model.predictor
         assert isinstance(predictor, LinearPredictor)
         matrix = np.asarray(predictor.terms.matrix(rows.columns, rows.count))
+        if model.parameters.basis is not None:
+            matrix = model.parameters.basis.working_functions(matrix)
         offset = 0 if rows.offset is None else rows.offset
         linear_predictors = matrix @ coef + offset
         ones = np.ones(rows.count)

@@ -120,6 +120,14 @@ class BetweenWithinDf(DfRule):
             return float(between_df), 1.0
         return float(within_df), 1.0
 
+    def transformed(self, change: np.ndarray) -> Self:
+        """Return the rule for the parameters `change @ coef`."""
+        return dataclasses.replace(
+            self,
+            unscaled_vcov=change @ self.unscaled_vcov @ change.T,
+            between_vcov=change @ self.between_vcov @ change.T,
+        )
+
     def padded(self, width: int) -> Self:
         """Return the rule with both matrices padded with zeros to `width` coefficients."""
         return dataclasses.replace(

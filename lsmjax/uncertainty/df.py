@@ -65,6 +65,10 @@ class DfRule(abc.ABC):
         """
         return cov
 
+    def transformed(self, change: np.ndarray) -> Self:
+        """Return the rule for the parameters `change @ coef`. Any matrices are restated."""
+        return self
+
     def padded(self, width: int) -> Self:
         """Return the rule for `width` coefficients, of which the extra ones have no variance.
 

@@ -201,6 +201,13 @@ class SatterthwaiteDf(DfRule):
         functions = pad(matrix[:, :width], len(matrix), width)
         return functions @ self.vcov @ functions.T, functions @ self.slopes @ functions.T
 
+    def transformed(self, change: np.ndarray) -> Self:
+        """Return the rule for the parameters `change @ coef`. It covers the leading ones."""
+        change = change[: len(self.vcov), : len(self.vcov)]
+        return dataclasses.replace(
+            self, vcov=change @ self.vcov @ change.T, slopes=change @ self.slopes @ change.T
+        )
+
     def padded(self, width: int) -> Self:
         """Return the rule padded with zeros, to `width` coefficients and a standard number k."""
         phi_count = bucket_length(len(self.slopes), 4)

@@ -156,7 +156,7 @@ class Wald(ParameterUncertainty):
             if not np.isfinite(array).all():
                 raise LsmjaxError(
                     f"The {name} holds NaN or infinity. Look at the fit's own summary and "
-                    "warnings, and refit."
+                    "warnings, centre and scale any covariates whose values are large, and refit."
                 )
         if (vcov != vcov.T).any() or vcov.diagonal().min(initial=0) < 0:
             self._check_flaws_are_rounding(coef, vcov)

@@ -305,6 +305,7 @@ CASES = {
     ),
     "own-transformation": lambda: means(tran=(own.cube, own.cube_root), type="response"),
     "model-with-subjects": lambda: lsm.simulate(gls("ar1"), 20),
+    "working-basis": lambda: lsm.lsmeans(gls("ar1", "Variety + I(nitro + 1e6)"), "Variety"),
     "random-covariates": lambda: means(weights="counterfactual", covariates="random"),
     "simulated-modes": lambda: lsm.simulate(responses.ordered(), 20),
     "simulated-source": lambda: lsm.simulate(responses.ordered(), 20),

@@ -5,6 +5,7 @@ from typing import Any
 from lifelines import LogLogisticAFTFitter, LogNormalAFTFitter, WeibullAFTFitter
 
 from lsmjax.extend import LsmjaxError, Model, TableLike, register_adapter
+from lsmjax.families.convergence import check_conditioning
 from lsmjax_adapters.lifelines.covariance import parametric_wald, warn_of_censored_cells
 from lsmjax_adapters.lifelines.design import read_parameter_design
 from lsmjax_adapters.lifelines.fitted_data import select_fitted_rows
@@ -15,6 +16,8 @@ _LOCATIONS = {
     LogNormalAFTFitter: ("mu_", "the median time to the event"),
     LogLogisticAFTFitter: ("alpha_", "the median time to the event"),
 }
+# lifelines does not centre the columns, and beyond this condition number it stops far short.
+_MAX_CONDITION = 1e5
 
 
 @register_adapter(*_LOCATIONS)
@@ -30,6 +33,7 @@ def adapt_accelerated_failure(fit: Any, data: TableLike | None = None) -> Model:
             "The design is rank-deficient, so the fit's covariance is unusable. Remove the "
             "redundant terms, empty cells or unused categories, and refit."
         )
+    check_conditioning(design, _MAX_CONDITION)
     warn_of_censored_cells(fit, frame, design)
     uncertainty, notes = parametric_wald(fit, frame, parameter, columns)
     return design.model(uncertainty, link="log", notes=[f"The response is {meaning}", *notes])

@@ -34,6 +34,12 @@ def adapt_lmer(fit: Any, data: TableLike | None = None, df: float | str | None =
     reader = FormulaTermReader(fit)
     matrices = fit.matrices
     design, matrix, fitted_columns = read_fixed_effects(fit, reader, data)
+    coef = np.zeros(matrix.shape[1])
+    coef[fitted_columns] = fit.beta
+    design = design.well_conditioned()
+    if design.basis is not None:
+        matrix = design.basis.working_functions(matrix)
+        coef = design.basis.working_parameters(coef)
     random_terms = read_random_terms(fit, reader)
     # Terms may be crossed, so all the rows form one group, and each term has its own codes.
     one_group = np.zeros(len(matrix), int)
@@ -49,10 +55,10 @@ def adapt_lmer(fit: Any, data: TableLike | None = None, df: float | str | None =
     )
     if any(is_autoregressive(structure) for structure in matrices.random_structures):
         gls_fit = mark_as_constrained(gls_fit, "the covariance type 'ar1' ties them together")
-    coef = np.zeros(matrix.shape[1])
-    coef[fitted_columns] = fit.beta
     model = design.model(
-        mixed_wald(gls_fit, coef, df, "mixedlm", _REFIT_ADVICE),
+        mixed_wald(
+            gls_fit, coef, df, "mixedlm", _REFIT_ADVICE, is_rounded=design.basis is not None
+        ),
         sigma=gls_fit.sigma,
         notes=[SINGULAR_FIT_NOTE] if gls_fit.boundary else [],
         weights=prior_weights_of(fit),

@@ -33,6 +33,7 @@ What they share:
 - second_design.py: the design of a second part, such as the zero inflation.
 - links.py: statsmodels' links as JAX transformations.
 - covariance.py: making a `Wald`, and refusing a covariance that is unusable.
+- conditioning.py: fitting an ill-conditioned model again on centred and scaled columns.
 - gaps.py: where a covariance gives no variance, after an exact fit, constraints or a sandwich.
 - likelihood.py: checking that an iterative fit has converged.
 - information.py: a new covariance, where statsmodels' Hessian is wrong.

@@ -19,6 +19,7 @@ from lsmjax.extend import (
     cannot_refit,
     register_refittable,
 )
+from lsmjax_adapters.statsmodels.conditioning import refit_in_basis
 from lsmjax_adapters.statsmodels.design import find_data, locate_rows
 from lsmjax_adapters.statsmodels.refitting import Refitter, group_codes
 from lsmjax_adapters.statsmodels.regression import (
@@ -44,12 +45,14 @@ class StatsmodelsRefittable(RefittableFit):
 
     Attributes:
         results: The results, without their pandas wrapper.
+        basis: The working basis in which the adapter read them, if any.
         wald: The estimates and covariance that the adapter read from them.
         weighted_rows: The positions of the fit's rows that have weight, which are resampled.
     """
 
     def __init__(self, fit: object, adapted: Model) -> None:
         self.results = _refittable_results(fit)
+        self.basis = adapted.parameters.basis
         assert adapted.uncertainty is not None
         self.wald = adapted.uncertainty.as_wald("bootstrap")
         self.weighted_rows = _find_weighted_rows(self.results.model, adapted.rows.count)
@@ -80,7 +83,10 @@ class StatsmodelsRefittable(RefittableFit):
         is_batched = is_from_statsmodels(model_class) and model_class.__name__ in _BATCHED_MODELS
         if is_batched and self.wald.regression is not None:
             return None
-        return Refitter.from_results(self.results, self.wald, self.weighted_rows)
+        results = self.results
+        if self.basis is not None:
+            results = refit_in_basis(results, self.basis)
+        return Refitter.from_results(results, self.wald, self.weighted_rows)
 
 
 def _refittable_results(fit: object) -> Any:

@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from lsmjax.extend import Design, FixedDf, Gaps, LsmjaxError, Wald, warn
-from lsmjax.families.convergence import design_matrix_of
+from lsmjax.families.convergence import (
+    MAX_CONDITION,
+    MAX_SANDWICH_CONDITION,
+    check_conditioning,
+    design_matrix_of,
+)
 from lsmjax_adapters.statsmodels.gaps import EXACT_FIT, find_gaps
 from lsmjax_adapters.statsmodels.regression import read_regression
 from lsmjax_adapters.statsmodels.results import (
@@ -27,6 +32,8 @@ _MAX_COEFFICIENT_INFLATION = 1e9
 _MAX_SAFE_CONDITION = 1e4
 # The covariances that neither count the rows nor estimate a scale from them.
 _COV_TYPES_FREE_OF_COUNTS = ("HC0", "HC2", "HC3", "FIXED SCALE", "FIXED_SCALE")
+# The covariances, other than the default, that are no sandwiches.
+_MODEL_BASED_COV_TYPES = ("NAIVE", "FIXED SCALE", "FIXED_SCALE")
 
 
 def read_wald(
@@ -76,6 +83,7 @@ def read_wald(
     if gaps is None:
         gaps = find_gaps(results, design, width, row_mask=row_mask)
     _check_rounding(design, vcov, coef)
+    check_fit_conditioning(results, design)
     if gaps is not None:  # Rounding can leave a sandwich that is all but zero lopsided.
         vcov = (vcov + vcov.T) / 2
     return Wald(coef, vcov * vcov_factor, rule, gaps=gaps, regression=regression)
@@ -112,6 +120,15 @@ def _check_rounding(design: Design, vcov: np.ndarray, coef: np.ndarray) -> None:
         "The design's columns are so nearly collinear that the fit's covariance has lost its "
         "precision. Centre and scale the covariates, as with center(x), and refit."
     )
+
+
+def check_fit_conditioning(results: Any, design: Design) -> None:
+    """Refuse a fit whose design is too ill-conditioned for its kind of covariance."""
+    is_sandwich = (
+        is_robust(results)
+        and underlying_results(results).cov_type.upper() not in _MODEL_BASED_COV_TYPES
+    )
+    check_conditioning(design, MAX_SANDWICH_CONDITION if is_sandwich else MAX_CONDITION)
 
 
 def check_rank(design: Design, rank: int) -> None:

@@ -22,6 +22,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.separation import SeparationConditions
+from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset, success_notes
 from lsmjax_adapters.statsmodels.likelihood import read_likelihood_wald, response_bounds
 from lsmjax_adapters.statsmodels.named_sandwich import apply_named_sandwich
@@ -50,6 +51,7 @@ def adapt_binary(fit: Any, data: TableLike | None = None, vcov: str | None = Non
     link = "logit" if isinstance(model, Logit) else "probit"
     # The left side defines the event, and is no transformation.
     design = read_fit_design(model, data, with_response=False)
+    results, design = in_working_basis(results, design)
     notes = success_notes(model)
     family = families.Binomial(model.link)
     uncertainty = read_likelihood_wald(
@@ -73,6 +75,7 @@ def adapt_counts(fit: Any, data: TableLike | None = None, vcov: str | None = Non
     model = results.model
     has_dispersion = not isinstance(model, Poisson) and not _is_geometric(model)
     design = read_fit_design(model, data)
+    results, design = in_working_basis(results, design)
     uncertainty = read_likelihood_wald(
         results,
         design,

@@ -32,6 +32,7 @@ from lsmjax.families.convergence import (
     newton_step_length,
     row_variances,
 )
+from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import read_wald
 from lsmjax_adapters.statsmodels.design import (
     read_fit_design,
@@ -81,6 +82,7 @@ def adapt_gee(fit: Any, data: TableLike | None = None, vcov: str | None = None) 
         weights = np.asarray(model.weights)
         row_mask = weights > 0
     design = read_fit_design(model, data, row_mask=row_mask)
+    results, design = in_working_basis(results, design)
     require_full_rank(results, design.null_space)
 
     offset = read_offset(model, row_mask)

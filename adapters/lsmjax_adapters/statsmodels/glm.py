@@ -22,6 +22,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.convergence import MAX_CONVERGED_DISTANCE, check_progress
+from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
     check_zero_weights,
@@ -87,13 +88,14 @@ def adapt_glm(fit: Any, data: TableLike | None = None, vcov: str | None = None) 
         vcov: The name of a sandwich, "HC0" to "HC3", to use in place of the fit's covariance.
     """
     results = unwrap_results(fit, GLM)
-    underlying = underlying_results(results)
     model = results.model
     family = model.family
     frequency = np.asarray(model.freq_weights, dtype=float)
     weights = frequency * model.var_weights * model.n_trials
     row_mask = weights > 0
     design = read_fit_design(model, data, row_mask=row_mask)
+    results, design = in_working_basis(results, design)
+    underlying = underlying_results(results)
 
     residual_df = _residual_df(results, design, frequency, row_mask)
     dispersion = _read_dispersion(underlying, residual_df)

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels.regression.linear_model import GLS, GLSAR
 
 from lsmjax.extend import Model, Sigma, TableLike, register_adapter
+from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import check_rank, read_wald
 from lsmjax_adapters.statsmodels.design import read_fit_design, weights_or_none
 from lsmjax_adapters.statsmodels.gaps import exact_fit_gaps
@@ -22,7 +23,8 @@ def adapt_gls(fit: Any, data: TableLike | None = None) -> Model:
     results = unwrap_results(fit, GLS, GLSAR)
     model = results.model
     design = read_fit_design(model, data)
-    check_rank(design, model.rank)
+    results, design = in_working_basis(results, design)
+    check_rank(design, results.model.rank)
 
     if not results.df_resid > 0:
         df = 0.0

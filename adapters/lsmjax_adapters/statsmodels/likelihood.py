@@ -22,7 +22,11 @@ from lsmjax.families.convergence import (
     row_variances,
 )
 from lsmjax.families.separation import SeparationConditions
-from lsmjax_adapters.statsmodels.covariance import read_wald, warn_of_uncorrected_sandwich
+from lsmjax_adapters.statsmodels.covariance import (
+    check_fit_conditioning,
+    read_wald,
+    warn_of_uncorrected_sandwich,
+)
 from lsmjax_adapters.statsmodels.results import is_robust, read_parameters, underlying_results
 
 _REFIT_ADVICE = "Refit with more iterations, as with fit(method='bfgs', maxiter=1000, gtol=1e-8)."
@@ -86,6 +90,7 @@ def check_maximum(
         checked: The parameters that must be at their maximum. By default, all.
         starts: Where the design's coefficients begin among the parameters, for each equation.
     """
+    check_fit_conditioning(results, design)
     results = underlying_results(results)
     warn_of_uncorrected_sandwich(results)
     progress = _likelihood_progress(results, checked, starts)

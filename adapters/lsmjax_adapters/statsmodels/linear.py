@@ -20,6 +20,7 @@ from statsmodels.genmod.families import Gaussian
 from statsmodels.regression.linear_model import OLS, WLS
 
 from lsmjax.extend import Design, FixedDf, Model, Sigma, TableLike, Wald, register_adapter
+from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
     check_zero_weights,
@@ -62,6 +63,7 @@ def adapt_least_squares(fit: Any, data: TableLike | None = None, vcov: str | Non
     weights, row_mask = _read_weights(results.model)
 
     design = read_fit_design(results.model, data, row_mask=row_mask)
+    results, design = in_working_basis(results, design)
     check_rank(design, results.model.rank)
 
     residual_df = _residual_df(results, design)

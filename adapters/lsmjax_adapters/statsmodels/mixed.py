@@ -55,13 +55,18 @@ def adapt_mixed(fit: Any, data: TableLike | None = None, df: float | str | None 
             "A MixedLM fit by fit_regularized has no valid covariance. Refit with fit()."
         )
     model = results.model
-    design = read_fit_design(model, data)
+    design = read_fit_design(model, data).well_conditioned()
     group_codes, rows_by_group = _read_groups(model)
     effect_sets, constraint = _independent_effect_sets(results)
     random_terms = _read_random_terms(results, effect_sets, rows_by_group)
 
+    matrix = np.asarray(model.exog, dtype=float)
+    coef = np.asarray(results.fe_params)
+    if design.basis is not None:
+        matrix = design.basis.working_functions(matrix)
+        coef = design.basis.working_parameters(coef)
     solution = mixed_fit(
-        np.asarray(model.exog, dtype=float),
+        matrix,
         np.asarray(model.endog, dtype=float),
         group_codes,
         random_terms,
@@ -70,8 +75,14 @@ def adapt_mixed(fit: Any, data: TableLike | None = None, df: float | str | None 
     )
     if constraint is not None:
         solution = mark_as_constrained(solution, constraint)
-    coef = np.asarray(results.fe_params)
-    uncertainty = mixed_wald(solution, coef, df, "statsmodels", _refit_advice(results))
+    uncertainty = mixed_wald(
+        solution,
+        coef,
+        df,
+        "statsmodels",
+        _refit_advice(results),
+        is_rounded=design.basis is not None,
+    )
     notes = [SINGULAR_FIT_NOTE] if solution.boundary else []
     adapted = design.model(uncertainty, sigma=solution.sigma, notes=notes)
 

@@ -45,24 +45,35 @@ def adapt_multivariate(fit: Any, data: TableLike | None = None) -> Model:
     design = _read_full_rank_design(model, data)
     coef = read_parameters(results, (len(design.terms.names), model.endog.shape[1]))
     rule = FixedDf(float(results.df_resid) if results.use_t else np.inf)
-    return _multivariate_model(model, data, design, Wald(coef, read_covariance(results), rule))
+    if design.basis is None:
+        wald = Wald(coef, read_covariance(results), rule)
+    else:
+        # The fit's own covariance has too few digits for so ill-conditioned a design.
+        wald = dataclasses.replace(_solve_least_squares(design, model.endog), rule=rule)
+    return _multivariate_model(model, data, design, wald)
 
 
 @register_adapter(MANOVA)
 def adapt_manova(model: Any, data: TableLike | None = None) -> Model:
-    """Return the model of a MANOVA, which has no results object, by solving its least squares.
+    """Return the model of a MANOVA, which has no results object, by solving its least squares."""
+    design = _read_full_rank_design(model, data)
+    return _multivariate_model(model, data, design, _solve_least_squares(design, model.endog))
+
+
+def _solve_least_squares(design: Design, responses: np.ndarray) -> Wald:
+    """Regress several responses, of shape (rows, responses), on one design X.
 
     The covariance is the Kronecker product of the residual covariance and inv(X' X).
     """
-    design = _read_full_rank_design(model, data)
+    matrix = design.working_matrix()
     lengths = design.null_space.lengths
     # X inv(X' X), found from columns of unit length so that their units do not matter.
-    sensitivity = np.linalg.pinv(model.exog / lengths).T / lengths
-    coef = sensitivity.T @ model.endog
-    residuals = model.endog - model.exog @ coef
+    sensitivity = np.linalg.pinv(matrix / lengths).T / lengths
+    coef = sensitivity.T @ responses
+    residuals = responses - matrix @ coef
     df = float(design.rows.count - design.rank)
     vcov = np.kron(residuals.T @ residuals / df, sensitivity.T @ sensitivity)
-    return _multivariate_model(model, data, design, Wald(coef.ravel("F"), vcov, FixedDf(df)))
+    return Wald(coef.ravel("F"), vcov, FixedDf(df))
 
 
 def _read_full_rank_design(model: Any, data: TableLike | None) -> Design:
@@ -71,7 +82,7 @@ def _read_full_rank_design(model: Any, data: TableLike | None) -> Design:
     check_rank(design, len(design.terms.names))
     if design.rows.count <= design.rank:
         raise LsmjaxError("The fit has no residual degrees of freedom. Fit fewer terms.")
-    return design
+    return design.well_conditioned()
 
 
 def _multivariate_model(model: Any, data: TableLike | None, design: Design, wald: Wald) -> Model:
@@ -85,7 +96,7 @@ def _multivariate_model(model: Any, data: TableLike | None, design: Design, wald
     """
     responses = tuple(model.endog_names)
     transforms = _response_transforms(model, Table(find_data(model, data)), design.used)
-    wald = _mark_exact_responses(model, wald)
+    wald = _mark_exact_responses(model, design, wald)
     notes = []
     if all(transform == transforms[0] for transform in transforms):
         design = dataclasses.replace(design, tran=transforms[0])
@@ -109,10 +120,11 @@ def _response_transforms(model: Any, table: Table, used: np.ndarray) -> list[Tra
     ]
 
 
-def _mark_exact_responses(model: Any, wald: Wald) -> Wald:
+def _mark_exact_responses(model: Any, design: Design, wald: Wald) -> Wald:
     """Give no variance to the coefficients of any response whose residuals are only rounding."""
     coef = wald.coef.reshape(len(model.endog_names), -1).T  # Of shape (columns, responses).
-    residual_sizes = np.linalg.norm(model.endog - model.exog @ coef, axis=0)
+    matrix = model.exog if design.basis is None else design.working_matrix()
+    residual_sizes = np.linalg.norm(model.endog - matrix @ coef, axis=0)
     is_exact = residual_sizes <= RESIDUAL_ROUNDING * np.linalg.norm(model.endog, axis=0)
     if not is_exact.any():
         return wald

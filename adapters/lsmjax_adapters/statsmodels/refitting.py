@@ -164,7 +164,9 @@ class Refitter:
         """
         with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
             warnings.simplefilter("always")
-            refit = self._rebuild_model(rows, copy_numbers).fit(**_fit_options(self.results))
+            model = self.results.model
+            resampled = rebuild_model(model, rows, copy_numbers, model.exog)
+            refit = resampled.fit(**fit_options(self.results))
         if isinstance(refit.model, RLM):
             return refit, bool(refit.fit_history["iteration"] < _MAX_ITERATIONS)
         # A model may say so in its optimiser's record, in its results, or only by a warning.
@@ -175,27 +177,37 @@ class Refitter:
         has_converged = record.get("converged", getattr(refit, "converged", not has_warned))
         return refit, bool(np.all(has_converged))
 
-    def _rebuild_model(self, rows: np.ndarray, copy_numbers: np.ndarray) -> Any:
-        """Make the model again for the rows at some positions, each with the number of its copy."""
-        model = self.results.model
-        keywords = _constructor_keywords(model, rows)
-        if self.groups is not None:
-            copy_count = copy_numbers.max() + 1
-            keywords["groups"] = self.groups[rows] * copy_count + copy_numbers
-            if isinstance(model, MixedLM):
-                original_groups = np.unique(keywords["groups"]) // copy_count
-                keywords["exog_vc"] = _select_variance_components(model.exog_vc, original_groups)
-        if isinstance(model, GEE):
-            keywords["cov_struct"] = _detach_correlation(model.cov_struct)
-        if "family" in keywords:  # A binomial family remembers its last model's trials.
-            keywords["family"] = copy.deepcopy(keywords["family"])
 
-        response = model.endog
-        if np.any(getattr(model, "n_trials", 1) != 1):
-            # The model holds proportions, and must be given successes and failures.
-            proportions = np.column_stack([response, 1 - response])
-            response = proportions * np.asarray(model.n_trials)[:, None]
-        return type(model)(response[rows], model.exog[rows], **keywords)
+def rebuild_model(
+    model: Any, rows: np.ndarray, copy_numbers: np.ndarray, matrix: np.ndarray
+) -> Any:
+    """Make a statsmodels model again, from its own arrays.
+
+    Args:
+        model: The model.
+        rows: The positions of the rows to use, which may repeat.
+        copy_numbers: Which copy of its row each of those is.
+        matrix: The design matrix for all of the model's rows.
+    """
+    groups = group_codes(model)
+    keywords = _constructor_keywords(model, rows)
+    if groups is not None:
+        copy_count = copy_numbers.max() + 1
+        keywords["groups"] = groups[rows] * copy_count + copy_numbers
+        if isinstance(model, MixedLM):
+            original_groups = np.unique(keywords["groups"]) // copy_count
+            keywords["exog_vc"] = _select_variance_components(model.exog_vc, original_groups)
+    if isinstance(model, GEE):
+        keywords["cov_struct"] = _detach_correlation(model.cov_struct)
+    if "family" in keywords:  # A binomial family remembers its last model's trials.
+        keywords["family"] = copy.deepcopy(keywords["family"])
+
+    response = model.endog
+    if np.any(getattr(model, "n_trials", 1) != 1):
+        # The model holds proportions, and must be given successes and failures.
+        proportions = np.column_stack([response, 1 - response])
+        response = proportions * np.asarray(model.n_trials)[:, None]
+    return type(model)(response[rows], matrix[rows], **keywords)
 
 
 def group_codes(model: Any) -> np.ndarray | None:
@@ -253,7 +265,7 @@ def _select_variance_components(components: Any, groups: np.ndarray) -> Any:
     return VCSpec(components.names, column_names, matrices)
 
 
-def _fit_options(results: Any) -> dict[str, Any]:
+def fit_options(results: Any) -> dict[str, Any]:
     """Return the keywords of `fit()` that estimate what these results did, on another resample."""
     model = results.model
     if isinstance(model, MixedLM):

@@ -12,6 +12,7 @@ from statsmodels.robust.robust_linear_model import RLM
 
 from lsmjax.extend import Design, LsmjaxError, Model, TableLike, Wald, register_adapter, warn
 from lsmjax.families.convergence import MAX_CONVERGED_DISTANCE
+from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import check_rank, read_wald
 from lsmjax_adapters.statsmodels.design import read_fit_design
 from lsmjax_adapters.statsmodels.gaps import exact_fit_gaps
@@ -34,6 +35,7 @@ def adapt_rlm(fit: Any, data: TableLike | None = None) -> Model:
     """Return the model of an RLM fit. Its `weights` come from the residuals, and are not read."""
     results = unwrap_results(fit, RLM)
     design = read_fit_design(results.model, data)
+    results, design = in_working_basis(results, design)
     check_rank(design, round(results.df_model) + 1)
     path = results.fit_history["params"]
     return design.model(_read_checked_wald(results, design, np.inf, path, "maxiter"))
@@ -43,14 +45,16 @@ def adapt_rlm(fit: Any, data: TableLike | None = None) -> Model:
 def adapt_quantile(fit: Any, data: TableLike | None = None) -> Model:
     """Return the model of a QuantReg fit."""
     results = unwrap_results(fit, QuantReg)
+    response_name = results.model.endog_names
+    design = read_fit_design(results.model, data)
+    results, design = in_working_basis(results, design)
     model = results.model
-    design = read_fit_design(model, data)
     check_rank(design, int(np.linalg.matrix_rank(model.exog.T @ model.exog, rtol=_PINV_CUTOFF)))
     path = results.history["params"]
     uncertainty = _read_checked_wald(results, design, results.df_resid, path, "max_iter")
     if uncertainty.gaps is None:
         _check_quantile_minimum(results, design)
-    note = f"Predictions are the {results.q:g} quantile of {model.endog_names}, not its mean"
+    note = f"Predictions are the {results.q:g} quantile of {response_name}, not its mean"
     return design.model(uncertainty, notes=[note])
 
 

@@ -42,7 +42,7 @@ def build_gls_model(
         notes: Notes on the fit, for its tables to print.
     """
     variance = fitted.variance
-    matrix = design.matrix.to_numpy()
+    matrix = design.working_matrix()
     structure = cast(StructureToPsi, variance.to_psi).structure
     to_coef = np.asarray(variance.likelihood.to_coef)
     is_unstructured = isinstance(structure, Unstructured)

@@ -38,6 +38,7 @@ from lsmjax.likelihood.covariance_structures import (
 from lsmjax.likelihood.custom_covariance import CovarianceFunction, read_covariance_function
 from lsmjax.likelihood.data_reduction import StandardizedRegression, standardize
 from lsmjax.likelihood.structure_derivatives import StructureToPsi
+from lsmjax.model.basis import MAX_CANCELLATION
 from lsmjax.model.data_frames import Table, TableLike
 
 Covariance: TypeAlias = StructureName | CovarianceFunction
@@ -111,7 +112,8 @@ def fit_gls(
     """
     reml = choose("method", str(method).lower(), ("reml", "ml")) == "reml"
     candidates = _read_candidates(covariance, start)
-    model_design = _read_design(formula, data, weights)
+    model_design = _read_design(formula, data, weights).well_conditioned()
+    _check_conditioning(model_design)
     table = Table(data)
     visits = _read_visits_for(candidates, table, model_design.used, groups, time)
     if covariance_by is not None:
@@ -179,6 +181,16 @@ def _read_design(formula: FormulaLike, data: TableLike, weights: str | ArrayLike
             f"{nonpositive_count} are not. Drop those rows, or set their response to NaN."
         )
     return dataclasses.replace(model_design, rows=rows)
+
+
+def _check_conditioning(model_design: Design) -> None:
+    """Refuse a nearly collinear design that has no working basis, as it is also redundant."""
+    if model_design.null_space.condition**2 > MAX_CANCELLATION:
+        raise LsmjaxError(
+            "Some of the design's columns are redundant, and the others so nearly collinear that "
+            "the standard errors would be lost to rounding. Centre and scale the covariates, as "
+            "with center(x), or remove the redundant terms."
+        )
 
 
 def _check_columns_unchanged(user_design: Design, rebuilt_design: Design) -> None:
@@ -301,8 +313,12 @@ def _standardize_weighted(model_design: Design) -> tuple[StandardizedRegression,
         weights = model_design.by_row(1, "weights")
     root_weights = np.sqrt(weights)
     data = standardize(
-        model_design.matrix.to_numpy() * root_weights[:, None], model_design.response * root_weights
+        model_design.working_matrix() * root_weights[:, None], model_design.response * root_weights
     )
+    if model_design.basis is not None:
+        # REML's constant is that of the user's own columns. The basis is triangular.
+        log_determinant = np.log(np.abs(model_design.basis.to_coef.diagonal())).sum()
+        data = data._replace(log_det_gram=data.log_det_gram - 2 * float(log_determinant))
     return data, float(np.log(root_weights).sum())
 
 

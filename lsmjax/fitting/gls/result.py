@@ -42,7 +42,7 @@ class GlsFit:
     @property
     def params(self) -> pd.Series:
         """The coefficients. One that the others make redundant is NaN."""
-        coef = self._fitted.coef * self._nan_where_aliased()
+        coef = self._to_coef() @ self._fitted.coef * self._nan_where_aliased()
         return pd.Series(coef, index=list(self._design.terms.names))
 
     @property
@@ -50,7 +50,8 @@ class GlsFit:
         """The coefficients' covariance, inv(X' V^-1 X), without Kenward-Roger's adjustment."""
         names = list(self._design.terms.names)
         mask = self._nan_where_aliased()
-        vcov = self._fitted.variance.rule.vcov * np.outer(mask, mask)
+        to_coef = self._to_coef()
+        vcov = to_coef @ self._fitted.variance.rule.vcov @ to_coef.T * np.outer(mask, mask)
         return pd.DataFrame(vcov, index=names, columns=names)
 
     @property
@@ -158,7 +159,9 @@ class GlsFit:
     @property
     def residuals(self) -> pd.Series:
         """The response less its fitted mean, in the rows used."""
-        return self._design.response - self._design.matrix @ self._fitted.coef
+        design = self._design
+        residuals = design.response - design.working_matrix() @ self._fitted.coef
+        return pd.Series(residuals, index=design.index[design.used])
 
     @property
     def _informative_rows(self) -> int:
@@ -166,6 +169,12 @@ class GlsFit:
         if self.method == "reml":
             return self.nobs - self._fitted.rank
         return self.nobs
+
+    def _to_coef(self) -> np.ndarray:
+        """Return the matrix that turns the parameters which were fitted into the coefficients."""
+        if self._design.basis is None:
+            return np.eye(len(self._fitted.coef))
+        return self._design.basis.to_coef
 
     def _nan_where_aliased(self) -> np.ndarray:
         """Return NaN for each coefficient that the others make redundant, and 1 for the rest."""

@@ -1,14 +1,17 @@
 """Checking that fits are of one model, so that their parameters mean the same and can be pooled."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.precision import float64
+from lsmjax.model.basis import accurate_product
 from lsmjax.model.model import FunctionPredictor, LinearPredictor, Model
 from lsmjax.model.nullspace import null_space
 from lsmjax.model.rows import Columns, Factor, Rows
+from lsmjax.uncertainty.wald import Wald
 
 # Two models' terms are compared on this many evenly spaced rows, and on a row of every level.
 _ROWS_COMPARED = 200
@@ -131,9 +134,31 @@ def _evaluate_terms(model: Model, columns: Columns, row_count: int, coef: np.nda
         with float64():
             return np.asarray(predictor.function(coef, columns))
     matrix = np.asarray(predictor.terms.matrix(columns, row_count))
-    if predictor.loadings is None:
+    # The loadings of a working basis differ between data sets, and are no part of the model.
+    if predictor.loadings is None or model.parameters.basis is not None:
         return matrix
     return np.concatenate(matrix @ predictor.loadings)
+
+
+def in_basis_of(first: Model, model: Model) -> Model:
+    """Restate a fit's estimates and sigma in the parameters of another fit of the same model.
+
+    That matters only for ill-conditioned designs, each of which has a working basis of its own.
+    The result's predictor is not restated, so it serves only for pooling.
+    """
+    if model is first or (first.parameters.basis is None and model.parameters.basis is None):
+        return model
+    assert model.uncertainty is not None
+    wald = model.uncertainty.as_wald("pool")
+    change = accurate_product(
+        first.parameters.full_basis.from_coef, model.parameters.full_basis.to_coef
+    )
+    vcov = change @ wald.vcov @ change.T
+    restated = Wald(change @ wald.coef, (vcov + vcov.T) / 2, wald.rule.transformed(change))
+    sigma = model.sigma
+    if sigma is not None and sigma.slopes is not None:
+        sigma = dataclasses.replace(sigma, slopes=change @ sigma.slopes @ change.T)
+    return dataclasses.replace(model, uncertainty=restated, sigma=sigma)
 
 
 def check_same_estimability(models: Sequence[Model], pooled_rows: Rows) -> None:

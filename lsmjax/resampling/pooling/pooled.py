@@ -15,7 +15,11 @@ from lsmjax.model.data_frames import TableLike
 from lsmjax.model.model import Model, ModelSource
 from lsmjax.model.registry import adapt
 from lsmjax.population.interface import Population, population_of
-from lsmjax.resampling.pooling.matching import check_same_estimability, check_same_model
+from lsmjax.resampling.pooling.matching import (
+    check_same_estimability,
+    check_same_model,
+    in_basis_of,
+)
 from lsmjax.resampling.pooling.rubin import pool_estimates, pool_rows, pool_sigmas
 from lsmjax.uncertainty.wald import Wald
 
@@ -183,9 +187,10 @@ def _wald_to_pool(model: Model) -> Wald:
 def _pool_models(models: Sequence[Model], *, is_asymptotic: bool) -> Model:
     """Combine matching models by Rubin's rules, with Barnard-Rubin df unless `is_asymptotic`."""
     first = models[0]
+    comparable_models = [in_basis_of(first, model) for model in models]
     rows = pool_rows([model.rows for model in models])
     check_same_estimability(models, rows)
-    wald = pool_estimates([_wald_to_pool(model) for model in models])
+    wald = pool_estimates([_wald_to_pool(model) for model in comparable_models])
     if is_asymptotic:
         wald = wald.with_df("asymptotic")
 
@@ -202,7 +207,7 @@ def _pool_models(models: Sequence[Model], *, is_asymptotic: bool) -> Model:
         origins=origins,
         uncertainty=wald,
         population=population,
-        sigma=pool_sigmas(models),
+        sigma=pool_sigmas(comparable_models),
         notes=_pool_notes(models),
     )
 

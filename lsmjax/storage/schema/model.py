@@ -9,7 +9,8 @@ RECORDS = (
         "rows predictor parameters uncertainty link tran sigma null_space outcomes notes "
         "constant_sum origins population strata relative typical source",
     ),
-    Record("parameters", "lsmjax.model.parameters:Parameters", "names structure shapes"),
+    Record("parameters", "lsmjax.model.parameters:Parameters", "names structure shapes basis"),
+    Record("working-basis", "lsmjax.model.basis:WorkingBasis", "to_coef from_coef"),
     Record(
         "linear-predictor",
         "lsmjax.model.model:LinearPredictor",

@@ -214,7 +214,7 @@ def emptied():
         (lambda: smf.ols("y ~ a", DATA[:3]).fit(), "no residual degrees"),
         (lambda: smf.ols("y ~ a + I(x * 1e15)", DATA).fit(), "rank to be"),
         (lambda: solved_by_qr(cov_type="HC0")[0], "unusable"),
-        (lambda: smf.ols("y ~ a + I(x + 1e7)", DATA).fit(), "Centre"),
+        (lambda: smf.ols("y ~ a + I(x + 1e9)", DATA).fit(), "[Cc]entre"),
         (lambda: smf.wls("y ~ a", DATA, weights=DATA.t * 1.0).fit(cov_type="HC1"), "zero weight"),
     ],
 )
