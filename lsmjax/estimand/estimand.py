@@ -69,6 +69,8 @@ class Estimand(Replaceable):
         counts: For means, an array of shape (2, rows), or a function that computes it. First comes
             the number of data rows behind each mean, and then a key that is the same for means
             with the same data (NaN if that is unknown).
+        imposed_offset: For means, the one offset at which they are predicted, if the fitted rows do
+            not all have it. Their responses are then not in the units of the means.
     """
 
     labels: Labels
@@ -85,6 +87,7 @@ class Estimand(Replaceable):
     contrasted: ContrastOrigin | None = None
     frozen_df: np.ndarray | None = None
     counts: np.ndarray | Callable[[], np.ndarray] | None = None
+    imposed_offset: float | None = None
 
     @property
     def row_weights(self) -> np.ndarray:

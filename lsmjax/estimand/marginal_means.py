@@ -211,6 +211,7 @@ class Predictions(Replaceable):
             interactions=relevant_interactions(model, trend),
             recipe=functools.partial(self._chain_at, model, grid, grid_mixture, trend),
             counts=lambda: count_observations(grid, crossing),
+            imposed_offset=_imposed_offset(offsets, grid.rows.offset),
         )
 
     def _predicting_model(
@@ -277,6 +278,17 @@ class Predictions(Replaceable):
                 return mixture
             offset = rows.mean(rows.offset)
         return mixture.with_margin(Margin.shared({OFFSET_VARIABLE: np.array([offset])}, np.ones(1)))
+
+
+def _imposed_offset(offsets: Array | None, fitted_offsets: np.ndarray | None) -> float | None:
+    """Return the one offset that all the cells have, unless the fitted rows have it too."""
+    if offsets is None or offsets.min() != offsets.max():
+        return None
+    offset = float(offsets[0])
+    # On the log scale, this allows exposures that differ by 1%.
+    if np.allclose(0 if fitted_offsets is None else fitted_offsets, offset, rtol=0, atol=0.01):
+        return None
+    return offset
 
 
 def _offset_values(mixture: Mixture) -> Array | None:

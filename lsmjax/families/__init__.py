@@ -5,6 +5,7 @@ part of one such as its predictor or its uncertainty, or a warning about the fit
 imports an outside library, so stored results open without it. Read `categories.py` first.
 
 - `categories.py`: the modes of ordinal and multinomial models.
+- `events.py`: which value of a binary response a model gives the probability of.
 - `counts.py`: the means of zero-inflated, truncated and hurdle counts.
 - `hazards.py`: the model of a Cox fit, with its checks and its sandwich covariance.
 - `cox_likelihood.py`: the partial likelihood of a Cox model, and its scores.

@@ -28,6 +28,7 @@ from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.draws import Draws
 from lsmjax.uncertainty.wald import Wald
 
+LATENT_SCALE_NOTE = "Results are on the latent scale"
 ORDINAL_MODES = ("latent", "linear.predictor", "cum.prob", "exc.prob", "prob", "mean.class")
 MULTINOMIAL_MODES = ("prob", "latent")
 
@@ -228,7 +229,7 @@ def _latent_mode(
     shift, multiplier = rescaling or (0.0, 1.0)
     loadings = -multiplier * cut_loadings.mean(axis=0, keepdims=True)
     predictor = LinearPredictor(design, loadings, np.array([shift]), np.array([multiplier]))
-    note = "Results are on the latent scale"
+    note = LATENT_SCALE_NOTE
     if rescaling is not None:
         note += f", rescaled to {shift:g} + {multiplier:g} * latent"
     return ModePredictor(predictor, {}, None, (note,), cut_loadings)

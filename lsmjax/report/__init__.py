@@ -11,7 +11,8 @@ Read `summaries.py` first: it builds the tables of `summary` and `cld`. Then:
 - `table.py` defines `Summary`, and `metadata.py` what it knows beyond its cells.
 - `formatting.py` turns a table into cells of text, with `digits.py` for its numbers and
   `matrix_cells.py` for a `pwpm` matrix. `export/` writes those cells in each output format.
-- `plots/` draws the figures, and `observed.py` matches the user's data to the means in one.
+- `plots/` draws the figures. `observed.py` matches the user's data to the means in one, and
+  `observed_response.py` brings their response to the means' event and units.
 
 `frames.py` gives a result's coefficients, covariance and draws with their labels, and
 `grid_text.py` prints a reference grid.

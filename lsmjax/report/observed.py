@@ -13,7 +13,13 @@ from lsmjax.estimand.labels import Column, Labels
 from lsmjax.grid.levels import find_levels
 from lsmjax.grid.row_groups import first_rows_of_groups, join_rows
 from lsmjax.inference.analysis import Analysis
-from lsmjax.model.data_frames import Table, TableLike, positions_of_labels
+from lsmjax.model.data_frames import Table, TableLike
+from lsmjax.report.observed_response import (
+    check_means_are_of_a_response,
+    describe_unit_mismatch,
+    read_numbers,
+    read_response,
+)
 
 # The user's `observed=`: the data, and their response as a column's name or a value for each row.
 Observed: TypeAlias = tuple[TableLike, str | ArrayLike]
@@ -50,23 +56,25 @@ def observed_points(
             "observed must be the data and their response, as in observed=(data, 'y'); got a "
             f"{type(observed).__name__}."
         )
-    if estimand.scale.kind != "means" or estimand.contrasted is not None:
-        raise LsmjaxError(
-            "Observations go with means, not with contrasts or trends. Drop observed."
-        )
     frame, response = observed
+    check_means_are_of_a_response(estimand, response)
     data = Table(frame)
     _check_has_columns(data, estimand.labels.columns)
-    responses = _read_numbers(data, response)
+    responses = read_response(data, response, estimand)
     is_complete = ~np.isnan(responses)
     covariate_values = None
     if covariate is not None:
-        covariate_values = _read_numbers(data, covariate)
+        covariate_values = read_numbers(data, covariate)
         is_complete &= ~np.isnan(covariate_values)
 
     data_rows, table_rows = _match_rows(data, is_complete, estimand.labels, covariate)
-    values = _to_scale_shown(responses[data_rows], analysis)
-    _warn_if_means_lie_outside(estimates, values)
+    responses = responses[data_rows]
+    values = _to_scale_shown(responses, analysis)
+    mismatch = describe_unit_mismatch(responses, isinstance(response, str), estimand, estimates)
+    if mismatch is None:
+        _warn_if_means_lie_outside(estimates, values)
+    else:
+        warn(mismatch)
     if covariate_values is not None:
         covariate_values = covariate_values[data_rows]
     return ObservedPoints(values, table_rows, covariate_values)
@@ -79,25 +87,6 @@ def _check_has_columns(data: Table, names: Collection[str]) -> None:
                 f"The observed data have no column {name!r}, which labels the means. Add it; "
                 "for several responses, melt the data to one row for each value."
             )
-
-
-def _read_numbers(data: Table, source: str | ArrayLike) -> np.ndarray:
-    """Return a float for each row of the data, from a column's name or from the user's own values.
-
-    A Series is matched to a pandas frame by its index, if that has every row's label. Anything else
-    is matched by position.
-    """
-    column = data.column(source) if isinstance(source, str) else source
-    if isinstance(column, pd.Series) and isinstance(data.data, pd.DataFrame):
-        positions = positions_of_labels(column.index, data.index)
-        if positions is not None:
-            column = column.iloc[positions]
-    with contextlib.suppress(TypeError, ValueError):
-        values = pd.Series(column).to_numpy(float, na_value=np.nan)
-        if len(values) == len(data.index):
-            return values
-    subject = repr(source) if isinstance(source, str) else "The observed response"
-    raise LsmjaxError(f"{subject} must be a number for each of the data's {len(data.index)} rows.")
 
 
 def _match_rows(

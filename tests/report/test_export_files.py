@@ -1,5 +1,6 @@
 """Every export leaves the old file whole if it fails, and treats its path as `open` would."""
 
+import gc
 import gzip
 import io
 import os
@@ -44,15 +45,16 @@ def test_a_full_disk_leaves_the_old_file_and_no_litter(export, old_file):
     export(TABLE, old_file)
     before = old_file.read_bytes()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    failure = None
+    has_failed = False
     resource.setrlimit(resource.RLIMIT_FSIZE, (40, limits[1]))
     try:
         export(TABLE, old_file)
-    except Exception as error:
-        failure = error
+    except Exception:
+        has_failed = True
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert failure is not None
+    gc.collect(0)
+    assert has_failed
     assert old_file.read_bytes() == before and list(old_file.parent.iterdir()) == [old_file]
 
 

@@ -117,7 +117,7 @@ def test_csv_guards_a_label_that_would_run(label):
 
 def test_csv_leaves_other_labels_alone():
     labels = ["a", "-1", "+2.5", "-1e-3", "-.5", "-80 °C", "+5%", "-", "+/-", "=", "a - b", "a=1"]
-    labels += ["'a", "a@b", None, -3, pd.Timedelta("-1D"), pd.Interval(-1, 1)]
+    labels += ["'a", "a@b", None, -3, pd.Timedelta(np.timedelta64(-1, "D")), pd.Interval(-1, 1)]
     table = lsm.Summary({"label": labels, "value": -np.inf, "day": pd.Timestamp("2020-01-01")})
     assert table.to_csv(date_format="%Y") == pd.DataFrame(table).to_csv(date_format="%Y")
     with pytest.raises(lsm.LsmjaxError, match="True or False"):

@@ -20,6 +20,7 @@ from lsmjax.extend import (
     make_tran,
     response_transform,
 )
+from lsmjax.families.events import sampled_event_note
 from lsmjax.readers.containers import read_sigma_draws
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax_adapters.bambi.formulae_components import SyntaxTranslator
@@ -172,7 +173,7 @@ def notes_of(model: Any, parameter: str) -> list[str]:
     if has_family(model, "Bernoulli") and response.categorical:
         # Bambi models the first level in sorted order, such as "no", unless it is told otherwise.
         name = response.term.components[0].name
-        notes.append(f"The probability modelled is that {name} is {response.success!r}")
+        notes.append(sampled_event_note(name, response.success))
     return notes
 
 

@@ -21,6 +21,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.convergence import FitProgress, check_progress, is_covariance, row_variances
+from lsmjax.families.events import fitted_event_note
 from lsmjax.families.linear_mixed import SINGULAR_FIT_NOTE
 from lsmjax.families.separation import SeparationConditions
 from lsmjax.population.mixed_models import FittedRandomTerm, MixedModelPopulation
@@ -65,7 +66,7 @@ def adapt_glmer(fit: Any, data: TableLike | None = None) -> Model:
         notes.append(SINGULAR_FIT_NOTE)
     if fit.matrices.response_levels is not None:
         success = fit.matrices.response_levels[1]
-        notes.append(f"The model is for the probability that {fit.formula.response} is {success}.")
+        notes.append(fitted_event_note(fit.formula.response, success))
     model = design.model(
         Wald(to_all_columns @ fit.beta, to_all_columns @ vcov @ to_all_columns.T),
         link=link,

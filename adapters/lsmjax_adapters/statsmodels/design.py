@@ -23,6 +23,7 @@ from lsmjax.extend import (
     read_matrix,
     read_spec,
 )
+from lsmjax.families.events import fitted_event_note
 
 
 def read_fit_design(
@@ -245,14 +246,14 @@ def success_notes(model: Any) -> tuple[str, ...]:
         variable, _, level_and_bracket = first_name.rpartition("[")
         if variable and variable == second_name.rpartition("[")[0]:
             level = level_and_bracket[:-1]
-            return (f"The model is for the probability that {variable} is {level}.",)
+            return (fitted_event_note(variable, level),)
         return ()
     # formulaic leaves a Boolean response as one column, whose success is True.
     frame = getattr(model.data, "frame", None)
     if frame is not None:
         table = Table(frame)
         if names in table.names and table.column(names).dtype.kind == "b":
-            return (f"The model is for the probability that {names} is True.",)
+            return (fitted_event_note(names, True),)
     return ()
 
 

@@ -18,6 +18,7 @@ from lsmjax.engine.options import check_entries
 from lsmjax.fitting.gls.estimation import NoFitError, RepeatedFit, fit_structure
 from lsmjax.fitting.gls.result import GlsFit
 from lsmjax.fitting.gls.subjects import SubjectLayout, arrange_subjects
+from lsmjax.fitting.gls.visit_order import with_visits_in_order
 from lsmjax.fitting.gls.visits import (
     Visits,
     add_covariance_groups,
@@ -116,6 +117,7 @@ def fit_gls(
     _check_conditioning(model_design)
     table = Table(data)
     visits = _read_visits_for(candidates, table, model_design.used, groups, time)
+    model_design = with_visits_in_order(model_design, visits, table)
     if covariance_by is not None:
         assert groups is not None
         visits = add_covariance_groups(visits, table, model_design.used, covariance_by, groups)

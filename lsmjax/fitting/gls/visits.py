@@ -201,7 +201,7 @@ def _order_visits(column: pd.Series, needs_order: bool) -> tuple[np.ndarray, pd.
     if len(labels) < 3 or not all(isinstance(label, str) for label in labels):
         return codes, labels
 
-    numeric_order = _order_by_number(labels)
+    numeric_order = order_by_number(labels)
     if isinstance(column.dtype, pd.CategoricalDtype):
         is_alphabetical = labels.is_monotonic_increasing and not column.dtype.ordered
         numbers_disagree = numeric_order is not None and (np.diff(numeric_order) < 0).any()
@@ -221,7 +221,7 @@ def _order_visits(column: pd.Series, needs_order: bool) -> tuple[np.ndarray, pd.
     return codes, labels
 
 
-def _order_by_number(labels: pd.Index) -> np.ndarray | None:
+def order_by_number(labels: pd.Index) -> np.ndarray | None:
     """Return the argsort of labels like "Week 2" and "Week 10"; None unless only that differs."""
     numbers = []
     affixes = set()

@@ -8,6 +8,7 @@ import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, warn
 from lsmjax.engine.options import check_probability
+from lsmjax.families.events import find_event
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import draw_matrix
 from lsmjax.inference.comparisons import Verdicts, arrow_ends, lettered, pair_p_values, split_tests
@@ -15,6 +16,7 @@ from lsmjax.inference.contrasts import all_pairs
 from lsmjax.inference.equivalence_region import prepare_with_region
 from lsmjax.inference.settings import Df, Settings
 from lsmjax.inference.unused_settings import prepare_output_without_notes
+from lsmjax.report.formatting import one_line
 from lsmjax.report.hypothesis_notes import margin_notes, null_notes, tail_note
 from lsmjax.report.observed import Observed, observed_points
 from lsmjax.report.plots.interaction import draw_interaction
@@ -86,7 +88,7 @@ def interval_figure(
         no_difference = 1.0 if analysis.shows_ratios else 0.0
     return draw_intervals(
         table,
-        value_label(analysis),
+        _value_axis_title(analysis),
         horizontal=horizontal,
         arrows=arrows,
         draws=draw_matrix(analysis) if density else None,
@@ -97,6 +99,15 @@ def interval_figure(
         brackets=_brackets(analysis, verdicts, settings.df) if verdicts.brackets else (),
         ax=ax,
     )
+
+
+def _value_axis_title(analysis: Analysis) -> str:
+    """Say what the estimates are and, as a figure has no notes, any event that they are for."""
+    title = value_label(analysis)
+    event = find_event(analysis.estimand.remarks)
+    if event is None or event.level == "True":
+        return title
+    return f"{title}\n(event: {one_line(event.variable)} = {one_line(event.level)})"
 
 
 def _brackets(analysis: Analysis, verdicts: Verdicts, df: Df | None) -> list[Bracket]:
@@ -135,7 +146,13 @@ def p_value_figure(
     alpha = check_probability("alpha", alpha)
     table = summary_table(analysis)
     return draw_p_values(
-        table, compared_rows, p_values, axis_title, value_label(analysis), alpha=alpha, **appearance
+        table,
+        compared_rows,
+        p_values,
+        axis_title,
+        _value_axis_title(analysis),
+        alpha=alpha,
+        **appearance,
     )
 
 
@@ -194,7 +211,7 @@ def interaction_figure(
         traces=[column_of_variable[name] for name in trace_names],
         x=[column_of_variable[name] for name in x_names],
         by=[column_of_variable[name] for name in panel_names],
-        value_label=value_label(analysis),
+        value_label=_value_axis_title(analysis),
         observed=points,
         **appearance,
     )

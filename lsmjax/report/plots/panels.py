@@ -18,6 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError
+from lsmjax.grid.row_groups import number_groups
 from lsmjax.report.formatting import by_group_headings, level_texts, one_line
 from lsmjax.report.table import Summary, metadata_of
 
@@ -70,17 +71,43 @@ class LabelExtent(NamedTuple):
         return 0.1 + _LINE_HEIGHT * self.line_count
 
 
-def number_combinations(frame: pd.DataFrame, names: Sequence[Hashable]) -> Combinations:
+def number_combinations(table: Summary, names: Sequence[Hashable]) -> Combinations:
     """Number the combinations that occur of some columns' levels, the first varying fastest.
 
-    Each column's levels are taken in order of first appearance.
+    Each column's levels keep the order in which the table lists them: see `_level_ranks`.
     """
-    of_row = np.zeros(len(frame), int)
+    of_row = np.zeros(len(table), int)
     for name in reversed(names):
-        codes, levels = pd.factorize(frame[name], use_na_sentinel=False)
-        _, of_row = np.unique(of_row * len(levels) + codes, return_inverse=True)
+        ranks = _level_ranks(table, name)
+        _, of_row = np.unique(of_row * (ranks.max() + 1) + ranks, return_inverse=True)
     _, first_rows = np.unique(of_row, return_index=True)
     return Combinations(of_row, first_rows)
+
+
+def _level_ranks(table: Summary, name: Hashable) -> np.ndarray:
+    """Return, for each row, the place of its level among those of one label column.
+
+    That is the order of first appearance, which follows any order that the user chose. But a level
+    that the first by-group or line lacks would then come last. So the model's own order is used
+    whenever the rows that agree in all other labels follow it.
+    """
+    by_appearance, _ = pd.factorize(table[name], use_na_sentinel=False)
+    by_model, _ = pd.factorize(table[name], sort=True, use_na_sentinel=False)
+    if np.array_equal(by_appearance, by_model):
+        return by_appearance
+    other_names = [other for other in metadata_of(table).labels if other != name]
+    other_codes = [pd.factorize(table[other], use_na_sentinel=False)[0] for other in other_names]
+    for codes in other_codes:
+        # A nested factor has each level under one level of its parent, and stays sorted by that.
+        cell_count = number_groups([by_appearance, codes], len(table)).max() + 1
+        if codes.any() and cell_count == by_appearance.max() + 1:
+            return by_appearance
+    groups = number_groups(other_codes, len(table))
+    order = np.argsort(groups, kind="stable")
+    is_same_group = np.diff(groups[order]) == 0
+    steps = np.diff(by_model[order])[is_same_group]
+    follows_model = steps.size > 0 and (steps >= 0).all()
+    return by_model if follows_model else by_appearance
 
 
 def joined_labels(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[str]:
@@ -109,17 +136,17 @@ def panels_of(table: Summary) -> list[Panel]:
     return panels
 
 
-def split_into_panels(frame: pd.DataFrame, by: Sequence[Hashable]) -> list[Panel]:
+def split_into_panels(table: Summary, by: Sequence[Hashable]) -> list[Panel]:
     """Return a panel for each combination of the columns `by`, if they are few enough to read."""
-    if not len(frame):
+    if not len(table):
         raise LsmjaxError("There are no rows to plot.")
-    panel_of_row, first_rows = number_combinations(frame, by)
+    panel_of_row, first_rows = number_combinations(table, by)
     if len(first_rows) > _MAX_PANELS:
         raise LsmjaxError(
             f"The figure would have {len(first_rows):,} panels, above the limit of {_MAX_PANELS}. "
             "Select some rows, or draw the by variable along an axis with lsmip."
         )
-    titles = by_group_headings(frame.iloc[first_rows], by)
+    titles = by_group_headings(table.iloc[first_rows], by)
     return [
         Panel(title, np.flatnonzero(panel_of_row == number)) for number, title in enumerate(titles)
     ]

@@ -22,7 +22,7 @@ RECORDS = (
         "estimand",
         "lsmjax.estimand.estimand:Estimand",
         "labels chain estimability scale by weights averaged remarks nesting interactions "
-        "contrasted frozen_df counts",
+        "contrasted frozen_df counts imposed_offset",
         take=_estimand_attributes,
     ),
     Record("contrasted", "lsmjax.estimand.estimand:ContrastOrigin", "labels maps rows"),

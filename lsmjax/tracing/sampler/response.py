@@ -12,6 +12,7 @@ import pandas as pd
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import warn
+from lsmjax.families.events import sampled_event_note
 from lsmjax.formulas.explain.inputs import Input
 from lsmjax.model.model import Model
 from lsmjax.readers.draw_matrices import Chains, side_by_side
@@ -187,7 +188,7 @@ def _likelihood_notes(prediction: TracedPrediction) -> list[str]:
     if response is not None and family == "Bernoulli":
         classes = response.classes(2)
         if classes is not None and classes != (0, 1):
-            notes.append(f"The probability modelled is that {response.name} is {classes[1]!r}")
+            notes.append(sampled_event_note(response.name, classes[1]))
     return notes
 
 
