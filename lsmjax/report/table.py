@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-import inspect
-import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,11 +11,9 @@ import pandas as pd
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, check_keywords, keyword_names
 from lsmjax.engine.files import safe_destination
 from lsmjax.report.export import csv, excel, html, latex, markdown, pandas_layout, text
+from lsmjax.report.export.destinations import Target, with_safe_destination, write_or_return
 from lsmjax.report.formatting import Digits, FormattedTable, format_table, one_line
 from lsmjax.report.metadata import NO_METADATA, TableMetadata
-
-# Where an export goes: a path, an open text file, or None to return the text.
-Target: TypeAlias = str | os.PathLike[str] | IO[str] | None
 
 _ColumnValues: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 # A table of up to this many rows copies its columns. A longer one takes them over, to save memory.
@@ -26,24 +22,6 @@ _MAX_ROWS_COPIED = 4096
 _TABULATE_KEYWORDS = ("tablefmt", "floatfmt", "headers", "numalign", "stralign", "colalign")
 # The keywords of an export that say how to open its file, and not how to lay the table out.
 _FILE_KEYWORDS = ("mode", "encoding")
-
-
-def _with_safe_destination(pandas_method: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap one of pandas' writers, so that a failure leaves the file that was there whole."""
-    signature = inspect.signature(pandas_method)
-    # The path follows `self`, under a name that differs from writer to writer.
-    path_keyword = list(signature.parameters)[1]
-
-    @functools.wraps(pandas_method)
-    def write(table: pd.DataFrame, *args: Any, **options: Any) -> Any:
-        if options.get("partition_cols"):
-            # Parquet then adds files to a folder, and replaces none.
-            return pandas_method(table, *args, **options)
-        target = args[0] if args else options.pop(path_keyword, None)
-        with safe_destination(target, options.get("mode", "w")) as destination:
-            return pandas_method(table, destination, *args[1:], **options)
-
-    return write
 
 
 class Summary(pd.DataFrame):
@@ -130,7 +108,7 @@ class Summary(pd.DataFrame):
         if formatted is None:
             with safe_destination(buf) as destination:
                 return pd.DataFrame(self).to_string(destination, **options)
-        return _write_or_return(text.to_text(formatted), buf)
+        return write_or_return(text.to_text(formatted), buf)
 
     def to_latex(
         self,
@@ -214,21 +192,20 @@ class Summary(pd.DataFrame):
         check_keywords(options, [*pandas_keywords, "escape_formulas"])
         frame = pd.DataFrame(self)
         # pandas 2 still takes its keywords by position, in this order.
-        later_keywords = [name for name in pandas_keywords if name not in ("self", "path_or_buf")]
-        options = dict(zip(later_keywords, args, strict=False), **options)
+        options = dict(zip(pandas_keywords[1:], args, strict=False), **options)
         if escape_formulas:
             frame, options = csv.guard_formulas(frame, options)
         with safe_destination(path_or_buf, options.get("mode", "w")) as destination:
             return frame.to_csv(destination, **options)
 
     # These formats hold labels as data, so only their files need care.
-    to_json = _with_safe_destination(pd.DataFrame.to_json)
-    to_xml = _with_safe_destination(pd.DataFrame.to_xml)
-    to_pickle = _with_safe_destination(pd.DataFrame.to_pickle)
-    to_parquet = _with_safe_destination(pd.DataFrame.to_parquet)
-    to_feather = _with_safe_destination(pd.DataFrame.to_feather)
-    to_orc = _with_safe_destination(pd.DataFrame.to_orc)
-    to_stata = _with_safe_destination(pd.DataFrame.to_stata)
+    to_json = with_safe_destination(pd.DataFrame.to_json)
+    to_xml = with_safe_destination(pd.DataFrame.to_xml)
+    to_pickle = with_safe_destination(pd.DataFrame.to_pickle)
+    to_parquet = with_safe_destination(pd.DataFrame.to_parquet)
+    to_feather = with_safe_destination(pd.DataFrame.to_feather)
+    to_orc = with_safe_destination(pd.DataFrame.to_orc)
+    to_stata = with_safe_destination(pd.DataFrame.to_stata)
 
     def _export(
         self,
@@ -253,23 +230,28 @@ class Summary(pd.DataFrame):
         """
         if caption is not None:
             caption = one_line(caption)
-        allowed = [*keyword_names(getattr(Summary, method))]
-        allowed += keyword_names(getattr(pd.DataFrame, method))
-        if method == "to_markdown":
-            allowed += _TABULATE_KEYWORDS
-        layout = {name: value for name, value in options.items() if name not in _FILE_KEYWORDS}
-        needs_pandas = any(not _is_our_default(name, value) for name, value in layout.items())
-        if needs_pandas or len(layout) < len(options):
-            check_keywords(options, dict.fromkeys(allowed))
+        chosen = [name for name, value in options.items() if not _is_our_default(name, value)]
+        check_keywords(chosen, _keywords_of_export(method))
+        needs_pandas = any(name not in _FILE_KEYWORDS for name in chosen)
 
         if not needs_pandas:
             content = write(format_table(pd.DataFrame(self), metadata_of(self), digits), caption)
         elif digits is not None:
             raise UnsupportedError("digits does not go with pandas' keywords: drop it or them.")
         else:
+            layout = {name: value for name, value in options.items() if name not in _FILE_KEYWORDS}
             markup = getattr(pandas_layout, method)(pd.DataFrame(self), layout)
             content = add_caption_and_notes(markup, caption, list(map(one_line, self.notes)))
-        return _write_or_return(content, buf, options.get("mode"), options.get("encoding"))
+        return write_or_return(content, buf, options.get("mode"), options.get("encoding"))
+
+
+def _keywords_of_export(method: str) -> list[str]:
+    """List the keywords of a method such as "to_latex": our own, and those of pandas'."""
+    keywords = [*keyword_names(getattr(Summary, method))]
+    keywords += keyword_names(getattr(pd.DataFrame, method))
+    if method == "to_markdown":
+        keywords += _TABULATE_KEYWORDS
+    return keywords
 
 
 def _is_our_default(keyword: str, value: object) -> bool:
@@ -364,23 +346,3 @@ def _cached_row_index(row_count: int) -> pd.Index:
 @functools.lru_cache(maxsize=256)
 def _cached_header(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
-
-
-def _write_or_return(
-    content: str, buf: Target, mode: str | None = None, encoding: str | None = None
-) -> str | None:
-    """Write text to an open file, or to a path, by default anew and as UTF-8. Else return it."""
-    if buf is None:
-        return content
-    if isinstance(buf, str | os.PathLike):
-        mode = mode or "w"
-        with (
-            safe_destination(buf, mode) as destination,
-            open(destination, mode, encoding=encoding or "utf-8") as file,
-        ):
-            file.write(content)
-    elif hasattr(buf, "write"):
-        buf.write(content)
-    else:
-        raise UnsupportedError(f"buf must be a path or an open text file, not {buf!r}.")
-    return None

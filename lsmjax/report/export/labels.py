@@ -13,8 +13,7 @@ import pandas as pd
 # It maps a label to what is to be written. One that needs no change comes back as the same object.
 LabelRewrite: TypeAlias = Callable[[Any], Any]
 
-# The keywords of pandas' writers that select columns by name, in a list or as the keys of a dict.
-_COLUMN_LIST_KEYWORDS = ("columns",)
+# The keywords of pandas' writers that may be a dict by column name.
 _COLUMN_DICT_KEYWORDS = ("formatters", "col_space")
 
 
@@ -46,9 +45,8 @@ def follow_column_names(
         return _rewrite_one(name, rewrite)
 
     options = dict(options)
-    for keyword in _COLUMN_LIST_KEYWORDS:
-        if pd.api.types.is_list_like(options.get(keyword)):
-            options[keyword] = [new_name(name) for name in options[keyword]]
+    if pd.api.types.is_list_like(options.get("columns")):
+        options["columns"] = [new_name(name) for name in options["columns"]]
     for keyword in _COLUMN_DICT_KEYWORDS:
         if isinstance(options.get(keyword), Mapping):
             options[keyword] = {new_name(name): value for name, value in options[keyword].items()}
