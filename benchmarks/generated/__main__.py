@@ -28,7 +28,9 @@ def main() -> None:
                 print(f"judge({seed}, {library!r}, {disguise}) is {verdict.outcome}:", flush=True)
                 print(f"  {verdict.detail}\n  {random_trial(seed).style}", flush=True)
     for library in READERS:
-        counts = [f"{tally[library, outcome]} {outcome}" for outcome in ("right", "refused", "wrong")]
+        counts = [
+            f"{tally[library, outcome]} {outcome}" for outcome in ("right", "refused", "wrong")
+        ]
         print(f"{library}: {', '.join(counts)}")
 
 

@@ -75,7 +75,9 @@ def true_means(writing: Writing, draws: Mapping[str, np.ndarray]) -> dict[str, f
             eta = eta + draws["crossed"] * writing.product(seen.x.mean(), arm)
         subjects = subject_effects[:, rows.subject.unique()]
         cells = eta[:, None, None] + subjects[:, :, None] + visit_effects[:, None, :]
-        means[label("arm", arm, style.labels)] = _INVERSE_LINKS.get(style.likelihood, np.exp)(cells).mean()
+        means[label("arm", arm, style.labels)] = _INVERSE_LINKS.get(style.likelihood, np.exp)(
+            cells
+        ).mean()
     return means
 
 

@@ -70,7 +70,9 @@ class Writing:
             self.frame = with_decoys(self.frame, random)
             prefix = pick(random, ["v", "data_", "arg"])
             numbers = random.permutation(len(self.arrays))
-            self.names = {role: f"{prefix}{n}" for role, n in zip(self.arrays, numbers, strict=True)}
+            self.names = {
+                role: f"{prefix}{n}" for role, n in zip(self.arrays, numbers, strict=True)
+            }
 
     def _codes(self, rows: pd.DataFrame, name: str, random: np.random.Generator) -> np.ndarray:
         count = self.trial.count(name)
@@ -93,7 +95,9 @@ class Writing:
         baseline = (rows.baseline.to_numpy() - 50) / 10
         arrays = {name: codes[rows[name]] for name, codes in self.codes.items()}
         arrays["x"] = x if style.x_scaling == "in the model" else scale_x(x, x, style.x_scaling)
-        arrays["contrasts"] = arm_contrasts(style.arm_coding, self.trial.count("arm"))[arrays["arm"]]
+        arrays["contrasts"] = arm_contrasts(style.arm_coding, self.trial.count("arm"))[
+            arrays["arm"]
+        ]
         arrays["arm_from_one"] = arrays["arm"] + 1
         arrays["product"] = self.product(rows.x, rows.arm)
         arrays["baseline"] = baseline

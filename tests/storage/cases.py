@@ -144,6 +144,18 @@ def as_written():
     return trial_data.from_numpyro(own.grouped, *arguments, data=data)[0]
 
 
+def with_group_predictor():
+    from tests.tracing import trial_data
+
+    soil = np.random.default_rng(0).normal(size=12)
+    data = trial_data.d.assign(soil=soil[trial_data.farm])
+    height = own.height_from_age(data)["height"]
+    arguments = trial_data.farm, soil, height, trial_data.gain
+    return trial_data.from_numpyro(own.by_farm, *arguments, data=data, inputs=own.height_from_age)[
+        0
+    ]
+
+
 def with_zeros():
     from tests.adapters.test_bambi import made_up
 
@@ -290,6 +302,7 @@ CASES = {
     "numpyro": numpyro,
     "numpyro-means": lambda: lsm.lsmeans(numpyro(), "source"),
     "as-written": as_written,
+    "group-predictor": with_group_predictor,
     "as-written-population": lambda: lsm.lsmeans(
         as_written(), "code", integrate="farm", weights="cells"
     ),

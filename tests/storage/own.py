@@ -74,3 +74,16 @@ def grouped(index, X, group, y):
     beta = numpyro.sample("beta", dist.Normal().expand([X.shape[1]]))
     effect = numpyro.sample("effect", dist.Normal(0, 0.5).expand([group.max() + 1]))
     numpyro.sample("y", dist.Normal(level[index] + X @ beta + effect[group]), obs=y)
+
+
+def by_farm(farm, soil, height, y):
+    import numpyro
+    import numpyro.distributions as dist
+
+    beta = numpyro.sample("beta", dist.Normal().expand([2]))
+    effect = numpyro.sample("effect", dist.Normal(0, 0.5).expand([len(soil)]))
+    numpyro.sample("y", dist.Normal((effect + beta[0] * soil)[farm] + beta[1] * height), obs=y)
+
+
+def height_from_age(rows):
+    return {"height": np.arctan(np.asarray(rows["age"]) / 30)}

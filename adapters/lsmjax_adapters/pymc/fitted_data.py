@@ -6,6 +6,7 @@ stored then decides whether some values are the fit's. The last resort is the us
 taken by name.
 """
 
+import math
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -67,7 +68,9 @@ def recover_fitted_data(
 
     from_columns = _values_from_columns(model, values, frame)
     row_counts = {len(values[name]) for name in from_columns or values if values[name].ndim}
-    frame_has_rows = any(_may_hold_fit(frame, row_count) for row_count in row_counts)
+    frame_has_rows = _may_hold_rearranged_fit(model, values, frame) or any(
+        _may_hold_fit(frame, row_count) for row_count in row_counts
+    )
     matches_columns = all(np.array_equal(values[name], from_columns[name]) for name in from_columns)
     if matches_density is None and frame_has_rows and (record is None or matches_columns):
         # Nothing vouches for the values, but nothing speaks against them either.
@@ -134,14 +137,20 @@ def _observed_variable_of_data(model: Any) -> dict[str, Variable]:
     """Return, for each `pm.Data` variable that holds observations, the variable that it feeds."""
     observations = {}
     for observed in observed_variables(model):
-        source = model.rvs_to_values[observed]
-        # PyMC may have wrapped the data, in a cast for instance.
-        while source.owner is not None and len(source.owner.inputs) == 1:
-            source = source.owner.inputs[0]
+        source = _source_of_observations(model, observed)
         for name, variable in data_variables(model).items():
             if variable is source:
                 observations[name] = observed
     return observations
+
+
+def _source_of_observations(model: Any, observed: Variable) -> Variable:
+    """Return the constant or the `pm.Data` that holds a variable's observations."""
+    source = model.rvs_to_values[observed]
+    # PyMC may have wrapped the data, in a cast for instance.
+    while source.owner is not None and len(source.owner.inputs) == 1:
+        source = source.owner.inputs[0]
+    return source
 
 
 def _may_be_overwritten(idata: Any, record: Any) -> bool:
@@ -174,6 +183,19 @@ def _values_from_columns(model: Any, values: DataValues, frame: pd.DataFrame) ->
 def _may_hold_fit(frame: pd.DataFrame, row_count: int) -> bool:
     """Return whether a frame has this many rows, perhaps once missing values are dropped."""
     return row_count == len(frame) or any(len(rows) for rows in complete_rows(frame, row_count))
+
+
+def _may_hold_rearranged_fit(model: Any, values: DataValues, frame: pd.DataFrame) -> bool:
+    """Return whether a frame may be the long form of observed matrices, or of several sites."""
+    data = {variable: values[name] for name, variable in data_variables(model).items()}
+    shapes = []
+    for observed in observed_variables(model):
+        source = _source_of_observations(model, observed)
+        shapes.append(np.shape(data.get(source, getattr(source, "data", ()))))
+    # PyMC flattens a matrix of observations that has missing values.
+    is_imputed = any(observed.name.endswith("_observed") for observed in observed_variables(model))
+    is_rearranged = len(shapes) > 1 or any(len(shape) > 1 for shape in shapes)
+    return (is_rearranged or is_imputed) and _may_hold_fit(frame, sum(map(math.prod, shapes)))
 
 
 def _matches_stored_log_density(

@@ -23,34 +23,30 @@ from lsmjax.model.rows import Factor
 
 def match_rows(
     frame: pd.DataFrame,
-    values: np.ndarray,
-    entries: np.ndarray,
-    site_sizes: Sequence[int],
+    observed: np.ndarray,
+    subscripts: Sequence[np.ndarray],
+    sites: np.ndarray,
     name: str | None,
 ) -> Iterator[np.ndarray]:
     """Yield each way of giving every row an entry that has its response, the likeliest first.
 
     Args:
         frame: The rows, as many as there are entries.
-        values: The observations, of any shape.
-        entries: The entries to be matched, in increasing order.
-        site_sizes: If several sites were joined to make the observations, the size of each.
+        observed: The observation of each entry.
+        subscripts: Each entry's position along two or more axes, or nothing if it has no such axes.
+        sites: The number of each entry's observed site, in increasing order.
         name: The column that the observations are named after, if any.
 
     Yields:
         The entry of each row.
     """
     data = CandidateColumns(frame)
-    observed = values.ravel()[entries]
     for responses in _responses_of_rows(data, observed, name):
-        if values.ndim > 1:
-            subscripts = np.unravel_index(entries, values.shape)
-            matches = _match_by_axes(data, responses, observed, subscripts)
-        else:
-            sites = np.searchsorted(np.cumsum(site_sizes), entries, side="right")
-            matches = _match_by_sites(data, responses, observed, sites)
-        for match in itertools.chain(matches, _match_by_value(responses, observed)):
-            yield entries[match]
+        if subscripts:
+            yield from _match_by_axes(data, responses, observed, subscripts)
+        if sites.any():
+            yield from _match_by_sites(data, responses, observed, sites)
+        yield from _match_by_value(responses, observed)
 
 
 def _responses_of_rows(
@@ -164,8 +160,6 @@ def _match_by_sites(
         observed: The observations, site after site.
         sites: The site of each observation.
     """
-    if not sites.any():
-        return
     factors = [data.factor(name) for name in data.columns if data.is_grouping(name)]
     coarser = [factor for factor in factors if len(factor.observed) < len(np.unique(sites))]
     cells = (_cross(first, second) for first, second in itertools.combinations(coarser, 2))

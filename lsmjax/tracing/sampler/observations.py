@@ -6,7 +6,9 @@ they must not count towards a covariate's mean, and a cell that has only such ro
 """
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,11 +18,15 @@ from lsmjax.formulas.explain.dropped import complete_rows
 from lsmjax.formulas.explain.inputs import TracedInput
 from lsmjax.formulas.explain.response import explain_response
 from lsmjax.readers.draw_matrices import Chains
-from lsmjax.tracing.graph import Node, ancestors, fitted_value, source_names
+from lsmjax.tracing.graph import Node, ancestors, fitted_value, fitted_values, source_names
 from lsmjax.tracing.sampler.imputed import is_moved_by_latents
 from lsmjax.tracing.sampler.layout import RowLayout
+from lsmjax.tracing.sampler.look_ups import is_distinct
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax.tracing.sampler.traced import TracedModel
+
+# Two indices stand for the axes of a table only if it is not much larger than the observations.
+_MOST_CELLS_AN_ENTRY = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,6 +80,29 @@ class Observations:
         likelihood = self.traced.sites.likelihood
         assert likelihood is not None
         return likelihood.site_sizes
+
+    @functools.cached_property
+    def subscripts(self) -> Sequence[np.ndarray]:
+        """Each entry's position along some axes, such as its subject and its visit.
+
+        A matrix has its own axes. For a vector they are two of the model's indices that together
+        tell all the entries apart, and if it has no such pair the result is empty.
+        """
+        values = self.values
+        if values.ndim > 1:
+            return np.unravel_index(np.arange(values.size), values.shape)
+        look_ups = [node for node in ancestors([self.traced.sites.value]) if node.kind == "gather"]
+        nodes = [node.inputs[1] for node in look_ups if node.inputs[1].shape[:-1] == values.shape]
+        arrays = fitted_values([node for node in nodes if not node.latents])
+        indices = [
+            np.unique(index, return_inverse=True)[1] for array in arrays for index in array.T
+        ]
+        for first, second in itertools.combinations(indices, 2):
+            cell_count = (first.max() + 1) * (second.max() + 1)
+            cells = first * (second.max() + 1) + second
+            if cell_count <= _MOST_CELLS_AN_ENTRY * values.size and is_distinct(cells):
+                return first, second
+        return ()
 
     def reshaped(self, shape: tuple[int, ...]) -> "Observations":
         """Return the same observations in another shape."""

@@ -82,11 +82,13 @@ def _match_by_response(frame: pd.DataFrame, observations: Observations) -> Itera
     if len(entry_sets[0]) < values.size and np.isfinite(values).all():
         entry_sets.append(np.arange(values.size))
     for entries in entry_sets:
+        observed = values.ravel()[entries]
+        sites = np.searchsorted(np.cumsum(observations.site_sizes), entries, side="right")
         for rows in complete_rows(frame, len(entries)):
+            subscripts = [positions[entries] for positions in observations.subscripts]
             candidates = frame.iloc[rows]
-            site_sizes = observations.site_sizes
-            for match in match_rows(candidates, values, entries, site_sizes, observations.name):
-                yield _at_entries(candidates, match, values.shape)
+            for match in match_rows(candidates, observed, subscripts, sites, observations.name):
+                yield _at_entries(candidates, entries[match], values.shape)
 
 
 def _place_uncensored_rows(frame: pd.DataFrame, observations: Observations) -> Iterator[Placement]:
