@@ -101,7 +101,7 @@ def _random_response(random: np.random.Generator, likelihood: str, count: int) -
 
 
 def label(name: str, number: int, labels: str) -> Any:
-    """Return what the user's frame calls a level. Text labels sort in another order than numbers."""
+    """Return what the user's frame calls a level. Text labels sort unlike their numbers."""
     if labels == "integers" and name != "arm":
         return 101 + 3 * number
     if name == "arm":
