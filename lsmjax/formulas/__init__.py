@@ -30,4 +30,5 @@ What those steps use:
 - `stateful.py` has `center`, `scale`, `poly` and `bs`, and `splines.py` the B-spline basis.
 - `explain/` works out, from an array's values, how the data's columns made it. `aliases.py` puts a
   model that was explained so in terms of other columns that say the same.
+- `stored_columns.py` uses it to find a formula's covariates that were computed from its others.
 """

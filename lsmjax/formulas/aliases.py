@@ -113,7 +113,7 @@ def _switch_to_alias(model: Model, name: str, fixed_names: Collection[str]) -> M
             _wrap_if_present(model.predictor.support, recipes, factor_names),
         )
     else:
-        terms = _switch_terms(model.predictor.terms, name, recipes, factor_names)
+        terms = switch_terms(model.predictor.terms, name, recipes, factor_names)
         new_predictor = dataclasses.replace(model.predictor, terms=terms)
 
     outdated = tuple(f"{column} follows " for column in alias.predictors)
@@ -127,27 +127,28 @@ def _switch_to_alias(model: Model, name: str, fixed_names: Collection[str]) -> M
     )
 
 
-def _switch_terms(
+def switch_terms(
     terms: Terms, alias_name: str, recipes: Mapping[str, Recipe], factor_names: Collection[str]
 ) -> Terms:
-    """Rewrite the terms of a design that had no formula, so that they read an alias.
+    """Rewrite a design's terms so that they compute some predictors from other columns.
 
     Args:
         terms: The terms.
-        alias_name: The column that is now a variable of the grid.
-        recipes: The predictors that it replaces, each with the recipe that computes it.
+        alias_name: The column that is now a variable of the grid, or else one that is computed.
+        recipes: The predictors that are replaced, each with the recipe that computes it.
         factor_names: Those of them that are factors.
     """
 
     def switch_piece(piece: TermPiece) -> TermPiece:
+        computes_alias = isinstance(piece, Basis) and _recipes_read(piece, alias_name)
+        if recipes.keys().isdisjoint(piece.variables) and not computes_alias:
+            return piece
         if not isinstance(piece, Basis):
-            if recipes.keys().isdisjoint(piece.variables):
-                return piece
             piece = Basis(piece.variables, alias_name, piece.values, piece.values)
         piece_recipes = {name: recipes[name] for name in piece.variables if name in recipes}
         variables = [name for name in piece.variables if name not in piece_recipes]
         variables += [name for recipe in piece_recipes.values() for name in recipe.variables]
-        if _recipes_read(piece, alias_name):
+        if computes_alias and alias_name not in recipes:
             variables.append(alias_name)
         return Basis(
             tuple(dict.fromkeys(variables)),

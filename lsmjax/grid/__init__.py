@@ -13,4 +13,5 @@ Read `grid.py` first. Then, in the order in which a call passes through them:
 - `weights.py` and `user_weights.py` give each row its cells, as a `Mixture` (`mixture.py`).
 
 `row_groups.py`, `levels.py` and `text.py` hold small tools for codes, labels and text.
+- `stored_columns.py` deals with a covariate that was computed from others, such as a square.
 """

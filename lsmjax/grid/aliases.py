@@ -33,7 +33,7 @@ def apply_aliases(model: Model, grid: Grid, arguments: object) -> tuple[Model, G
         name for alias in origins.aliases.values() for name in alias.replaced_predictors
     )
     all_names = {*grid.axes, *origins.aliases, *origins.outcomes, *replaceable_names}
-    mentioned_names = list(dict.fromkeys(_find_mentions(arguments, all_names)))
+    mentioned_names = list(dict.fromkeys(find_mentions(arguments, all_names)))
     if grid.axes.keys() >= set(mentioned_names):
         return model, grid
 
@@ -71,7 +71,7 @@ def apply_aliases(model: Model, grid: Grid, arguments: object) -> tuple[Model, G
     return new_model, new_grid
 
 
-def _find_mentions(argument: object, names: Collection[str]) -> Iterator[str]:
+def find_mentions(argument: object, names: Collection[str]) -> Iterator[str]:
     """Yield the names that occur in text, in a list of texts, or as the keys of a dict or frame."""
     if isinstance(argument, str):
         longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
@@ -80,4 +80,4 @@ def _find_mentions(argument: object, names: Collection[str]) -> Iterator[str]:
     items = getattr(argument, "columns", argument)
     if isinstance(items, Mapping | list | tuple | pd.Index):
         for item in items:
-            yield from _find_mentions(item, names)
+            yield from find_mentions(item, names)

@@ -29,6 +29,7 @@ from lsmjax.grid.reference import (
     unused_name,
 )
 from lsmjax.grid.specs import Specs, read_grouped_specs
+from lsmjax.grid.stored_columns import apply_stored_columns
 from lsmjax.grid.weights import Weights, scheme_name
 from lsmjax.inference import verbs
 from lsmjax.inference.analysis import Analysis
@@ -117,6 +118,21 @@ class GridAnalysis(NamedTuple):
         model, grid = apply_aliases(self.predictions.model, self.predictions.grid, arguments)
         return self._replace(predictions=self.predictions.replace(model=model, grid=grid))
 
+    def for_table(self, weights: Weights, *shown: object, var: str | None = None) -> "GridAnalysis":
+        """Prepare the grid for one table: in the user's terms, and on the scale that is averaged.
+
+        Args:
+            weights: How the table averages.
+            shown: The arguments that name its variables, such as `specs` and `by`.
+            var: Its covariate, if it is a table of slopes.
+        """
+        predictions = self.in_terms_of(*shown, var).predictions
+        model, grid = apply_stored_columns(
+            predictions.model, predictions.grid, (*shown, predictions.submodel), var
+        )
+        prepared = self._replace(predictions=predictions.replace(model=model, grid=grid))
+        return prepared.on_scale_for_weights(weights)
+
     def with_settings(self, later: Settings, tran: Transformation | None = None) -> "GridAnalysis":
         """Apply further settings, and any `tran=` that declares the response's transformation."""
         predictions = self.predictions
@@ -152,11 +168,12 @@ class GridAnalysis(NamedTuple):
 
     def cells(self) -> Analysis:
         """Make the analysis that has a row for each cell of the grid."""
-        grid = self.predictions.grid
+        predictions = self.for_table("equal").predictions
+        grid = predictions.grid
         # With every axis marked as chosen, showing a covariate does not ask for other values of it.
         grid = dataclasses.replace(grid, named_in_cov_reduce=frozenset(grid.axes))
         variables = [name for name in grid.axes if name not in grid.linked]
-        estimand = self.predictions.replace(grid=grid).means(variables)
+        estimand = predictions.replace(grid=grid).means(variables)
         return Analysis(
             estimand, self.estimates, SummaryDefaults(infer=(False, False)), self.settings
         )
@@ -175,7 +192,7 @@ class GridAnalysis(NamedTuple):
             The means, and `specs` and `by` as they were read.
         """
         weights = weights_or_default(weights)
-        predictions, estimates, settings = self.in_terms_of(specs, by).on_scale_for_weights(weights)
+        predictions, estimates, settings = self.for_table(weights, specs, by)
         parsed_specs = read_grouped_specs(specs, by, predictions.grid.axes)
         estimand, estimates = estimate_marginal_means(
             predictions, estimates, parsed_specs.names, parsed_specs.by, weights
@@ -205,9 +222,7 @@ class GridAnalysis(NamedTuple):
             The trends, and `specs` and `by` as they were read.
         """
         weights = weights_or_default(weights)
-        predictions, estimates, settings = self.in_terms_of(specs, by, var).on_scale_for_weights(
-            weights
-        )
+        predictions, estimates, settings = self.for_table(weights, specs, by, var=var)
         has_several_degrees = read_max_degree(max_degree) > 1
         trend = read_trend(var, delta, predictions.grid.rows)
         variables = list(predictions.grid.axes)
@@ -298,7 +313,8 @@ def _integrate_random_effects(model: Model, options: GridOptions) -> Model:
         raise LsmjaxError(
             "offset= cannot enter this model's integral. Set its exposure variable with at=."
         )
-    return population_of(model).integrate(model, groups)
+    integrated = population_of(model).integrate(model, groups)
+    return dataclasses.replace(integrated, was_given_data=model.was_given_data)
 
 
 def _read_integrated_groups(integrate: object) -> list[str]:

@@ -119,6 +119,8 @@ class Model:
         typical: A note to print if there is a link or a transformation, which warns that the
             prediction for a typical group is not the mean over groups.
         source: What can make this model again with other keywords, such as `mode=`, if anything.
+        was_given_data: Whether the user gave `data=`. A covariate that was computed from other
+            predictors, such as a stored square, then follows them on the grid.
     """
 
     rows: Rows
@@ -140,6 +142,7 @@ class Model:
     relative: bool = dataclasses.field(default=False, kw_only=True)
     typical: str = dataclasses.field(default="", kw_only=True)
     source: ModelSource | None = dataclasses.field(default=None, kw_only=True)
+    was_given_data: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         parameter_count = len(self.parameters.names)

@@ -104,6 +104,8 @@ def adapt(
         keywords["vcov"] = vcov
         vcov = None
     model = adapter(fit, keywords, caller_keywords)
+    if data is not None:
+        model = dataclasses.replace(model, was_given_data=True)
     # A model of draws refuses any covariance, and its caller says why.
     if isinstance(vcov, str) and model.uncertainty is not None and not model.uncertainty.has_draws:
         raise UnsupportedError(

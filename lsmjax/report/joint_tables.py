@@ -81,7 +81,7 @@ def model_terms_table(
         confounded: Whether to add a test of the estimable effects that belong to no one term.
     """
     estimates, approximation_notes = approximate_replicated_parameters(grid.estimates)
-    predictions = grid.on_scale_for_weights(weights).predictions
+    predictions = grid.for_table(weights, by).predictions
     wald = estimates.require_wald("joint_tests")
     by_names = read_names(by, predictions.grid.axes)
     submodel = predictions.submodel
