@@ -174,7 +174,7 @@ def ordinal(
         stopping: Whether F gives P(Y = j | Y >= j) instead, as in a stopping-ratio model.
     """
     mode = choose("mode", "latent" if mode is None else mode, ORDINAL_MODES)
-    rescaling = _read_rescale(rescale, mode)
+    rescaling = read_rescale(rescale, mode)
     cut_count = len(cuts)
     column_count = len(terms.names)
     if cut_count != len(levels) - 1 or len(slopes) != column_count:
@@ -291,7 +291,7 @@ def multinomial(
     return ModePredictor(predictor, outcomes, link, (note,), loadings[1:], constant_sum=True)
 
 
-def _read_rescale(rescale: object, mode: str) -> tuple[float, float] | None:
+def read_rescale(rescale: object, mode: str) -> tuple[float, float] | None:
     """Check the user's `rescale=`, and return its shift and multiplier, or None if it is absent."""
     if rescale is None:
         return None

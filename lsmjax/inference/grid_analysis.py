@@ -67,6 +67,11 @@ class GridAnalysis(NamedTuple):
         options = options.replace(df=adapted.df, vcov=adapted.vcov)
 
         model = adapted.model
+        if options.offset is not None and model.offset_rule is not None:
+            offset = _read_offset(options.offset)
+            if not model.offset_rule.is_added(offset):
+                model = model.offset_rule.model_with(offset)
+                options = options.replace(offset=None)
         if options.integrate is not None and options.integrate is not False:
             model = _integrate_random_effects(model, options)
             # The integral is the mean of the response itself, so it has used up `tran=`.
@@ -97,7 +102,14 @@ class GridAnalysis(NamedTuple):
             grid = dataclasses.replace(grid, nesting=declared_nesting(options.nesting, grid.rows))
         predictions = predictions.replace(grid=grid)
         if options.offset is not None:
-            predictions = predictions.replace(offset=_read_offset(options.offset))
+            offset = _read_offset(options.offset)
+            rule = predictions.model.offset_rule
+            if rule is not None and not rule.is_added(offset):
+                raise LsmjaxError(
+                    "offset= cannot change a grid of this model, as it must go inside the model's "
+                    "function. Pass it with the model, to ref_grid or lsmeans."
+                )
+            predictions = predictions.replace(offset=offset)
         if options.vcov is not None:
             estimates = estimates.with_vcov(options.vcov)
         if options.covariates is not None:

@@ -91,6 +91,24 @@ class ModelSource(abc.ABC):
         """Return the model under the keywords that the user gave."""
 
 
+class OffsetRule(abc.ABC):
+    """How `offset=` applies to a model whose own offset, if any, lies inside its function."""
+
+    @abc.abstractmethod
+    def is_added(self, offset: float) -> bool:
+        """Return whether an offset is just added to the predictions, as it is without a rule.
+
+        If not, the model must be made anew by `model_with`.
+
+        Raises:
+            LsmjaxError: If the offset can be applied in neither way.
+        """
+
+    @abc.abstractmethod
+    def model_with(self, offset: float) -> "Model":
+        """Return the model with an offset in place of its own, and with a note that says so."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """A fitted model or a posterior, described without reference to the library that made it.
@@ -121,6 +139,7 @@ class Model:
         source: What can make this model again with other keywords, such as `mode=`, if anything.
         was_given_data: Whether the user gave `data=`. A covariate that was computed from other
             predictors, such as a stored square, then follows them on the grid.
+        offset_rule: How `offset=` applies, if the model's own offset is not in its `rows`.
     """
 
     rows: Rows
@@ -143,6 +162,7 @@ class Model:
     typical: str = dataclasses.field(default="", kw_only=True)
     source: ModelSource | None = dataclasses.field(default=None, kw_only=True)
     was_given_data: bool = dataclasses.field(default=False, kw_only=True)
+    offset_rule: OffsetRule | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         parameter_count = len(self.parameters.names)

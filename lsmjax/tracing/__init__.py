@@ -21,6 +21,7 @@ Read `graph.py` first, and then the `__init__.py` of the route that you need.
 
 - `graph.py`: the graph of a traced function, and how to evaluate part of it.
 - `scans.py`: opening up a loop whose steps do not depend on one another.
+- `graph_edits.py`: making a new graph from a traced one.
 - `uses.py`: which arrays of whole numbers are labels. Both routes decide that here.
 - `columns.py`: the data's columns as arrays for the user's code, and as predictors.
 - `messages.py`: the phrases that the notes and errors of both routes share.

@@ -117,6 +117,16 @@ def numpyro():
     return lsm.from_numpyro(found, PIGS[["source", "percent"]], model=own.sampled)
 
 
+def ordinal_with_offset():
+    data = PIGS[["source", "percent"]].assign(pen=np.arange(len(PIGS)) % 4)
+    source = pd.factorize(data.source, sort=True)[0]
+    arguments = source, data.percent.to_numpy(), data.pen.to_numpy(), None
+    found = {"level": draws()[:, 1:4], "effect": draws()[:, 2:]}
+    posterior = lsm.from_numpyro(found, data, model=functools.partial(own.graded, *arguments))
+    options = {"mode": "linear.predictor", "offset": 2.0, "integrate": "pen"}
+    return posterior, lsm.lsmeans(posterior, "source", by="cut", **options)
+
+
 def bambi(formula, **options):
     from tests.adapters.test_bambi import drawn
 
@@ -301,6 +311,8 @@ CASES = {
     "function-linest": lambda: lsm.linest(fitted_function(), np.eye(4)),
     "numpyro": numpyro,
     "numpyro-means": lambda: lsm.lsmeans(numpyro(), "source"),
+    "numpyro-with-modes": lambda: ordinal_with_offset()[0],
+    "numpyro-mode-and-offset": lambda: ordinal_with_offset()[1],
     "as-written": as_written,
     "group-predictor": with_group_predictor,
     "as-written-population": lambda: lsm.lsmeans(

@@ -87,3 +87,14 @@ def by_farm(farm, soil, height, y):
 
 def height_from_age(rows):
     return {"height": np.arctan(np.asarray(rows["age"]) / 30)}
+
+
+def graded(source, percent, group, grade):
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+
+    level = numpyro.sample("level", dist.Normal().expand([3]))
+    effect = numpyro.sample("effect", dist.Normal(0, 0.5).expand([4]))
+    eta = level[source] + effect[group] + jnp.log(percent)
+    numpyro.sample("grade", dist.OrderedLogistic(eta, jnp.array([2.0, 3.0])), obs=grade)

@@ -161,7 +161,7 @@ def _with_own_mean(distribution: Any, unknown: Distribution[Array]) -> Distribut
         return unknown
     if callable(mean):
         return dataclasses.replace(unknown, cause=f"{unknown.label}.mean is not a property")
-    return dataclasses.replace(unknown, kind="given mean", parameters=(mean,))
+    return dataclasses.replace(unknown, mean=mean)
 
 
 def _translate_as(

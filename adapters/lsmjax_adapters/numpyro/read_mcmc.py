@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsmjax.extend import Array, LsmjaxError, Model, as_transform, suggests_keywords
+from lsmjax.extend import Array, LsmjaxError, Model, suggests_keywords
 from lsmjax.readers.containers import (
     as_single_chain,
     is_xarray_or_arviz,
@@ -15,6 +15,7 @@ from lsmjax.readers.containers import (
 )
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import read_frame
+from lsmjax.tracing.sampler.links import named_link
 from lsmjax.tracing.sampler.read_sampler import model_from_sampler
 from lsmjax.tracing.sampler.traced import snapshot
 from lsmjax_adapters.numpyro.arguments import arguments_by_name, is_variadic, named_parameters
@@ -76,7 +77,7 @@ def from_numpyro(
         >>> lsm.lsmeans(posterior, "arm").summary()["estimate"].tolist()
         [0.2, 1.2]
     """
-    transform = as_transform(link)
+    transform = None if link is None else named_link(link)
     frame = read_frame(data)
     is_mcmc = hasattr(mcmc, "get_samples")
     fit = _read_mcmc(mcmc, model) if is_mcmc else _read_bare_draws(mcmc, model)

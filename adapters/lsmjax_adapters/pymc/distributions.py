@@ -80,10 +80,9 @@ _FAMILIES: dict[str, tuple[str, Callable[..., Sequence[Variable]]]] = {
     "DirichletRV": ("Dirichlet", _same),
     "MultinomialRV": ("multinomial", _same),
     "DirichletMultinomialRV": ("Dirichlet-multinomial", _same),
-    "MatrixNormalRV": ("given mean", _first),
-    "KroneckerNormalRV": ("given mean", _first),
-    "CARRV": ("given mean", _first),
 }
+# The other operations whose first parameter is their mean.
+_OPERATIONS_BY_MEAN = ("MatrixNormalRV", "KroneckerNormalRV", "CARRV")
 # The other operations for which PyMC's own mean is right. The tests hold each to simulation.
 _OPERATIONS_WITH_RIGHT_MEANS = ("PolyaGammaRV", "StickBreakingWeightsRV")
 # Our kind of distribution for each function of one random variable, by its scalar operation's name.
@@ -129,7 +128,9 @@ def translate(variable: Variable) -> Distribution[Variable]:
     if class_name in _FAMILIES:
         family, convert_parameters = _FAMILIES[class_name]
         distribution = described(family, convert_parameters(*operation.dist_params(node)))
-        return dataclasses.replace(distribution, mean_is_centre=_is_t_with_free_df(distribution))
+        return dataclasses.replace(distribution, mean=_direct_mean(distribution))
+    if class_name in _OPERATIONS_BY_MEAN:
+        return dataclasses.replace(unknown, mean=operation.dist_params(node)[0])
     match class_name:
         case "MinibatchRandomVariable":
             return translate(node.inputs[0])
@@ -168,13 +169,38 @@ def _is_always_zero(distribution: Distribution[Variable]) -> bool:
     return distribution.kind == "point mass" and _constant_value(distribution.parameters[0]) == 0
 
 
-def _is_t_with_free_df(distribution: Distribution[Variable]) -> bool:
-    """Return whether a distribution is a t whose df are not fixed.
+def _direct_mean(distribution: Distribution[Variable]) -> Variable | None:
+    """Return the variable to take as a named family's mean in place of its formula, if any.
 
-    PyMC's usual priors for the df allow values below 1, and PyMC takes the centre as the mean.
+    That of a t with estimated df is its centre, as PyMC's usual priors allow less than 1 df. That
+    of `Gamma(alpha, alpha / mu)` is mu, so that the predictors of alpha are not the mean's.
     """
+    parameters = distribution.parameters
     is_t = distribution.kind in ("Student t", "multivariate t")
-    return is_t and _constant_value(distribution.parameters[-1]) is None
+    if is_t and _constant_value(parameters[-1]) is None:
+        return parameters[0]
+    if distribution.kind != "gamma":
+        return None
+    shape, scale = parameters
+    for rate in _operands(scale, "Reciprocal"):
+        quotient = _operands(rate, "TrueDiv")
+        if quotient and _without_new_axes(quotient[0]) is _without_new_axes(shape):
+            return quotient[1]
+    return None
+
+
+def _without_new_axes(variable: Variable) -> Variable:
+    while variable.owner is not None and getattr(variable.owner.op, "is_left_expand_dims", False):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def _operands(variable: Variable, scalar_operation: str) -> list[Variable]:
+    """Return a variable's operands if it is the result of some elementwise operation, else none."""
+    node = _without_new_axes(variable).owner
+    if node is None or type(getattr(node.op, "scalar_op", None)).__name__ != scalar_operation:
+        return []
+    return list(node.inputs)
 
 
 def _with_registered_mean(
@@ -191,7 +217,7 @@ def _with_registered_mean(
         mean = _mean(node.op, variable, *operands)
     except (NotImplementedError, UndefinedMomentException):
         return unknown
-    return dataclasses.replace(unknown, kind="given mean", parameters=(mean,))
+    return dataclasses.replace(unknown, mean=mean)
 
 
 def _translate_custom(
@@ -199,10 +225,20 @@ def _translate_custom(
 ) -> Distribution[Variable]:
     """Describe a `pm.CustomDist(dist=...)`, by the expression that its function returned."""
     node = variable.owner
-    expression = node.op.inner_outputs[node.outputs.index(variable)]
-    inner = _translate_expression(expression, unknown)
-    operands = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-    return jax.tree.map(lambda leaf: clone_replace(leaf, operands, rebuild_strict=False), inner)
+    # Latents that lack draws are hidden for now, so as not to pass for the expression's own noise.
+    operands = [operand.type() if random_ancestors(operand) else operand for operand in node.inputs]
+    by_inner_input = dict(zip(node.op.inner_inputs, operands, strict=True))
+    if hasattr(node.op.fgraph, "bind"):  # From PyMC 6 on, the inner graph is frozen.
+        outputs = node.op.fgraph.bind(by_inner_input)
+    else:
+        outputs = clone_replace(node.op.inner_outputs, by_inner_input, rebuild_strict=False)
+    inner = _translate_expression(outputs[node.outputs.index(variable)], unknown)
+
+    pairs = zip(operands, node.inputs, strict=True)
+    hidden = {stand_in: operand for stand_in, operand in pairs if stand_in is not operand}
+    if not hidden:
+        return inner
+    return jax.tree.map(lambda leaf: clone_replace(leaf, hidden, rebuild_strict=False), inner)
 
 
 def _translate_expression(

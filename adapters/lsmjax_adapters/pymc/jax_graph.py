@@ -18,6 +18,11 @@ from pytensor.tensor.elemwise import Elemwise
 from lsmjax.extend import Array
 from lsmjax_adapters.pymc.variables import Variable
 
+# The rewrites that regroup sums and products. They would merge an exposure with other numbers.
+_REGROUPING_REWRITES = (
+    *("local_add_canonizer", "local_mul_canonizer", "local_greedy_distributor", "add_mul_fusion"),
+)
+
 
 class SubstitutedGraph:
     """A model's graph, with arrays in place of its latents and its data.
@@ -131,7 +136,7 @@ def _convert_to_jax(graph: FunctionGraph) -> Callable[..., Any]:
     ):
         # JAX cannot raise under a trace, and PyTensor warns of each assertion that it skips.
         warnings.filterwarnings("ignore", "Skipping")
-        mode.JAX.optimizer.rewrite(graph)
+        mode.JAX.excluding(*_REGROUPING_REWRITES).optimizer.rewrite(graph)
         _use_erfcx_of_jax(graph, jax_funcify)
         return jax_funcify(graph)
 
@@ -147,7 +152,8 @@ def _use_erfcx_of_jax(graph: FunctionGraph, jax_funcify: Any) -> None:
     """
     for node in graph.toposort():
         scalar_operation: Any = getattr(node.op, "scalar_op", None)
-        if type(scalar_operation) is Erfcx:
+        # PyMC 6's PyTensor, whose operations lack this attribute, takes it from JAX already.
+        if type(scalar_operation) is Erfcx and hasattr(scalar_operation, "output_types_preference"):
             jax_funcify.register(_JaxErfcx, lambda operation, **_: jax.scipy.special.erfcx)
             replacement = _JaxErfcx(scalar_operation.output_types_preference, name="erfcx")
             graph.replace(node.outputs[0], Elemwise(replacement)(*node.inputs))

@@ -10,7 +10,6 @@ from lsmjax.extend import (
     Array,
     LsmjaxError,
     Model,
-    as_transform,
     choose,
     import_extra,
     listing,
@@ -21,6 +20,7 @@ from lsmjax.readers.containers import posterior_of, variables_of
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import read_frame
 from lsmjax.tracing.sampler.joining import several_sites_error
+from lsmjax.tracing.sampler.links import named_link
 from lsmjax.tracing.sampler.read_sampler import model_from_sampler
 from lsmjax.tracing.sampler.response import DeclaredAxis
 
@@ -73,7 +73,7 @@ def from_pymc(
     from lsmjax_adapters.pymc.fitted_data import recover_fitted_data
     from lsmjax_adapters.pymc.sampler import PyMCModel
 
-    transform = as_transform(link)
+    transform = None if link is None else named_link(link)
     frame = read_frame(data)
     target = _choose_variable(model, var, len(frame))
     draws = _draws_in_model_order(model, variables_of(posterior_of(idata)))

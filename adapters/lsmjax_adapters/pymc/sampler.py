@@ -162,7 +162,7 @@ class PyMCModel:
             kind="unknown",
             parameters=(),
             parts=(),
-            mean_is_centre=False,
+            mean=None,
         )
         return graph.compute({**quantities, "distributions": [unknown]})
 

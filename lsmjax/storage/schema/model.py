@@ -7,7 +7,8 @@ RECORDS = (
         "model",
         "lsmjax.model.model:Model",
         "rows predictor parameters uncertainty link tran sigma null_space outcomes notes "
-        "constant_sum origins population strata relative typical source was_given_data",
+        "constant_sum origins population strata relative typical source was_given_data "
+        "offset_rule",
     ),
     Record("parameters", "lsmjax.model.parameters:Parameters", "names structure shapes basis"),
     Record("working-basis", "lsmjax.model.basis:WorkingBasis", "to_coef from_coef"),

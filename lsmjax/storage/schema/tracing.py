@@ -17,7 +17,7 @@ RECORDS = (
     Record(
         "traced-run",
         "lsmjax.tracing.sampler.traced:TracedModel",
-        "sampler shapes given=inputs inputs=inputs_function columns",
+        "sampler shapes given=inputs inputs=inputs_function columns selection",
         code=MODEL_FUNCTION,
     ),
     Record(
@@ -72,6 +72,36 @@ RECORDS = (
         "traced-new-groups",
         "lsmjax.tracing.sampler.population:TracedPopulation",
         "fitted=prediction draws frame observed",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "sampler-posterior",
+        "lsmjax.tracing.sampler.read_sampler:SamplerPosterior",
+        "prediction draws frame outcome_axis link sampler_notes",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "traced-selection",
+        "lsmjax.tracing.sampler.selection:Selection",
+        "link mode offset",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "traced-mode",
+        "lsmjax.tracing.sampler.modes:Mode",
+        "name note link ordinal_link rescale",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "traced-offset",
+        "lsmjax.tracing.sampler.offsets:Offset",
+        "value search",
+        code=MODEL_FUNCTION,
+    ),
+    Record(
+        "offset-search",
+        "lsmjax.tracing.sampler.offsets:OffsetSearch",
+        "draw row_count is_linear_predictor",
         code=MODEL_FUNCTION,
     ),
     Record(

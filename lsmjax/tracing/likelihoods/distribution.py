@@ -15,8 +15,7 @@ These are the other kinds, with X a variate of the only part.
 | `hurdle` | p | The same, for an X that is never 0 |
 | `mixture` | weights, with the components last | One part for each component |
 | `stacked mixture` | weights, with the components last | One part, with an axis of components |
-| `given mean` | mean | One of which only the library's or the user's own mean is known |
-| `unknown` | | One of which nothing is known |
+| `unknown` | | One of which nothing is known, apart from any `mean` that is given |
 """
 
 import dataclasses
@@ -41,8 +40,7 @@ class Distribution(Generic[Parameter]):
         label: What messages call it, which is the library's name for it.
         is_discrete: Whether its values are whole numbers.
         event_ndim: The number of axes of one variate: 0 for a number, and 1 for a vector.
-        mean_is_centre: Whether its first parameter, a centre of symmetry, serves as its mean even
-            where the tails are too heavy for one to exist.
+        mean: Its mean, if that is given and is not to be computed from the parameters.
         cause: For the kind `unknown`, a clause that says why its mean is not known.
     """
 
@@ -52,7 +50,7 @@ class Distribution(Generic[Parameter]):
     label: str = dataclasses.field(default="", metadata=_STATIC)
     is_discrete: bool = dataclasses.field(default=False, metadata=_STATIC)
     event_ndim: int = dataclasses.field(default=0, metadata=_STATIC)
-    mean_is_centre: bool = dataclasses.field(default=False, metadata=_STATIC)
+    mean: Parameter | None = None
     cause: str = dataclasses.field(default="", metadata=_STATIC)
 
     @property

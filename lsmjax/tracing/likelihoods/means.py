@@ -40,7 +40,8 @@ def simplified(distribution: Distribution[Array]) -> Distribution[Array]:
         shift, multiplier = parameters
         loc, scale, *shapes = distribution.part.parameters
         moved = (shift + multiplier * loc, jnp.abs(multiplier) * scale, *shapes)
-        return dataclasses.replace(distribution.part, parameters=moved)
+        mean = None if distribution.part.mean is None else moved[0]
+        return dataclasses.replace(distribution.part, parameters=moved, mean=mean)
     if distribution.kind == "exp" and distribution.part.kind == "normal":
         return dataclasses.replace(distribution.part, kind="log-normal")
     return distribution
@@ -56,8 +57,8 @@ def mean_of(distribution: Distribution[Array]) -> Array:
     """
     kind = distribution.kind
     parameters = distribution.parameters
-    if distribution.mean_is_centre:
-        return parameters[0]
+    if distribution.mean is not None:
+        return jnp.asarray(distribution.mean, float)
     if kind in FAMILY_MEANS:
         return FAMILY_MEANS[kind](*parameters)
     if kind in FAMILIES_WITHOUT_MEAN:
@@ -65,8 +66,6 @@ def mean_of(distribution: Distribution[Array]) -> Array:
     if kind in _SMOOTH_FUNCTIONS:
         return _mean_of_smooth_function(distribution)
     match kind:
-        case "given mean":
-            return parameters[0]
         case "affine":
             shift, multiplier = parameters
             return shift + multiplier * mean_of(distribution.part)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, ndtr
+from jax.scipy.special import betainc, erfc, gammainc, gammaincc, gammaln
 
 from lsmjax.engine.arrays import Array
 from lsmjax.tracing.likelihoods.distribution import Distribution, UnknownMeanError
@@ -70,8 +70,12 @@ def _gamma_probability(x: Array, is_upper: bool, shape: Array | float) -> Array:
     return gammainc(shape, x)
 
 
+def _normal_survival(z: Array) -> Array:
+    return erfc(z / math.sqrt(2)) / 2
+
+
 def _normal_upper_tail(z: Array) -> Tail:
-    return Tail(ndtr(-z), jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
+    return Tail(_normal_survival(z), jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
 
 
 def _laplace_upper_tail(z: Array) -> Tail:
@@ -124,7 +128,7 @@ def _log_normal_tail(t: Array, is_upper: bool, loc: Array, scale: Array) -> Tail
     sign = 1 if is_upper else -1
     z = (jnp.log(t) - loc) / scale
     mean = FAMILY_MEANS["log-normal"](loc, scale)
-    return Tail(ndtr(-sign * z), mean * ndtr(-sign * (z - scale)))
+    return Tail(_normal_survival(sign * z), mean * _normal_survival(sign * (z - scale)))
 
 
 def _power_of_gamma_tail(

@@ -44,6 +44,12 @@ Read `read_sampler.py` first, and then the files in this order.
 - `posterior.py`: the `Model` of a prediction and its draws.
 - `support.py`: the cells of a grid that the data do not inform.
 - `response.py`: what the likelihood says of the predictions' classes, scale and residual SD.
+- `links.py`: the links that a model applies without naming them.
+- `selection.py`: what to predict under `mode=` and `offset=`, which the next three files serve.
+- `modes.py`: the likelihood's other quantities, such as an ordinal model's latent score.
+- `offsets.py`: finding and replacing an exposure that is written into the model.
+- `offset_checks.py`: whether an offset may be added to a model that has no exposure.
+- `density_terms.py`: the factors, potentials and soft constraints that change a prior.
 - `pooling.py`: which latents are random effects.
 - `new_groups.py`: which effects a new group gets afresh, and how they are drawn.
 - `population.py`: `integrate=`.

@@ -25,9 +25,9 @@ from lsmjax.tracing.sampler.new_groups import Renewal
 from lsmjax.tracing.sampler.observations import Observations
 from lsmjax.tracing.sampler.placements import Placement, only_observed_rows, propose_placements
 from lsmjax.tracing.sampler.prediction import SlicedModel, TracedPrediction
+from lsmjax.tracing.sampler.selection import Selection
 from lsmjax.tracing.sampler.sites import InputsFunction, Sampler
 from lsmjax.tracing.sampler.traced import TracedModel
-from lsmjax.transforms.transform import Transform
 
 # Each placement of the rows takes a full search, so no more than this many are tried.
 _MOST_PLACEMENTS = 200
@@ -56,13 +56,13 @@ class FittedRowsSearch:
     Attributes:
         sampler: The library's model, with the inputs of its fit.
         draws: Each variable's draws, of shape (chain, draw, ...).
-        link: The user's link.
+        selection: The user's link, and the other options that change what is predicted.
         inputs_function: The user's `inputs=`.
     """
 
     sampler: Sampler
     draws: Mapping[str, Chains]
-    link: Transform | None
+    selection: Selection
     inputs_function: InputsFunction | None
 
     def find(self, frame: pd.DataFrame) -> FittedRows:
@@ -121,7 +121,9 @@ class FittedRowsSearch:
             columns = numeric_arrays(frame)
         inputs = {**sampler.fitted, **from_columns, **replacements}
         shapes = shapes_of_one_draw(dict(self.draws))
-        return TracedModel(sampler, shapes, inputs, inputs_function, columns)
+        return TracedModel(
+            sampler, shapes, inputs, inputs_function, columns, selection=self.selection
+        )
 
     def _explain_placement(
         self, traced: TracedModel, placement: Placement, observations: Observations | None
@@ -156,7 +158,9 @@ class FittedRowsSearch:
         imputed_names = find_imputed_columns(frame, sliced.slicer.imputed_entries)
         if imputed_names:
             frame = fill_gaps(frame, imputed_names)
-        prediction = TracedPrediction.from_fitted_rows(sliced, frame, observed, self.link)
+        prediction = TracedPrediction.from_fitted_rows(
+            sliced, frame, observed, self.selection.link_to_apply
+        )
         return FittedRows(prediction, frame, observed, imputed_names)
 
     def _explain_other_rows(self, fit: TracedModel, frame: pd.DataFrame) -> FittedRows:
@@ -197,7 +201,9 @@ class FittedRowsSearch:
         fit_checks.check_placeholders_unused(sliced, placeholders, len(frame), fitted_count)
         observations = Observations.read(traced, self.draws)
         observed = None if observations is None else observations.place(*placement)[1]
-        prediction = TracedPrediction.from_fitted_rows(sliced, frame, observed, self.link)
+        prediction = TracedPrediction.from_fitted_rows(
+            sliced, frame, observed, self.selection.link_to_apply
+        )
         fit_checks.check_levels_on_other_rows(prediction, fitted_count)
         return FittedRows(prediction, frame, observed)
 

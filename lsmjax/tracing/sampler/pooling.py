@@ -1,16 +1,18 @@
 """Finding a model's random effects: the arrays of latents whose distribution is estimated.
 
-Such an array is *pooled*, as its entries inform one another. A model says so in one of two ways.
+Such an array is *pooled*, as its entries inform one another. A model says so in one of three ways.
 
 - Centred: the prior depends on other latents, as in `effect ~ Normal(0, tau)`.
 - Non-centred: effects about zero are multiplied by a latent scale, as in `tau * raw_effect`, or by
   a latent square matrix, which is a root of their covariance.
+- By a factor or a potential, which ties the effects to a latent scale.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from lsmjax.tracing.graph import Node, ancestors, fitted_value
+from lsmjax.tracing.sampler.density_terms import find_prior_terms
 from lsmjax.tracing.sampler.sites import LatentPrior, Sites
 from lsmjax.tracing.uses import RESHAPING
 
@@ -47,6 +49,12 @@ def find_pooled_latents(sites: Sites[Node], row_count: int) -> PooledLatents:
         if parents:
             effects.add(name)
             scales |= parents & bounded
+
+    for term in find_prior_terms(sites, row_count):
+        hyperparameters = (term.partners & bounded) | (term.partners - sites.value.latents)
+        if hyperparameters:
+            effects.add(term.latent)
+            scales |= hyperparameters & bounded
 
     # A non-centred effect may be scaled on its way to the value, or on its way to another's prior.
     prior_parameters = [node for prior in array_priors.values() for node in prior.parameters]

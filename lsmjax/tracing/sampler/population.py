@@ -15,7 +15,7 @@ import pandas as pd
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
 from lsmjax.formulas.explain.inputs import Input
-from lsmjax.model.model import FunctionPredictor, Model
+from lsmjax.model.model import FunctionPredictor, Model, OffsetRule
 from lsmjax.model.parameters import Parameters
 from lsmjax.model.rows import Columns, Factor
 from lsmjax.population.interface import Population
@@ -33,6 +33,7 @@ from lsmjax.population.quadrature import (
 )
 from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.columns import count_rows
+from lsmjax.tracing.sampler.density_terms import find_prior_terms
 from lsmjax.tracing.sampler.new_groups import Renewal
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
 from lsmjax.tracing.sampler.posterior import numeric_factors_note, parameter_mask, posterior_model
@@ -78,6 +79,17 @@ class _MeanOverDeviates:
     def __call__(self, theta: Array, columns: Columns) -> Array:
         of_deviates = functools.partial(self.prediction, theta, columns)
         return self.rule.mean(of_deviates, count_rows(columns))
+
+
+@dataclasses.dataclass(frozen=True)
+class _NoLaterOffset(OffsetRule):
+    """The rule of population means that have undone a link, and so can take no offset."""
+
+    def is_added(self, offset: float) -> bool:
+        return False
+
+    def model_with(self, offset: float) -> Model:
+        raise LsmjaxError("offset= cannot change a mean over new groups. Give it with integrate=.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,7 +159,8 @@ class TracedPopulation(Population):
             uncertainty=uncertainty,
             outcomes=model.outcomes,
             notes=notes,
-            constant_sum=model.constant_sum,
+            constant_sum=model.constant_sum and model.link is None,
+            offset_rule=_NoLaterOffset() if model.link or model.tran else model.offset_rule,
             origins=dataclasses.replace(renewed.origins, outcomes=model.origins.outcomes),
         )
 
@@ -174,6 +187,15 @@ class TracedPopulation(Population):
                 f"{sliced.subject} has no group effects whose distribution is estimated. To "
                 "integrate over a fixed distribution, name the grouping variable in integrate=."
             )
+        renewed_names = {latent.name for latent in renewed_latents}
+        for term in find_prior_terms(fitted.traced.sites, len(self.frame)):
+            if term.latent in renewed_names:
+                raise LsmjaxError(
+                    f"The latent {term.latent!r} has no distribution for one new group: the "
+                    f"model's {term.name!r} is a factor, a potential or a constraint that changes "
+                    "its prior, or cannot be told from one. Write the whole prior as the latent's "
+                    "own distribution, or leave out integrate= to average over the fitted groups."
+                )
         return sliced
 
     def _response_has_residual(self, model: Model) -> bool:

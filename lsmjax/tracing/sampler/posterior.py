@@ -10,6 +10,7 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.model.model import FunctionPredictor, Model
 from lsmjax.model.rows import Rows
 from lsmjax.readers.draw_matrices import Chains, side_by_side
+from lsmjax.tracing.graph import Node, ancestors, fitted_value
 from lsmjax.tracing.messages import labels_note
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
 from lsmjax.tracing.sampler.prediction import TracedPrediction
@@ -43,12 +44,56 @@ def posterior_model(prediction: TracedPrediction, draws: Mapping[str, Chains]) -
 
 
 def _weighted_rows(prediction: TracedPrediction) -> Rows:
-    """Return the fitted rows with their weights. One whose response is masked has none."""
+    """Return the fitted rows with their weights. One whose response is masked has none.
+
+    As in a fit, a row's weight is its prior weight times its trials.
+    """
     weights = prediction.sliced.layout.weights
     frequency = None
     if weights is not None and not weights.all():
         frequency = weights > 0
+    trials = _trials_as_weights(prediction)
+    if trials is not None:
+        weights = trials if weights is None else weights * trials
     return dataclasses.replace(prediction.explanation.rows, weights=weights, frequency=frequency)
+
+
+def _trials_as_weights(prediction: TracedPrediction) -> np.ndarray | None:
+    """Return each row's trials, if they differ and its prediction is for one trial, not a count."""
+    sliced = prediction.sliced
+    sites = sliced.traced.sites
+    if sites.likelihood is None or sites.likelihood.trials is None:
+        return None
+    node = sites.likelihood.trials
+    if sites.is_mean:
+        predicts_counts = sites.mode in ("", "count")
+    else:
+        predicts_counts = _share_an_array(sites.value, node)
+    if predicts_counts or node.latents:
+        return None
+
+    trials = fitted_value(node)
+    if sites.likelihood.family == "multinomial":
+        trials = trials[..., 0]
+    row_axes = list(sliced.output.positions)
+    row_shape = tuple(sites.value.shape[axis] for axis in row_axes)
+    lengths = zip(reversed(trials.shape), reversed(row_shape), strict=False)
+    if trials.ndim > len(row_shape) or any(length not in (1, rows) for length, rows in lengths):
+        return None
+    positions = tuple(rows.values for rows in sliced.output.positions.values())
+    trials = np.broadcast_to(trials, row_shape)[positions]
+    if len(trials) != prediction.explanation.count or not np.ptp(trials):
+        return None
+    return trials
+
+
+def _share_an_array(first: Node, second: Node) -> bool:
+    """Return whether two nodes are made from one array of data, which may have been copied."""
+    first_arrays, second_arrays = (
+        [node.value for node in ancestors([root]) if node.value is not None and node.value.size > 1]
+        for root in (first, second)
+    )
+    return any(np.array_equal(one, other) for one in first_arrays for other in second_arrays)
 
 
 def _latents_informed_indirectly(prediction: TracedPrediction) -> set[str]:

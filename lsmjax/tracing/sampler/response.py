@@ -1,6 +1,7 @@
 """What a model's likelihood says of its predictions: their classes, scale and residual SD."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -27,10 +28,14 @@ from lsmjax.tracing.graph import (
     source_names,
 )
 from lsmjax.tracing.sampler.fit_checks import agree_in_float32
+from lsmjax.tracing.sampler.links import link_of_deterministic
+from lsmjax.tracing.sampler.modes import CLASS_FAMILIES, CUT_MODES
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
 from lsmjax.tracing.sampler.prediction import TracedPrediction
+from lsmjax.tracing.sampler.selection import Selection
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax.tracing.sampler.traced import TracedModel
+from lsmjax.transforms.named import as_transform
 from lsmjax.transforms.transform import Transform
 from lsmjax.uncertainty.sigma import Sigma
 
@@ -66,6 +71,33 @@ def observed_response(traced: TracedModel) -> Input | None:
     return Input(likelihood.name, values, name, as_labels)
 
 
+def add_link(model: Model, prediction: TracedPrediction, draws: Mapping[str, Chains]) -> Model:
+    """Return the model with the link of its predictions.
+
+    That is the mode's own link, or else the user's. If the user gave none for a deterministic, it
+    is read from the likelihood, and a note says so if that fails.
+    """
+    traced = prediction.sliced.traced
+    sites = traced.sites
+    selection = traced.selection or Selection()
+    link = as_transform(selection.link)
+    notes = list(model.notes)
+    if selection.mode is not None and selection.mode.link is not None:
+        mode_link = as_transform(selection.mode.link)
+        if link is not None and link != mode_link:
+            notes.append(f"link=: no effect in mode={sites.mode!r}, which has its own scale")
+        link = mode_link
+    elif selection.link is None and not sites.is_mean:
+        name = link_of_deterministic(sites, traced.read_draw(draws, draws, -1))
+        link = as_transform(name)
+        if name is None:
+            notes.append(
+                f"The scale of {sites.name!r} is not known, so type='response' leaves it as it is; "
+                "link= names that scale"
+            )
+    return dataclasses.replace(model, link=link, notes=tuple(notes))
+
+
 def add_outcomes(
     model: Model,
     prediction: TracedPrediction,
@@ -85,8 +117,11 @@ def add_outcomes(
     traced = prediction.sliced.traced
     sites = traced.sites
     outcome_count = prediction.sliced.outcome_count
-    if outcome_count == 1:
+    has_cuts = sites.mode in CUT_MODES
+    if outcome_count == 1 and not has_cuts:
         return model
+    # From here on, this counts the classes between which any cuts lie.
+    outcome_count += has_cuts
     observed = observed_response(traced)
     default_name = sites.name
     if observed is not None and observed.name and sites.is_mean:
@@ -111,13 +146,34 @@ def add_outcomes(
                 "order. Make the column a categorical, with its levels in the order of their codes."
             )
 
-    while name in model.rows.predictors:
-        name += "_"
     if levels is None or len(levels) != outcome_count:
         levels = range(outcome_count)
+    if has_cuts:
+        name = "threshold" if "cut" in model.rows.predictors else "cut"
+        levels = [f"{lower}|{upper}" for lower, upper in itertools.pairwise(levels)]
+        aliases = {}
+    while name in model.rows.predictors:
+        name += "_"
     assert model.origins is not None
     origins = dataclasses.replace(model.origins, outcomes=aliases)
-    return dataclasses.replace(model, outcomes={name: tuple(levels)}, origins=origins)
+    return dataclasses.replace(
+        model,
+        outcomes={name: tuple(levels)},
+        origins=origins,
+        constant_sum=_outcomes_have_constant_sum(prediction),
+    )
+
+
+def _outcomes_have_constant_sum(prediction: TracedPrediction) -> bool:
+    """Return whether each row's outcomes add up to a constant, as classes' probabilities do."""
+    sliced = prediction.sliced
+    sites = sliced.traced.sites
+    if prediction.link is not None or sites.mode in CUT_MODES:
+        return False
+    if sites.is_mean and sites.likelihood is not None:
+        return sites.likelihood.family in (*CLASS_FAMILIES, "Dirichlet")
+    totals = sliced.output.take_rows(fitted_value(sites.value, sliced.draw)).sum(axis=-1)
+    return agree_in_float32(totals, np.ones_like(totals))
 
 
 def add_likelihood(
@@ -135,7 +191,7 @@ def add_likelihood(
         return model
     notes = (*model.notes, *_likelihood_notes(prediction))
 
-    predicts_response = sites.is_mean
+    predicts_response = sites.is_mean and sites.mode not in ("zero", "precision")
     sigma = None
     if likelihood.location is not None and ABSENT not in likelihood.location.latents:
         draw = traced.read_draw(draws, likelihood.location.latents | sites.value.latents, -1)

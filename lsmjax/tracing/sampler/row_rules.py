@@ -77,6 +77,8 @@ def find_row_source(node: Node, axis: int) -> RowSource | None:
     if kind in _ALONG_ONE_AXIS and params[_ALONG_ONE_AXIS[kind]] != axis:
         return RowSource([axis] * len(operands))
     match kind:
+        case "bitcast_convert_type" if first_shape == node.shape:
+            return RowSource([axis])
         case "squeeze":
             return skipping(params["dimensions"])
         case "unstack":

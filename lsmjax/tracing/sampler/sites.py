@@ -116,6 +116,8 @@ class Sites(Generic[ArrayOrNode]):
         stored_deterministics: The deterministics that the draws hold too.
         other_evidence: What any other observed site or potential depends on.
         density_terms: Those sites and potentials, by name.
+        mode: If the value is not the likelihood's mean but another of its quantities, that one's
+            name. An adapter leaves it empty.
     """
 
     name: str = dataclasses.field(metadata=_STATIC)
@@ -129,6 +131,7 @@ class Sites(Generic[ArrayOrNode]):
     density_terms: dict[str, DensityTerm[ArrayOrNode]] = dataclasses.field(
         default_factory=dict, kw_only=True
     )
+    mode: str = dataclasses.field(default="", kw_only=True, metadata=_STATIC)
 
 
 class Sampler(Protocol):

@@ -15,6 +15,7 @@ from lsmjax.engine.errors import LsmjaxError
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.graph import Draw, DrawShapes, Node, trace
 from lsmjax.tracing.messages import quote_error
+from lsmjax.tracing.sampler.selection import Selection
 from lsmjax.tracing.sampler.sites import ABSENT, InputsFunction, Sampler, Sites
 from lsmjax.tracing.scans import open_scan
 
@@ -48,6 +49,7 @@ class TracedModel:
         inputs: The inputs that the model is run on, by name.
         inputs_function: The user's `inputs=`, whose results replace some of those.
         columns: The data's columns, which that function gets.
+        selection: The options that change which quantity is predicted, if there are any.
     """
 
     sampler: Sampler
@@ -55,15 +57,25 @@ class TracedModel:
     inputs: Mapping[str, Any]
     inputs_function: InputsFunction | None = None
     columns: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    selection: Selection | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         # A model that cannot be run is refused at once.
         _ = self._graph
 
     @property
-    def sites(self) -> Sites[Node]:
-        """The model's sites, as nodes of its graph."""
+    def declared_sites(self) -> Sites[Node]:
+        """The model's sites as it declares them, as nodes of its graph."""
         return self._graph.sites
+
+    @functools.cached_property
+    def sites(self) -> Sites[Node]:
+        """The model's sites, with the selected quantity as their value."""
+        if self.selection is None:
+            return self.declared_sites
+        # An unpickled model may first be used under a caller's trace.
+        with jax.core.eval_context():
+            return self.selection.apply(self.declared_sites)
 
     @property
     def user_inputs(self) -> dict[str, Node]:
