@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from lsmjax import datasets
 from lsmjax.api.files import load, save
+from lsmjax.api.guesses import missing_from_package as _missing_from_package
 from lsmjax.api.joint_tests import joint_tests
 from lsmjax.api.linear import concat, from_estimates, linest
 from lsmjax.api.means import lsmeans, lstrends
@@ -90,7 +91,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        raise AttributeError(f"module 'lsmjax' has no attribute {name!r}")
+        raise _missing_from_package(name)
     return getattr(importlib.import_module(_LAZY[name]), name)
 
 

@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from lsmjax.api.reference_grid import grid_of, is_result_without_grid
+from lsmjax.engine.errors import suggests_keywords
 from lsmjax.grid.reference import At, CovKeep, CovReduce
 from lsmjax.grid.weights import Weights
 from lsmjax.inference.grid_options import GridOptions, MultLevels, Nested
@@ -13,6 +14,7 @@ from lsmjax.report.table import Summary
 from lsmjax.transforms.named import Transformation
 
 
+@suggests_keywords
 def joint_tests(
     model: object,
     by: Names | None = None,

@@ -19,6 +19,7 @@ from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
 
 
+@suggests_keywords
 def linest(
     model: object,
     L: LinearFunctions,

@@ -1,13 +1,14 @@
 """`lsmeans` and `lstrends`, which average a model's predictions or slopes over its grid."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from numpy.typing import ArrayLike
 
+from lsmjax.api.guesses import missing_from_pair
 from lsmjax.api.reference_grid import grid_of, is_result_without_grid
 from lsmjax.api.result import Result
-from lsmjax.engine.errors import choose
+from lsmjax.engine.errors import UnsupportedError, choose, suggests_keywords
 from lsmjax.engine.options import AdjustmentName, Infer, ScaleName
 from lsmjax.estimand.contrast_families import CONTRAST_FAMILY_NAMES
 from lsmjax.grid.reference import At, CovKeep, CovReduce
@@ -36,6 +37,14 @@ class MeansAndContrasts(NamedTuple):
     means: Result
     contrasts: Result
 
+    def __getattr__(self, name: str) -> NoReturn:
+        raise missing_from_pair(name)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            raise UnsupportedError("Take a part of this pair as .means or .contrasts.")
+        return tuple.__getitem__(self, index)
+
     def __repr__(self) -> str:
         return f"{self.means!r}\n\n{self.contrasts!r}"
 
@@ -43,6 +52,7 @@ class MeansAndContrasts(NamedTuple):
         return "".join(result._repr_html_() or "" for result in self)
 
 
+@suggests_keywords
 def lsmeans(
     model: object,
     specs: Names | None = None,
@@ -106,6 +116,7 @@ def lsmeans(
     return _as_results(means, parsed_specs, settings)
 
 
+@suggests_keywords
 def lstrends(
     model: object,
     specs: Names | None = None,

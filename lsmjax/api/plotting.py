@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.api.means import means_of, read_arguments
 from lsmjax.api.reference_grid import grid_of, is_result_without_grid
-from lsmjax.engine.errors import UnsupportedError, choose
+from lsmjax.engine.errors import UnsupportedError, choose, suggests_keywords
 from lsmjax.engine.options import AdjustmentName, ScaleName
 from lsmjax.grid.reference import At, CovKeep, CovReduce
 from lsmjax.grid.specs import read_plot_roles
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
 
 
+@suggests_keywords
 def lsmip(
     model: object,
     specs: str,

@@ -77,7 +77,7 @@ class RefGrid(Result):
     def reorder_levels(self, name: str, order: Iterable[object]) -> Result:
         """Return the grid with one variable's levels in the order of these labels."""
         predictions, estimates, settings = self._grid.in_terms_of(name)
-        if name in predictions.grid.linked:
+        if not isinstance(name, str) or name in predictions.grid.linked:
             return super().reorder_levels(name, order)
         grid = reorder_axis(predictions.grid, name, order)
         return RefGrid(dataclasses.replace(predictions, grid=grid), estimates, settings)
@@ -102,6 +102,7 @@ class RefGrid(Result):
         return None
 
 
+@suggests_keywords
 def ref_grid(
     model: object,
     *,

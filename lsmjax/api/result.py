@@ -6,14 +6,15 @@ for. Each method here documents its options, reads them into `Settings`, and del
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from lsmjax.engine.errors import check_keywords, keyword_names, suggests_keywords
+from lsmjax.api.guesses import missing_from_result
+from lsmjax.engine.errors import UnsupportedError, check_keywords, keyword_names, suggests_keywords
 from lsmjax.engine.options import AdjustmentName, Infer, ScaleName, check_probability
 from lsmjax.estimand import relabel
 from lsmjax.estimand.contrast_families import ContrastMethod
@@ -26,7 +27,7 @@ from lsmjax.inference import verbs
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.batch_evaluation import Params, VarianceEstimate, evaluate
 from lsmjax.inference.columns import table_columns
-from lsmjax.inference.comparisons import Verdicts
+from lsmjax.inference.comparisons import Verdicts, read_symbols
 from lsmjax.inference.contrasts import ContrastRequest, Interaction
 from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation
 from lsmjax.inference.result_function import as_function
@@ -77,6 +78,8 @@ class Result:
     def __init__(self, state: Analysis | format0.State) -> None:
         if isinstance(state, format0.State):  # The earliest pickles call this constructor.
             state = state.analysis()
+        if not isinstance(state, Analysis):
+            raise UnsupportedError("A Result is not made directly. Use lsm.lsmeans(fit, specs).")
         self._held = state
 
     @property
@@ -257,6 +260,7 @@ class Result:
         diagnostics: bool | None = None,
         cross_adjust: CrossAdjustment | None = None,
         counts: bool | None = None,
+        reverse: bool = False,
     ) -> Summary:
         """Make the summary, with compact letters in the column `group`.
 
@@ -270,6 +274,8 @@ class Result:
             sort: Whether to sort each group by its estimates.
             letters: The symbols to use.
             delta: A threshold. Rows then share a letter when they are shown to be equivalent.
+            reverse: Whether the first letter goes to the highest estimate. Any sorting is then
+                downwards.
         """
         # These apply to the comparisons behind the letters, and not to the table's intervals.
         test_options = {"adjust": adjust, "delta": delta, "cross_adjust": cross_adjust}
@@ -277,9 +283,15 @@ class Result:
             self._analysis, Settings.from_arguments(locals(), but=list(test_options))
         )
         return summaries.letters_table(
-            table, alpha, Settings.from_arguments(test_options), sort, letters
+            table,
+            alpha,
+            Settings.from_arguments(test_options),
+            sort,
+            read_symbols(letters),
+            reverse,
         )
 
+    @suggests_keywords
     def contrast(
         self,
         method: ContrastMethod = "eff",
@@ -505,6 +517,37 @@ class Result:
         """Select some rows, by position, slice or mask. They keep the result's defaults."""
         return Result(verbs.select_rows(self._analysis, rows))
 
+    def _refuse_arithmetic(self, *operands: object, **options: object) -> NoReturn:
+        raise UnsupportedError(
+            "A result is not a number. .predict() gives its estimates. To keep their errors, "
+            "use .contrast(), .regrid() or .apply(); to join rows, use lsm.concat([a, b])."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __pow__ = __neg__ = __abs__ = __round__ = _refuse_arithmetic
+    __lt__ = __le__ = __gt__ = __ge__ = __array_ufunc__ = _refuse_arithmetic
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """Refuse to pass for numbers. NumPy would take the rows for a sequence of endless depth."""
+        if dtype is None or np.dtype(dtype) != object:
+            raise UnsupportedError(
+                "A result is not an array. Use .predict() for its estimates, or .summary() for its "
+                "table, which is a DataFrame."
+            )
+        # pandas asks for objects when it puts results in a column, where each is one entry.
+        holder = np.empty((), dtype=object)
+        holder[()] = self
+        return holder
+
+    # A type checker must not see this, or it would accept any attribute.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):
+                # A property failed with an `AttributeError` of its own, which is not to be hidden.
+                return object.__getattribute__(self, name)
+            raise missing_from_result(name)
+
     def __len__(self) -> int:
         return self._analysis.estimand.labels.count
 
@@ -516,10 +559,12 @@ class Result:
         """The matrix of linear functions: rows by coefficients, without any offset."""
         return frames.linear_functions(self._analysis)
 
+    @suggests_keywords
     def coef(self) -> pd.DataFrame:
         """Return the coefficients of each contrast as a column, with a row for each value."""
         return frames.contrast_coefficients(self._analysis.estimand)
 
+    @suggests_keywords
     def expressions(self) -> pd.Series:
         """Write each row as algebra in the coefficients' names."""
         return frames.expressions(self._analysis)
@@ -579,6 +624,8 @@ class Result:
             type: The scale, as in `summary`.
         """
         names = [] if over is None else as_list(over)
+        if not all(isinstance(name, str) for name in names):
+            raise UnsupportedError("over must name a covariate, or be a list of such names.")
         return as_function(
             prepare_estimates(self._analysis, Settings.from_arguments(locals())), names
         )
@@ -625,8 +672,16 @@ class Result:
         settings = Settings.from_arguments(locals(), but=["df", "sigma"])
         return evaluate(self._analysis, settings, coef, vcov, df, variance, draws, sigma)
 
-    def to_frame(self, evaluation: Evaluation | PosteriorEvaluation) -> Summary:
-        """Turn what `evaluate` returned into a table, with a label column for each batch axis."""
+    @suggests_keywords
+    def to_frame(self, evaluation: Evaluation | PosteriorEvaluation | None = None) -> Summary:
+        """Return the result's table, as `summary()` does.
+
+        Args:
+            evaluation: What `evaluate` returned, to tabulate instead. The table then has a column
+                of labels for each axis of the batch.
+        """
+        if evaluation is None:
+            return self.summary()
         return summaries.evaluation_table(self._analysis, evaluation)
 
     @property
@@ -643,6 +698,7 @@ class Result:
             prepare_estimates(self._analysis, Settings.from_arguments(locals()))
         )
 
+    @suggests_keywords
     def wald(self) -> "Result":
         """Return the normal approximation to the draws, on which frequentist options work."""
         return Result(verbs.normal_approximation(self._analysis))
@@ -705,7 +761,7 @@ class Result:
         verdicts = Verdicts.read(comparisons, letters, bracketed, stars, alpha, adjust)
         # The table's adjustment is that of its intervals, and `adjust` is the comparisons'.
         settings = Settings.from_arguments(
-            locals() | {"infer": (bool(intervals), False), "adjust": int_adjust}
+            locals() | {"infer": (intervals, False), "adjust": int_adjust}
         )
         return interval_figure(
             self._analysis, settings, verdicts, observed, density, horizontal, ax

@@ -5,10 +5,11 @@ The folder `tables` holds a CSV file for each, and `levels.json`, which orders e
 
 import json
 from importlib import resources
+from typing import NoReturn
 
 import pandas as pd
 
-from lsmjax.engine.errors import choose, suggests_keywords
+from lsmjax.engine.errors import UnknownAttributeError, choose, suggests_keywords
 
 __all__ = ["load"]
 
@@ -52,3 +53,10 @@ def load(name: str) -> pd.DataFrame:
     for factor, levels in levels_by_factor.items():
         table[factor] = pd.Categorical(table[factor], categories=levels)
     return table
+
+
+def __getattr__(name: str) -> NoReturn:
+    raise UnknownAttributeError(
+        f"module {__name__!r} has no attribute {name!r}. Read a table with a call such as "
+        "lsm.datasets.load('pigs')."
+    )

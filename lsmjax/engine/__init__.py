@@ -34,5 +34,8 @@ Used by every folder:
     options.py: `lsm.options`, and the size limits.
     errors.py: The errors, the warning, and the wording of common messages.
     files.py: Writing a file so that a failure leaves the old one whole.
+    counterparts.py: What R and SAS call things, with lsmjax's answer to each.
+    spelling.py: Which valid name a slip of the fingers stands for.
+    signatures.py: A public function's parameters, against which its calls are checked.
     replaceable.py: Cheap modified copies of frozen dataclasses.
 """

@@ -1,6 +1,5 @@
 """The errors and the warning that lsmjax raises, and the checks that word common messages."""
 
-import difflib
 import functools
 import importlib
 import inspect
@@ -8,6 +7,12 @@ import warnings
 from collections.abc import Callable, Collection, Iterable
 from types import FrameType, ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
+
+import numpy as np
+
+from lsmjax.engine.counterparts import find_counterpart
+from lsmjax.engine.signatures import Signature, as_flag, read_signature
+from lsmjax.engine.spelling import likely_meanings, same_spelling
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -17,12 +22,6 @@ Name = TypeVar("Name", bound=str)
 _MAX_LISTED_ITEMS = 30
 # A warning points past the frames of these packages.
 _LIBRARY_PACKAGES = ("lsmjax", "lsmjax_adapters")
-# R's keywords whose nearest spelling here means something else, so that suggesting it would
-# mislead. Each has that spelling, and what to use instead.
-_MISLEADING_R_KEYWORDS = {
-    "transform": ("tran", "regrid="),
-    "joint": ("point", "the method joint_test()"),
-}
 
 
 class LsmjaxError(ValueError):
@@ -40,6 +39,15 @@ class LsmjaxError(ValueError):
 
 class UnsupportedError(LsmjaxError, TypeError):
     """An object or a keyword of a kind that lsmjax does not take."""
+
+
+class UnknownAttributeError(LsmjaxError, AttributeError):
+    """An attribute that the package, a result or a table does not have."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        # Otherwise Python would fill this in, and add its own guess at the spelling to a traceback.
+        self.name = None
 
 
 class MissingExtraError(LsmjaxError, ImportError):
@@ -93,10 +101,11 @@ def _quote_if_text(item: object) -> str:
 def unknown(
     what: str, given: object, choices: Iterable[object], kind: type[LsmjaxError] = LsmjaxError
 ) -> LsmjaxError:
-    """Return the error to raise for a misspelt name. It suggests the nearest choice, and lists all.
+    """Return the error to raise for an unknown name. It gives any `hint`, and lists the choices.
 
     Args:
-        what: The sort of thing that was named, such as "variable".
+        what: The sort of thing that was named, such as "variable". For some sorts, such as
+            "adjustment", `counterparts.py` has other systems' names under these same words.
         given: The name that the user wrote.
         choices: The valid names.
         kind: The class of the error.
@@ -106,21 +115,33 @@ def unknown(
         Unknown level 'soya'. Did you mean 'soy'? Choices: 'fish', 'soy'.
     """
     choices = list(choices)
-    hint = _suggest_nearest(given, choices)
     cause = f"Unknown {what} {listing([given])}"
-    return kind(f"{cause}.{hint} Choices: {listing(choices)}.", cause=cause)
+    sentences = [f"{cause}.", hint(what, given, choices), f"Choices: {listing(choices)}."]
+    return kind(" ".join(filter(None, sentences)), cause=cause)
 
 
-def _suggest_nearest(name: object, choices: list[object]) -> str:
-    """Return a sentence that suggests the choice which `name` starts or resembles, or else ""."""
-    choice_by_spelling = {str(choice).lower(): choice for choice in choices}
-    typed = str(name).lower()
-    matches = [spelling for spelling in choice_by_spelling if typed and spelling.startswith(typed)]
-    if not matches:
-        matches = difflib.get_close_matches(typed, choice_by_spelling, n=1, cutoff=0.5)
-    if not matches:
+def hint(what: str, given: object, choices: list[Any]) -> str:
+    """Return a sentence on what to write in place of an unknown name, or "" if nothing is known.
+
+    A name that another system uses gets our counterpart, or is told that there is none. Only other
+    names are matched by their spelling, and only if one choice fits better than all the rest.
+
+    Args:
+        what: The sort of thing that was named, such as "keyword".
+        given: The name that the user wrote.
+        choices: The valid names.
+    """
+    matches = same_spelling(given, choices)
+    counterpart = find_counterpart(what, given)
+    if counterpart is not None and not matches:
+        valid_names = [name for name in counterpart.ours if name in choices]
+        if valid_names:
+            return f"In lsmjax that is {valid_names[0]!r}."
+        return counterpart.advice
+    matches = list(dict.fromkeys(matches or likely_meanings(given, choices)))
+    if len(matches) != 1:
         return ""
-    return f" Did you mean {listing([choice_by_spelling[matches[0]]])}?"
+    return f"Did you mean {listing(matches)}?"
 
 
 def choose(what: str, given: object, choices: Collection[Name]) -> Name:
@@ -132,7 +153,7 @@ def choose(what: str, given: object, choices: Collection[Name]) -> Name:
         choices: The valid strings.
 
     Raises:
-        LsmjaxError: If it is none of them. The message suggests the nearest, and lists them all.
+        LsmjaxError: If it is none of them. The message gives any `hint`, and lists them all.
     """
     if isinstance(given, str) and given in choices:
         return cast(Name, given)
@@ -142,36 +163,87 @@ def choose(what: str, given: object, choices: Collection[Name]) -> Name:
 def check_keywords(keywords: Iterable[str], allowed: Collection[str]) -> None:
     """Raise an `UnsupportedError`, with a suggestion, for the first keyword that is not allowed."""
     for name in keywords:
-        if name in allowed:
-            continue
-        if name in _MISLEADING_R_KEYWORDS:
-            lookalike, instead = _MISLEADING_R_KEYWORDS[name]
-            if lookalike in allowed:
-                raise UnsupportedError(f"Unknown keyword {name!r}. For R's {name}=, use {instead}.")
-        raise unknown("keyword", name, dict.fromkeys(allowed), UnsupportedError)
+        if name not in allowed:
+            raise unknown("keyword", name, dict.fromkeys(allowed), UnsupportedError)
 
 
-@functools.cache
 def keyword_names(function: Callable[..., Any]) -> tuple[str, ...]:
     """Return the names of the parameters that a function takes by keyword, without `self`."""
-    keyword_kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return tuple(
-        name
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind in keyword_kinds and name != "self"
-    )
+    return read_signature(function).keywords
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Check that the argument called `name` is a Boolean, or 0 or 1, and return it as a `bool`.
+
+    Python would take any text as true, so that `reverse="no"` would reverse.
+    """
+    flag = as_flag(value)
+    if flag is None:
+        raise UnsupportedError(f"{name} must be True or False, not {_describe_briefly(value)}.")
+    return flag
+
+
+def _describe_briefly(value: object) -> str:
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    return f"an object of type {type(value).__name__}"
 
 
 def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a public function, so that the error for a misspelt keyword suggests the nearest."""
-    allowed = keyword_names(function)
+    """Decorate a public function, so that a wrong call gets an `UnsupportedError` that helps.
+
+    The error for an unknown keyword suggests what to write instead, and that for too many or too
+    few arguments shows the call's form. A parameter that is annotated `bool` takes only a Boolean.
+    Any NumPy Boolean is passed on as Python's. A function with `**kwargs` checks their names
+    itself.
+    """
+    signature = read_signature(function)
 
     @functools.wraps(function)
-    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        check_keywords(kwargs, allowed)
-        return function(*args, **kwargs)
+    def checked(*args: Any, **kwargs: Any) -> T:
+        if not signature.takes_any_keyword:
+            check_keywords(kwargs, signature.keywords)
+        _check_argument_count(function, signature, len(args), kwargs)
+        positional = list(args)
+        for position, name in enumerate(signature.positional[: len(args)]):
+            positional[position] = _read_argument(signature, name, args[position])
+        keywords = {name: _read_argument(signature, name, value) for name, value in kwargs.items()}
+        return function(*positional, **keywords)
 
-    return checked
+    return cast(Callable[P, T], checked)
+
+
+def _read_argument(signature: Signature, name: str, value: object) -> Any:
+    """Check an argument if it is a flag, and turn a NumPy Boolean into Python's."""
+    if name in signature.flags:
+        takes_none = signature.flags[name]
+        return None if value is None and takes_none else check_flag(name, value)
+    if isinstance(value, np.bool_):
+        return bool(value)
+    return value
+
+
+def _check_argument_count(
+    function: Callable[..., Any], signature: Signature, count: int, keywords: Collection[str]
+) -> None:
+    """Refuse a call, of `count` positional arguments, that has too many, too few or a repeat."""
+    by_position = signature.positional[:count]
+    repeated = [name for name in by_position if name in keywords]
+    missing = [n for n in signature.required if n not in by_position and n not in keywords]
+    if count > len(by_position) and not signature.takes_any_positional:
+        problem = "got too many arguments by position"
+    elif repeated:
+        problem = f"got {listing(repeated)} both by position and by keyword"
+    elif missing:
+        problem = f"needs {listing(missing)}"
+    else:
+        return
+
+    function_name = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+    positional = [name for name in signature.positional if name != "self"]
+    keyword_only = [f"{name}=" for name in signature.keywords if name not in positional]
+    form = ", ".join([*positional, *keyword_only])
+    raise UnsupportedError(f"{function_name} {problem}. Call it as {function_name}({form}).")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

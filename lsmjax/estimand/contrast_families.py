@@ -149,6 +149,16 @@ def _normalized_family(family: ContrastMethod | None = None, **options: object) 
 
 def _function_family(function: Callable[..., object], options: Mapping[str, Any]) -> ContrastFamily:
     """Return the family of a user's function. Its attribute `adjust` is the default adjustment."""
+    try:
+        inspect.signature(function).bind(None, **options)
+    except TypeError:
+        keywords = f", with the keywords {listing(options)}" if options else ""
+        raise UnsupportedError(
+            f"A function that makes contrasts is called on the list of levels{keywords}, and this "
+            "one cannot be."
+        ) from None
+    except ValueError:
+        pass  # Some built-in functions do not tell their signature.
 
     def build(levels: GroupLevels) -> ContrastSet:
         return read_user_contrasts(function(list(levels.values), **options), levels)

@@ -177,12 +177,12 @@ class Design:
             if given not in self.numeric:
                 raise unknown(f"numeric column for the {what}", given, self.numeric)
             given = self.numeric[given]
-        elif isinstance(given, pd.Series):
-            # A Series with the data's labels in another order would be misread by position.
-            positions = positions_of_labels(given.index, self.index[self.used])
-            if positions is not None and given.index.isin(self.index).all():
-                return given.iloc[positions].to_numpy(dtype=float, na_value=np.nan)
         try:
+            if isinstance(given, pd.Series):
+                # A Series with the data's labels in another order would be misread by position.
+                positions = positions_of_labels(given.index, self.index[self.used])
+                if positions is not None and given.index.isin(self.index).all():
+                    return given.iloc[positions].to_numpy(dtype=float, na_value=np.nan)
             values = np.asarray(given, dtype=float)
         except (TypeError, ValueError) as error:
             raise LsmjaxError(f"The {what} must be numbers or the name of a column.") from error

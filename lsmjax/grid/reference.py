@@ -180,6 +180,8 @@ def _reduce(name: str, reduction: _Reduction | DerivedCovariate | None, rows: Ro
         return np.array([rows.mean(values)])
     if reduction is False:
         return np.unique(values)
+    if reduction is range:  # In R that gives the least and the greatest value.
+        raise LsmjaxError("For R's range, use cov_reduce=lambda x: [x.min(), x.max()].")
     if not callable(reduction):
         raise LsmjaxError(
             f"cov_reduce for {name!r} must be a function, False or a formula, not {reduction!r}. "

@@ -14,6 +14,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing, warn
 from lsmjax.engine.options import check_probability
 from lsmjax.engine.precision import cast_floats, float64
+from lsmjax.engine.signatures import as_flag
 from lsmjax.estimand.labels import Labels
 from lsmjax.grid.row_groups import rows_of_groups
 from lsmjax.inference.analysis import Analysis
@@ -31,6 +32,7 @@ from lsmjax.inference.settings import INTERVALS_OF_DRAWS, Settings
 _MAX_NAMED_PAIRS = 5
 # In a display of comparisons, these settings belong to the tests between the rows.
 _TEST_SETTINGS = ("adjust", "null", "delta", "side")
+_WORDS_FOR_FLAGS = ("true", "false", "yes", "no", "on", "off", "none")
 
 
 class Verdicts(NamedTuple):
@@ -59,10 +61,8 @@ class Verdicts(NamedTuple):
     ) -> "Verdicts":
         """Check the user's arguments, which are named as the fields are. `adjust` sets `tests`."""
         letters = _as_bool_if_flag(letters)
-        if not isinstance(letters, bool | Iterable):
-            raise UnsupportedError(f"letters must be True or the symbols to use, not {letters!r}.")
         if not isinstance(letters, bool):
-            letters = list(letters)
+            letters = read_symbols(letters)
 
         brackets = _as_bool_if_flag(brackets)
         is_all = isinstance(brackets, str) and brackets == "all"
@@ -76,7 +76,7 @@ class Verdicts(NamedTuple):
 
         alpha = check_probability("alpha", alpha)
         tests = Settings.from_arguments({"adjust": adjust})
-        return cls(bool(arrows), letters, brackets, stars, alpha, tests)
+        return cls(arrows, letters, brackets, stars, alpha, tests)
 
     @property
     def any_shown(self) -> bool:
@@ -84,10 +84,20 @@ class Verdicts(NamedTuple):
         return self.arrows or self.letters is not False or self.brackets is not False
 
 
+def read_symbols(letters: object) -> list[str] | None:
+    """Read `letters=` as the symbols of a compact letter display; None for the alphabet."""
+    if letters is None or letters is True:
+        return None
+    # Text is a set of symbols, but nobody means "no" as the letters n and o.
+    is_word_for_flag = isinstance(letters, str) and letters.lower() in _WORDS_FOR_FLAGS
+    if is_word_for_flag or not isinstance(letters, Iterable):
+        raise UnsupportedError(f"letters must be True or the symbols to use, not {letters!r}.")
+    return list(letters)
+
+
 def _as_bool_if_flag(value: object) -> object:
-    if value is None or isinstance(value, int | np.bool_):
-        return bool(value)
-    return value
+    flag = False if value is None else as_flag(value)
+    return value if flag is None else flag
 
 
 class Lettered(NamedTuple):
@@ -95,7 +105,7 @@ class Lettered(NamedTuple):
 
     Attributes:
         letters: Each row's letters, as an array of strings. A row with no estimate has none.
-        order: The positions of the rows, in the order in which the letters were given out.
+        order: The positions of the rows, in the order in which a table is to show them.
         pairs: The comparisons of all pairs, on which the letters rest.
         method: How those were tested, for the notes.
     """
@@ -120,6 +130,7 @@ def lettered(
     tests: Settings,
     sort: bool,
     symbols: Sequence[str] | None,
+    reverse: bool = False,
 ) -> Lettered:
     """Test all the pairs of rows in each by-group, and give letters to the rows.
 
@@ -131,8 +142,9 @@ def lettered(
         estimates: Their values as shown. A row whose value is NaN gets no letter.
         alpha: The significance level.
         tests: The settings of the tests.
-        sort: Whether to give out the letters in increasing order of the estimates.
+        sort: Whether to put the rows, and give out the letters, in order of the estimates.
         symbols: The letters to use, or None for the alphabet.
+        reverse: Whether that order is decreasing. The letters then follow it even without `sort`.
 
     Raises:
         LsmjaxError: If the rows come from a posterior, a pair of them has no p-value, or `delta` is
@@ -160,11 +172,13 @@ def lettered(
     is_parted &= is_compared
 
     group_of_row = analysis.estimand.labels.groups(analysis.estimand.by)
-    order = np.lexsort((estimates, group_of_row)) if sort else np.arange(len(group_of_row))
+    sorted_order = np.lexsort((-estimates if reverse else estimates, group_of_row))
+    row_order = sorted_order if sort else np.arange(len(group_of_row))
+    order = sorted_order if reverse else row_order
     letters = _letters_in_each_group(
         group_of_row, order, has_estimate, first_rows[is_parted], second_rows[is_parted], symbols
     )
-    return Lettered(letters, order, pairs, method)
+    return Lettered(letters, row_order, pairs, method)
 
 
 def _letters_in_each_group(

@@ -77,6 +77,10 @@ def _read_statistics(
     estimates: ArrayLike, vcov: ArrayLike, df: EstimatesDf | None
 ) -> tuple[list[Any], Wald]:
     """Return the statistics' labels, and their estimate and covariance in that order."""
+    if isinstance(estimates, Mapping):
+        estimates = pd.Series(estimates)
+    if isinstance(estimates, pd.DataFrame) and min(estimates.shape) > 1:
+        raise LsmjaxError("The estimates must be a vector. Pass one column of this table.")
     if isinstance(estimates, pd.Series) and estimates.index.is_unique:
         labels = as_list(estimates.index)
         has_names = True

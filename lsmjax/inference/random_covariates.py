@@ -163,9 +163,8 @@ def _require_regression(wald: Wald) -> Regression:
         raise LsmjaxError(
             "covariates='random' needs each row's influence on the coefficients. That is known "
             "for statsmodels' OLS, WLS, GLM, Logit, Probit, Poisson and NegativeBinomial, and GEE "
-            "with independence, without vcov=. For another statsmodels fit use lsm.bootstrap, "
-            "whose counterfactual means include the sampling of the covariates. For any fit, pass "
-            "lsm.simulate(fit) in its place."
+            "with independence, without vcov=. For any other fit, pass lsm.simulate(fit) in its "
+            "place."
         )
     if wald.regression.obstacle:
         raise LsmjaxError(f"covariates='random' cannot apply, as {wald.regression.obstacle}.")

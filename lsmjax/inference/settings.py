@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from lsmjax.engine.errors import LsmjaxError, choose, unknown
 from lsmjax.engine.options import AdjustmentName, DfMethod, ScaleName, check_probability
 from lsmjax.engine.replaceable import Replaceable
+from lsmjax.engine.signatures import as_flag
 from lsmjax.estimand.scale import read_scale_name
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
 
@@ -58,7 +59,7 @@ TESTS = "tests"
 def read_infer(infer: object) -> tuple[bool, bool]:
     """Read `infer=`, one flag or two, as whether to show intervals and whether to show tests."""
     pair = tuple(infer) if isinstance(infer, tuple | list) else (infer, infer)
-    if len(pair) != 2 or not all(isinstance(flag, bool | np.bool_) for flag in pair):
+    if len(pair) != 2 or any(as_flag(flag) is None for flag in pair):
         raise LsmjaxError(
             f"infer must be True, False or a pair of them (intervals, tests), not {infer!r}."
         )
@@ -185,13 +186,13 @@ class Settings(Replaceable):
     delta: Delta | None = _option(Reach.SAME_SCALE, (TESTS,), _read_delta)
     side: int | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), _read_side)
     df: Df | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
-    bias_adjust: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,), bool)
+    bias_adjust: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     sigma: ArrayLike | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     interval: Interval | None = _option(Reach.ANY_ROWS, (INTERVALS,), _read_interval)
     point: Point | None = _option(Reach.ANY_ROWS, (ESTIMATES,), _read_point)
-    diagnostics: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,), bool)
+    diagnostics: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     cross_adjust: CrossAdjustment | None = _option(Reach.SAME_ROWS, (TESTS,), _read_cross_adjust)
-    counts: bool | None = _option(Reach.SAME_ROWS, (ESTIMATES,), bool)
+    counts: bool | None = _option(Reach.SAME_ROWS, (ESTIMATES,))
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, object], but: Sequence[str] = ()) -> Self:
@@ -244,7 +245,8 @@ SETTING_RULES = {field.name: field.metadata for field in dataclasses.fields(Sett
 
 def _asks_for_something(name: str, value: Any) -> bool:
     if name in _OFF_AT_ZERO:
-        return bool(np.any(value))
+        # A null has not yet been checked, and may be no numbers at all.
+        return bool(np.any(np.asarray(value) != 0))
     if name in _OFF_AT_NONE:
         return bool(value != "none")
     return True

@@ -108,7 +108,7 @@ class Parameters:
         if isinstance(given, pd.DataFrame):
             row_order = self.order(given.index, what)
             column_order = self.order(given.columns, what)
-            covariance = np.asarray(given, dtype=float)[np.ix_(row_order, column_order)]
+            covariance = _as_float64(given, what)[np.ix_(row_order, column_order)]
         matrix = _as_float_array(covariance, what)
         expected_shape = (len(self.names),) * 2
         if matrix.shape[-2:] != expected_shape:
@@ -144,9 +144,9 @@ class Parameters:
     def _in_model_order(self, values: object, what: str) -> object:
         """Put labelled values along a last axis, in the model's order. Others stay as they are."""
         if isinstance(values, pd.Series):
-            return np.asarray(values, dtype=float)[self.order(values.index, what)]
+            return _as_float64(values, what)[self.order(values.index, what)]
         if isinstance(values, pd.DataFrame):
-            return np.asarray(values, dtype=float)[:, self.order(values.columns, what)]
+            return _as_float64(values, what)[:, self.order(values.columns, what)]
         if isinstance(values, Mapping):
             entries = list(values.values())
             arrays = [_as_float_array(entries[i], what) for i in self.order(list(values), what)]
@@ -187,6 +187,13 @@ class Parameters:
                 )
             flat_leaves.append(leaf.reshape(*leading_shape, math.prod(shape)))
         return namespace(*flat_leaves).concatenate(flat_leaves, axis=-1)
+
+
+def _as_float64(labelled: pd.Series | pd.DataFrame, what: str) -> np.ndarray:
+    try:
+        return np.asarray(labelled, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise LsmjaxError(f"{what} must be numbers, and some of these values are not.") from error
 
 
 def _as_float_array(values: object, what: str) -> Array:

@@ -22,6 +22,25 @@ AdapterFunction = TypeVar("AdapterFunction", bound=Callable[..., Model])
 MakeRefittable: TypeAlias = Callable[[Any, Model], Any]
 _Entry = TypeVar("_Entry")
 
+_FIT_FIRST = "Fit a model first, as with smf.ols('y ~ a', data).fit(), and pass that fit."
+_FOR_MANY_FITS = "Pass one fit, or lsm.pool(fits) for fits to imputed data."
+# What users pass in place of a fit, by the package and name of its class, and what to tell them.
+_ADVICE_BY_MISTAKEN_CLASS = {
+    ("lsmjax", "Summary"): "That is a finished table. Pass the result that it was made from.",
+    (
+        "lsmjax",
+        "MeansAndContrasts",
+    ): "That is a pair of results. Pass its .means or its .contrasts.",
+    ("lsmjax", "Result"): "Pass the fit itself here, and take lsm.lsmeans of what you get.",
+    ("statsmodels", "Summary"): "Pass the fit itself, and not its summary().",
+    ("pandas", "DataFrame"): _FIT_FIRST,
+    ("polars", "DataFrame"): _FIT_FIRST,
+    ("builtins", "str"): "The fit comes first, as in lsm.lsmeans(fit, 'a'). No formula is fitted.",
+    ("builtins", "method"): "Call it, as in model.fit(), and pass what it returns.",
+    ("builtins", "list"): _FOR_MANY_FITS,
+    ("builtins", "tuple"): _FOR_MANY_FITS,
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Adapter:
@@ -109,7 +128,8 @@ def adapt(
     # A model of draws refuses any covariance, and its caller says why.
     if isinstance(vcov, str) and model.uncertainty is not None and not model.uncertainty.has_draws:
         raise UnsupportedError(
-            f"This model has no covariance named {vcov!r}. Pass the matrix, or refit with it."
+            f"This model has no covariance named {vcov!r}. Pass the matrix, with df= for a mixed "
+            "model, or refit with it."
         )
     return AdaptedFit(model, df, vcov)
 
@@ -225,8 +245,19 @@ def unsupported(fit: object) -> UnsupportedError:
     if model is not None and not callable(model):
         description += f" of a {type(model).__name__}"
     return UnsupportedError(
-        f"lsmjax has no adapter for a {description}. It takes these fitted models. "
+        f"lsmjax has no adapter for a {description}. {_advice_for_mistaken_argument(fit)}It takes "
+        "these fitted models. "
         f"{supported} For a posterior use lsm.from_numpyro, from_pymc, from_bambi or from_draws. "
         "For anything else, pass its coefficients to lsm.from_coefs, or its prediction function "
         "to lsm.from_function."
     )
+
+
+def _advice_for_mistaken_argument(value: object) -> str:
+    """Say what to pass instead, if a value is a likely slip for a fit; or else return ""."""
+    for cls in type(value).__mro__:
+        package = cls.__module__.partition(".")[0]
+        advice = _ADVICE_BY_MISTAKEN_CLASS.get((package, cls.__name__))
+        if advice is not None:
+            return f"{advice} "
+    return ""

@@ -44,6 +44,7 @@ def letters_table(
     test_settings: Settings,
     sort: bool,
     symbols: Sequence[str] | None,
+    reverse: bool,
 ) -> Summary:
     """Build the table of `cld`: the summary, with a compact letter display in the column `group`.
 
@@ -53,11 +54,12 @@ def letters_table(
         test_settings: The adjustment, null, margin and side of those tests.
         sort: Whether to sort each by-group by its estimates.
         symbols: What to use in place of "a", "b", "c" and so on.
+        reverse: Whether the letters, and any sorting, start from the highest estimate.
     """
     analysis = approximate_replicates(analysis)
     alpha = check_probability("alpha", alpha)
     columns, method = table_columns(analysis)
-    display = lettered(analysis, columns["estimate"], alpha, test_settings, sort, symbols)
+    display = lettered(analysis, columns["estimate"], alpha, test_settings, sort, symbols, reverse)
     columns["group"] = display.letters
 
     notes = table_notes(analysis, method)

@@ -8,7 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lsmjax.engine.errors import LsmjaxError, UnsupportedError, check_keywords, keyword_names
+from lsmjax.engine.errors import (
+    UnknownAttributeError,
+    UnsupportedError,
+    check_flag,
+    check_keywords,
+    hint,
+    keyword_names,
+)
 from lsmjax.engine.files import safe_destination
 from lsmjax.report.export import csv, excel, html, latex, markdown, pandas_layout, text
 from lsmjax.report.export.destinations import Target, with_safe_destination, write_or_return
@@ -53,6 +60,19 @@ class Summary(pd.DataFrame):
     def notes(self) -> list[str]:
         """The sentences printed below the table."""
         return list(metadata_of(self).notes)
+
+    def __getattr__(self, name: str) -> Any:
+        """Return a column, as pandas does, or else say where to find what was probably meant."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or hasattr(type(self), name):
+                raise
+        advice = hint("table column", name, list(self.columns)) or (
+            "It is a finished DataFrame. Methods such as pairs(), cld() and summary() belong to "
+            "the result that it was made from, so call them on that."
+        )
+        raise UnknownAttributeError(f"A table has no attribute or column {name!r}. {advice}")
 
     def __finalize__(self, other: object, method: str | None = None, **kwargs: object) -> "Summary":
         """Take over the metadata of the table from which pandas' `method` derived this one."""
@@ -186,8 +206,7 @@ class Summary(pd.DataFrame):
                 run, such as `=1+1`. Other labels, and numbers, are never changed.
             **options: pandas' keywords.
         """
-        if not isinstance(escape_formulas, bool | np.bool_):
-            raise LsmjaxError(f"escape_formulas must be True or False, not {escape_formulas!r}.")
+        escape_formulas = check_flag("escape_formulas", escape_formulas)
         pandas_keywords = keyword_names(pd.DataFrame.to_csv)
         check_keywords(options, [*pandas_keywords, "escape_formulas"])
         frame = pd.DataFrame(self)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lsmjax.engine.errors import LsmjaxError, UnsupportedError, unknown
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords, unknown
 from lsmjax.model.data_frames import TableLike, positions_of_labels
 from lsmjax.model.model import Model
 from lsmjax.model.registry import adapt, find_refittable
@@ -23,6 +23,7 @@ from lsmjax.resampling.refittable import RefittableFit, RowLocations, cannot_ref
 Labels: TypeAlias = str | Sequence[str] | ArrayLike
 
 
+@suggests_keywords
 def bootstrap(
     fit: object,
     n: int = 2000,

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lsmjax.engine.eigen import scaled_eigh
-from lsmjax.engine.errors import LsmjaxError, UnsupportedError
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords
 from lsmjax.engine.options import check_entries
 from lsmjax.model.model import Model
 from lsmjax.model.registry import adapt
@@ -31,6 +31,7 @@ _MAX_REPLICATES = 2**24
 _NEGATIVE_EIGENVALUE = 1e-6
 
 
+@suggests_keywords
 def simulate(fit: object, n: int = 2000, *, seed: int = 0, **model_options: object) -> Model:
     """Draw parameters from a fit's sampling distribution, in place of the delta method.
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lsmjax.engine.errors import LsmjaxError, UnsupportedError, warn
+from lsmjax.engine.errors import LsmjaxError, UnsupportedError, suggests_keywords, warn
 from lsmjax.model.data_frames import TableLike
 from lsmjax.model.model import Model, ModelSource
 from lsmjax.model.registry import adapt
@@ -24,6 +24,7 @@ from lsmjax.resampling.pooling.rubin import pool_estimates, pool_rows, pool_sigm
 from lsmjax.uncertainty.wald import Wald
 
 
+@suggests_keywords
 def pool(
     fits: Iterable[object], data: Iterable[TableLike] | None = None, **model_options: object
 ) -> "Pooled":
