@@ -158,8 +158,8 @@ class Draws(ParameterUncertainty):
         """Raise an error that says what needs a covariance, and what to use for a posterior."""
         raise LsmjaxError(
             f"{needed_by} has no meaning for posterior draws. Use test() for posterior "
-            "probabilities, adjust='simultaneous' for a joint band, or wald() for a normal "
-            "approximation on which it works."
+            "probabilities, adjust='simultaneous' for a joint band, or wald(), on a result or a "
+            "ref_grid, for a normal approximation on which it works."
         )
 
     def as_draws(self, needed_by: str) -> Self:
