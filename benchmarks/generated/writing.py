@@ -271,7 +271,7 @@ def read_pymc(writing: Writing, draws: Mapping[str, np.ndarray]) -> Any:
         data = {
             role: library.pm.math.constant(array)
             if uses_constants
-            else library.pm.Data(writing.names[role], array)
+            else library.pm.Data(writing.names[role], array, shape=array.shape)
             for role, array in arrays.items()
             if role not in ("y", "seen")
         }

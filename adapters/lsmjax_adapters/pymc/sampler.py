@@ -30,6 +30,7 @@ from lsmjax_adapters.pymc.fitted_data import lost_data_error
 from lsmjax_adapters.pymc.jax_graph import SubstitutedGraph
 from lsmjax_adapters.pymc.variables import (
     Variable,
+    data_shapes,
     data_variables,
     dimension_lengths,
     direct_parents,
@@ -319,6 +320,9 @@ class PyMCModel:
                 observed = graph.compute(graph.rebuild(model.rvs_to_values[variable]))
                 term = DensityTerm(latents, observed)
             else:
+                # If it cannot be computed, the shapes of its data still show which rows it reads.
+                blanks = tuple(jnp.zeros(shape) for shape in data_shapes(model, variable))
+                term = DensityTerm((*latents, *blanks))
                 # A potential may hold anything, and no prediction needs its value.
                 with contextlib.suppress(Exception):
                     term = DensityTerm((graph.compute(graph.rebuild(variable)),))

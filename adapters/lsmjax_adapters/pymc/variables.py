@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors
+from pytensor.tensor import TensorConstant
 from pytensor.tensor.random.type import RandomType
 
 # A node of a PyTensor graph, whose classes differ between the generations that we support.
@@ -51,6 +52,18 @@ def direct_parents(model: Any, variable: Variable, among: Iterable[Variable]) ->
         return []
     reached = set(ancestors(variable.owner.inputs, blockers=list(model.basic_RVs)))
     return [candidate for candidate in among if candidate in reached]
+
+
+def data_shapes(model: Any, variable: Variable) -> set[tuple[int, ...]]:
+    """Return the shapes of the data that a variable reads, other than through a random variable."""
+    random_variables = list(model.basic_RVs)
+    shapes = set()
+    for ancestor in ancestors([variable], blockers=random_variables):
+        if isinstance(ancestor, TensorConstant):
+            shapes.add(ancestor.data.shape)
+        elif ancestor in model.data_vars and isinstance(ancestor, SharedVariable):
+            shapes.add(ancestor.get_value(borrow=True).shape)
+    return shapes
 
 
 def random_ancestors(variable: Variable) -> list[Variable]:

@@ -192,7 +192,9 @@ def find_aliases(
     aliases: dict[str, Alias] = {}
     if not spare_names:
         return aliases
-    for name, predictor in predictors.items():
+    # A baseline in other units also tells the subjects apart, so covariates have the first claim.
+    covariates_first = sorted(predictors.items(), key=lambda item: isinstance(item[1], Factor))
+    for name, predictor in covariates_first:
         target = _as_target(data, predictor)
         if target.distinct_count == 1:
             continue

@@ -52,13 +52,13 @@ def find_recipes(
     for label, target in targets.items():
         name = namesakes.get(label)
         recipe = None
-        if name != response_name:
+        # A dummy or an index is better read as its factor than as what the user's code computes.
+        if not target.as_labels and target.distinct_count > _MAX_CODING_VALUES:
+            recipe = _first_match(target, target.offered_recipes)
+        if recipe is None and name != response_name:
             recipe = _match_namesake(target, name)
         if recipe is None:
             recipe = _first_match(target, reusable_recipes)
-        # A dummy or an index is better read as its factor than as what the user's code computes.
-        if recipe is None and not target.as_labels and target.distinct_count > _MAX_CODING_VALUES:
-            recipe = _first_match(target, target.offered_recipes)
         if recipe is not None:
             recipes[label] = recipe
             search.explained_arrays[recipe] = target.values

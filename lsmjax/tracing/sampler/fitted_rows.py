@@ -49,6 +49,11 @@ class FittedRows(NamedTuple):
     imputed_names: Sequence[str] = ()
 
 
+class _FailedPlacement(NamedTuple):
+    placement: Placement
+    error: LsmjaxError
+
+
 @dataclasses.dataclass(frozen=True)
 class FittedRowsSearch:
     """Traces, slices and explains a model on each set of rows that may have been fitted.
@@ -75,30 +80,35 @@ class FittedRowsSearch:
         observations = Observations.read(traced, self.draws)
 
         without_response = []
-        errors = []
+        failures = []
         for placement in _distinct(propose_placements(frame, shape, observations)):
             try:
                 fitted = self._explain_placement(traced, placement, observations)
             except LsmjaxError as error:
-                errors.append(error)
+                failures.append(_FailedPlacement(placement, error))
                 continue
             if fitted.prediction.explanation.response is not None:
                 # Rows that explain the response too are surely the fitted ones.
                 return fitted
             without_response.append(fitted)
-        if without_response and _can_do_without_response(without_response[0], observations):
-            return without_response[0]
 
-        if observations is not None and observations.site_sizes:
-            raise _most_telling(errors, traced, observations, frame)
-        has_the_rows = not shape or len(frame) in shape[:2] or len(frame) == math.prod(shape)
-        if has_the_rows:
-            raise _most_telling(errors, traced, observations, frame)
+        if observations is not None:
+            for failure in failures:
+                if observations.is_explained(*failure.placement):
+                    # The rows are the right ones, so the fault is in something else.
+                    raise failure.error
+            is_unmatched = not without_response or observations.are_in_some_order(frame)
+            if _is_rearranged(observations, frame) and is_unmatched:
+                raise _unmatched_error(observations, frame)
+        if without_response:
+            return without_response[0]
+        if not shape or len(frame) in shape[:2]:
+            raise failures[0].error if failures else _wrong_shape_error(traced, frame)
         try:
             return self._explain_other_rows(traced, frame)
         except LsmjaxError:
-            if errors:
-                raise errors[0] from None
+            if failures:
+                raise failures[0].error from None
             raise
 
     def _trace(
@@ -172,8 +182,6 @@ class FittedRowsSearch:
         observations = Observations.read(fit, self.draws)
         if observations is not None and observations.values.shape[:1] not in ((fitted_count,), ()):
             raise _wrong_shape_error(fit, frame)
-        if observations is not None and observations.values.ndim > 1 and len(frame) > fitted_count:
-            raise _unmatched_error(observations, frame)
         row_inputs = {
             name: np.asarray(value)
             for name, value in self.sampler.fitted.items()
@@ -232,30 +240,12 @@ def _distinct(placements: Iterable[Placement]) -> Iterator[Placement]:
             return
 
 
-def _can_do_without_response(fitted: FittedRows, observations: Observations | None) -> bool:
-    """Tell whether rows that explain a model's inputs, but not its response, will serve.
-
-    They will not for joined sites that each have as many entries as there are rows. Those are
-    several responses.
-    """
-    return observations is None or len(fitted.frame) not in observations.site_sizes
-
-
-def _most_telling(
-    errors: Sequence[LsmjaxError],
-    traced: TracedModel,
-    observations: Observations | None,
-    frame: pd.DataFrame,
-) -> LsmjaxError:
-    """Choose among the errors of the placements, or make one if none could be tried.
-
-    The last placements are those that the response vouches for, so theirs is the true cause.
-    """
-    if errors:
-        return errors[-1]
-    if observations is not None and (observations.site_sizes or observations.values.ndim > 1):
-        return _unmatched_error(observations, frame)
-    return _wrong_shape_error(traced, frame)
+def _is_rearranged(observations: Observations, frame: pd.DataFrame) -> bool:
+    """Tell whether a frame can only be the long form of several sites, or of a matrix."""
+    shape = observations.values.shape
+    if observations.site_sizes:
+        return len(frame) != shape[0] or len(shape) == 1
+    return math.prod(shape[1:]) > 1 and len(frame) > max(shape)
 
 
 def _unmatched_error(observations: Observations, frame: pd.DataFrame) -> LsmjaxError:

@@ -138,7 +138,7 @@ class HostRecipe(Recipe):
         return f"inputs({', '.join(self.variables)})"
 
 
-def find_host_recipes(traced: TracedModel, frame: pd.DataFrame) -> list[Recipe]:
+def find_host_recipes(traced: TracedModel, frame: pd.DataFrame) -> list[HostRecipe]:
     """Return a recipe for each column of each array that `inputs=` made without JAX.
 
     An array gets none if its value in one row depends on the others, as `x - x.mean()` does.
@@ -146,12 +146,16 @@ def find_host_recipes(traced: TracedModel, frame: pd.DataFrame) -> list[Recipe]:
     if traced.inputs_function is None:
         return []
     columns = numeric_arrays(frame)
+    if _can_be_traced(traced.inputs_function, columns):
+        return []
     first_row = {name: column[:1] for name, column in columns.items()}
     data = CandidateColumns(frame)
-    recipes: list[Recipe] = []
+    recipes: list[HostRecipe] = []
     for name, node in traced.user_inputs.items():
         is_untraced = any(
-            source.value is not None and len(frame) in source.shape and source.name not in columns
+            source.value is not None
+            and len(frame) in source.shape
+            and (source.name == name or source.name not in columns)
             for source in ancestors([node])
         )
         if is_untraced and node.shape[:1] == (len(frame),):
@@ -162,9 +166,22 @@ def find_host_recipes(traced: TracedModel, frame: pd.DataFrame) -> list[Recipe]:
     return recipes
 
 
+def _can_be_traced(function: InputsFunction, columns: Mapping[str, np.ndarray]) -> bool:
+    """Tell whether a function runs on JAX's placeholders, which have shapes but no values."""
+
+    def run(rows: dict[str, Array]) -> None:
+        function(rows)
+
+    try:
+        jax.eval_shape(run, dict(columns))
+    except Exception:  # The user's code raises anything.
+        return False
+    return True
+
+
 def _recipes_of_array(
     array: HostInput, columns: Mapping[str, np.ndarray], data: CandidateColumns
-) -> list[Recipe]:
+) -> list[HostRecipe]:
     """Find by trial which of the data's columns each column of an array reads, and how."""
     fitted = array(columns)
     for row in data.shuffled_rows[:3]:
@@ -181,7 +198,7 @@ def _recipes_of_array(
         return []
     amounts = [name for name in names_read if _is_amount(array, columns, data, name)]
 
-    recipes: list[Recipe] = []
+    recipes: list[HostRecipe] = []
     for position in range(fitted.shape[1]):
         spans = {}
         factor_numbers = {}

@@ -11,9 +11,9 @@ import numpy as np
 
 from lsmjax.engine.errors import listing
 from lsmjax.formulas.explain.inputs import TracedInput
-from lsmjax.model.recipes import Recipe
 from lsmjax.tracing.graph import Node, fitted_values, source_names
 from lsmjax.tracing.sampler.fitted_slicer import FittedSlicer
+from lsmjax.tracing.sampler.host_inputs import HostRecipe
 from lsmjax.tracing.sampler.slices import NodeSlice
 from lsmjax.tracing.uses import ArrayUse, are_labels
 
@@ -34,7 +34,7 @@ def describe_leaves(
     slicer: FittedSlicer,
     uses: Mapping[NodeSlice, ArrayUse],
     row_count: int,
-    offered_recipes: Sequence[Recipe] = (),
+    host_recipes: Sequence[HostRecipe] = (),
 ) -> list[TracedInput]:
     """Return each of a program's leaves as it was in the fit.
 
@@ -42,7 +42,7 @@ def describe_leaves(
         slicer: The slicer that made the program.
         uses: What the program does with each of its arrays.
         row_count: The number of rows in the data.
-        offered_recipes: The recipes of the arrays that the user's `inputs=` makes outside JAX.
+        host_recipes: The recipes of the arrays that the user's `inputs=` makes outside JAX.
     """
     leaves = slicer.leaves
     whole_values = fitted_values([leaf.node for leaf in leaves], slicer.draw)
@@ -64,6 +64,10 @@ def describe_leaves(
             label, refusal = slicer.added_indices[leaf.node]
             name = label
         group_index = _group_index(leaf)
+        sources = source_names(leaf.node)
+        offered_recipes = [
+            recipe for recipe in host_recipes if not sources or recipe.array.name in sources
+        ]
         inputs[leaf] = TracedInput(
             label,
             array,

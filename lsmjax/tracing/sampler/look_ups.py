@@ -118,7 +118,7 @@ class LookUp:
         for place in np.argsort(-lengths, kind="stable").tolist():
             index = subscripts[:, 0, place].clip(0, lengths[place] - 1)
             is_one_for_each_row = (subscripts[:, :, place] == index[:, None]).all()
-            takes_one_entry = self.table_axes[place] in self._dimensions.collapsed_slice_dims
+            takes_one_entry = self._operation.params["slice_sizes"][self.table_axes[place]] == 1
             if is_one_for_each_row and takes_one_entry:
                 entries[place] = self.slicer.moved(self.indices.rows, index)
         return entries

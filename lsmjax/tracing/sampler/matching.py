@@ -41,7 +41,7 @@ def match_rows(
         The entry of each row.
     """
     data = CandidateColumns(frame)
-    for responses in _responses_of_rows(data, observed, name):
+    for responses in responses_of_rows(data, observed, name):
         if subscripts:
             yield from _match_by_axes(data, responses, observed, subscripts)
         if sites.any():
@@ -49,7 +49,7 @@ def match_rows(
         yield from _match_by_value(responses, observed)
 
 
-def _responses_of_rows(
+def responses_of_rows(
     data: CandidateColumns, observed: np.ndarray, namesake: str | None
 ) -> Iterator[np.ndarray]:
     """Yield the observations in the rows' order, for each column that may hold the response.

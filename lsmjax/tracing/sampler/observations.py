@@ -22,6 +22,7 @@ from lsmjax.tracing.graph import Node, ancestors, fitted_value, fitted_values, s
 from lsmjax.tracing.sampler.imputed import is_moved_by_latents
 from lsmjax.tracing.sampler.layout import RowLayout
 from lsmjax.tracing.sampler.look_ups import is_distinct
+from lsmjax.tracing.sampler.matching import responses_of_rows
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax.tracing.sampler.traced import TracedModel
 
@@ -189,6 +190,23 @@ class Observations:
             weights=row_weights if np.ptp(row_weights) else None,
         )
         return layout, response
+
+    def is_explained(self, frame: pd.DataFrame, row_axis: int, layout: RowLayout) -> bool:
+        """Tell whether a column holds the observations, once they are put in rows as by `place`."""
+        in_rows = self._in_rows(frame, layout, row_axis)
+        if in_rows is None or in_rows[0].ndim > 1:
+            return False
+        values, weights = in_rows
+        return self.column_in(frame[weights > 0], values[weights > 0]) is not None
+
+    def are_in_some_order(self, frame: pd.DataFrame) -> bool:
+        """Tell whether a column holds the observed values, in whatever order."""
+        observed = self.values[self.weights > 0]
+        for rows in complete_rows(frame, len(observed)):
+            data = CandidateColumns(frame.iloc[rows])
+            if next(responses_of_rows(data, observed, self.name), None) is not None:
+                return True
+        return False
 
     def _in_rows(
         self, frame: pd.DataFrame, layout: RowLayout, row_axis: int

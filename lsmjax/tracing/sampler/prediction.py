@@ -191,8 +191,8 @@ class TracedPrediction:
             link: The user's link. It is applied to a mean; a deterministic is on its scale already.
         """
         traced = sliced.traced
-        offered_recipes = find_host_recipes(traced, frame)
-        inputs = describe_leaves(sliced.slicer, sliced.uses, len(frame), offered_recipes)
+        host_recipes = find_host_recipes(traced, frame)
+        inputs = describe_leaves(sliced.slicer, sliced.uses, len(frame), host_recipes)
         explanation = explain(inputs, frame, observed, traced.sampler.advice)
         parameters = Parameters.like({name: traced.shapes[name] for name in sliced.latents})
         prediction = cls(sliced, explanation, parameters, link if traced.sites.is_mean else None)

@@ -3,15 +3,20 @@
 import numpy as np
 
 from lsmjax.engine.errors import listing, warn
-from lsmjax.model.recipes import Lookup
+from lsmjax.model.recipes import Lookup, Recipe, TableEntry
+from lsmjax.population.quadrature import is_nested_in
 from lsmjax.tracing.graph import ancestors, source_names
 from lsmjax.tracing.sampler.fit_checks import checked_deterministics
 from lsmjax.tracing.sampler.fitted_rows import FittedRows
 from lsmjax.tracing.sampler.prediction import TracedPrediction
 
+_MOST_LEVELS_SHOWN = 8
+# An array with a value for each of this many groups, or more, is taken for a measurement on them.
+_FEWEST_MEASURED_GROUPS = 5
+
 
 def notes_on_rows(fitted: FittedRows) -> list[str]:
-    """Return the notes on responses that are masked or missing, and on imputed predictors."""
+    """Return the notes on masked responses, and on predictors that are imputed or missing."""
     notes = []
     weights = fitted.prediction.sliced.layout.weights
     if weights is not None and not weights.all():
@@ -29,7 +34,42 @@ def notes_on_rows(fitted: FittedRows) -> list[str]:
             f"The model imputes some values of {listing(imputed_names)}; the grid takes those rows "
             "to be like the observed ones, at their mean or in their proportions"
         )
-    return notes
+    return notes + _notes_on_unmatched_measurements(fitted.prediction)
+
+
+def _notes_on_unmatched_measurements(prediction: TracedPrediction) -> list[str]:
+    """Return a note on each array that only its group explains, if means would be adjusted for it.
+
+    They would if the groups are nested in another variable, as subjects are in arms.
+    """
+    explanation = prediction.explanation
+    predictors = explanation.rows.predictors
+    # A variable that follows its group is not in the grid until it is named.
+    variables = [*predictors.values()]
+    for name in explanation.variables.derived_columns:
+        variables += explanation.variables.aliases[name].predictors.values()
+    notes = []
+    for leaf, recipes in zip(prediction.sliced.slicer.leaves, explanation.recipes, strict=True):
+        for recipe in filter(_is_measurement_by_group, recipes):
+            group = predictors.get(recipe.factors[0])
+            if group is not None and any(
+                variable is not group and is_nested_in(group.values, variable.values)
+                for variable in variables
+            ):
+                notes.append(
+                    f"The model's {' and '.join(source_names(leaf.node)) or 'unnamed array'} is no "
+                    f"column of the data, so each {recipe.factors[0]} keeps its own value; add it "
+                    "as a column to adjust for it"
+                )
+    return list(dict.fromkeys(notes))
+
+
+def _is_measurement_by_group(recipe: Recipe) -> bool:
+    if not isinstance(recipe, Lookup | TableEntry) or len(recipe.factors) != 1:
+        return False
+    values = np.unique(recipe.table[~np.isnan(recipe.table)])
+    are_codes = bool((np.diff(values) == 1).all())
+    return len(values) >= _FEWEST_MEASURED_GROUPS and not are_codes
 
 
 def warn_of_assumed_codings(prediction: TracedPrediction) -> None:
@@ -61,6 +101,9 @@ def _describe_coding(prediction: TracedPrediction, name: str) -> str:
     levels = getattr(factor, "levels", None)
     if factor is None or levels is None or name in prediction.explanation.variables.level_numbers:
         return f"{name} as it is in the data"
-    codes = np.full(len(levels), np.nan)
-    codes[factor.values] = prediction.sliced.traced.inputs[name]
-    return str(Lookup((name,), (levels,), codes))
+    codes = np.asarray(prediction.sliced.traced.inputs[name]).tolist()
+    code_of_level = dict(sorted(zip(factor.values.tolist(), codes, strict=False)))
+    pairs = [f"{levels[level]}: {code}" for level, code in code_of_level.items()]
+    if len(pairs) > _MOST_LEVELS_SHOWN:
+        pairs[_MOST_LEVELS_SHOWN:] = ["..."]
+    return f"{name} as {{{', '.join(pairs)}}}"

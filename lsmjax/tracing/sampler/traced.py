@@ -122,11 +122,17 @@ class TracedModel:
         """Trace the model, giving it as JAX's the NumPy arrays whose dtypes are of some kinds."""
         inputs = snapshot(dict(self.inputs), traced_kinds)
         columns = snapshot(dict(self.columns), traced_kinds)
+        named_arrays: list[tuple[str, Array]] = []
+        for variables in (columns, inputs, self.sampler.outer_variables()):
+            named_arrays.extend(_find_arrays("", variables))
 
         def run_model(draw: Draw) -> tuple[Sites[Array], dict[str, Array]]:
             user_inputs = {}
             if self.inputs_function is not None:
                 user_inputs = self.sampler.inputs_by_name(self.inputs_function(dict(columns)))
+            # Arrays that NumPy made there go by their own names, even if they equal a column.
+            made = {name: value for name, value in user_inputs.items() if _is_new(value, columns)}
+            named_arrays[:0] = _find_arrays("", made)
             user_arrays: dict[str, Array] = {
                 name: jnp.asarray(value)
                 for name, value in user_inputs.items()
@@ -134,11 +140,13 @@ class TracedModel:
             }
             return self.sampler.run(inputs | user_inputs, draw), user_arrays
 
-        named_arrays: list[tuple[str, Array]] = []
-        for variables in (columns, inputs, self.sampler.outer_variables()):
-            named_arrays.extend(_find_arrays("", variables))
         shapes = {**self.shapes, ABSENT: jax.ShapeDtypeStruct((), float)}
         return _ModelGraph(*trace(run_model, shapes, named_arrays, rewrite=open_scan))
+
+
+def _is_new(value: Any, columns: Mapping[str, Array]) -> bool:
+    """Return whether a value is a NumPy array, and is not simply one of the columns."""
+    return isinstance(value, np.ndarray) and not any(value is column for column in columns.values())
 
 
 def snapshot(value: Any, traced_kinds: str = "") -> Any:
