@@ -25,7 +25,7 @@ from lsmjax.inference.posterior.percentiles import describe
 from lsmjax.inference.verbs import regrid
 from lsmjax.inference.wald.batch import evaluate_fits, plan_inference
 from lsmjax.inference.wald.degenerate import degenerate_rows
-from lsmjax.inference.wald.frequentist import Inference
+from lsmjax.inference.wald.t_tests import Inference
 from lsmjax.uncertainty.df import FixedDf
 from lsmjax.uncertainty.diagnostics import diagnose
 from lsmjax.uncertainty.draws import Draws

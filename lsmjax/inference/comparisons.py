@@ -100,7 +100,7 @@ def _as_bool_if_flag(value: object) -> object:
     return value if flag is None else flag
 
 
-class Lettered(NamedTuple):
+class LetterDisplay(NamedTuple):
     """A compact letter display of a table's rows.
 
     Attributes:
@@ -123,7 +123,7 @@ def split_tests(settings: Settings) -> tuple[Settings, Settings]:
     return row_settings, test_settings
 
 
-def lettered(
+def assign_letters(
     analysis: Analysis,
     estimates: np.ndarray,
     alpha: float,
@@ -131,7 +131,7 @@ def lettered(
     sort: bool,
     symbols: Sequence[str] | None,
     reverse: bool = False,
-) -> Lettered:
+) -> LetterDisplay:
     """Test all the pairs of rows in each by-group, and give letters to the rows.
 
     Two rows share a letter if they are not shown to differ. With `delta` among the settings, they
@@ -178,7 +178,7 @@ def lettered(
     letters = _letters_in_each_group(
         group_of_row, order, has_estimate, first_rows[is_parted], second_rows[is_parted], symbols
     )
-    return Lettered(letters, row_order, pairs, method)
+    return LetterDisplay(letters, row_order, pairs, method)
 
 
 def _letters_in_each_group(

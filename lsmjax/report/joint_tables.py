@@ -29,7 +29,7 @@ from lsmjax.inference.replicate_fallbacks import (
 )
 from lsmjax.inference.settings import Names, Reach, Settings
 from lsmjax.inference.unused_settings import describe_unused_settings
-from lsmjax.inference.wald.hypotheses import hypotheses
+from lsmjax.inference.wald.hypotheses import estimable_hypotheses
 from lsmjax.inference.wald.joint import f_test, joint_columns
 from lsmjax.inference.wald.multivariate import multivariate_tests
 from lsmjax.inference.wald.terms import CONFOUNDED, TermTests, term_tests
@@ -58,7 +58,7 @@ def joint_table(analysis: Analysis) -> Summary:
     wald = analysis.estimates.require_wald("A joint F test")
     tests = [
         f_test(hypothesis, analysis.estimates)
-        for hypothesis in hypotheses(estimand, wald, analysis.null)
+        for hypothesis in estimable_hypotheses(estimand, wald, analysis.null)
     ]
     by_groups = estimand.labels.of_groups(estimand.by)
 

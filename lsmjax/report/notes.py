@@ -12,8 +12,8 @@ from lsmjax.inference.columns import WaldMethod
 from lsmjax.inference.posterior.description import Description
 from lsmjax.inference.posterior.percentiles import Percentiles, replicates_of
 from lsmjax.inference.unused_settings import describe_unused_settings
-from lsmjax.inference.wald.frequentist import Inference
 from lsmjax.inference.wald.joint import JointTest
+from lsmjax.inference.wald.t_tests import Inference
 from lsmjax.report.hypothesis_notes import margin_notes, null_notes, probability_notes, tail_note
 from lsmjax.transforms.bias import bias_remark
 from lsmjax.uncertainty.df import DfRule

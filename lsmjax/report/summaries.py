@@ -11,7 +11,7 @@ from lsmjax.engine.options import check_probability, check_rows
 from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import table_columns
-from lsmjax.inference.comparisons import lettered
+from lsmjax.inference.comparisons import assign_letters
 from lsmjax.inference.evaluation_results import (
     Evaluation,
     PosteriorEvaluation,
@@ -59,7 +59,9 @@ def letters_table(
     analysis = approximate_replicates(analysis)
     alpha = check_probability("alpha", alpha)
     columns, method = table_columns(analysis)
-    display = lettered(analysis, columns["estimate"], alpha, test_settings, sort, symbols, reverse)
+    display = assign_letters(
+        analysis, columns["estimate"], alpha, test_settings, sort, symbols, reverse
+    )
     columns["group"] = display.letters
 
     notes = table_notes(analysis, method)

@@ -8,7 +8,7 @@ One t test for each row:
 
 - `batch.py`: planning what to infer, and running the steps below over a batch of fits.
 - `fit_moments.py`: the delta method, which gives each row's estimate, standard error and df.
-- `frequentist.py`: intervals and tests from those three.
+- `t_tests.py`: intervals and tests from those three.
 - `degenerate.py`: finding the rows whose standard errors mean nothing.
 
 One F test for several rows:

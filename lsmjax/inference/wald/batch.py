@@ -30,7 +30,7 @@ from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.batch_columns import BatchColumns, mask_columns
 from lsmjax.inference.settings import Settings
 from lsmjax.inference.wald.fit_moments import Fits, MomentPlan, find_usable_fits, moments_of_fits
-from lsmjax.inference.wald.frequentist import Inference, intervals_and_tests, pad_column
+from lsmjax.inference.wald.t_tests import Inference, intervals_and_tests, pad_column
 from lsmjax.uncertainty.df import DfRule, FixedDf
 from lsmjax.uncertainty.gaps import RELATIVE_ROUNDING_ERROR
 from lsmjax.uncertainty.wald import Moments, check_covariances_fit_memory

@@ -60,7 +60,9 @@ class Hypothesis(NamedTuple):
         return self._replace(matrix=matrix, distance=coefficients @ self.distance)
 
 
-def hypotheses(estimand: Estimand, wald: Wald, null: np.ndarray | float = 0.0) -> list[Hypothesis]:
+def estimable_hypotheses(
+    estimand: Estimand, wald: Wald, null: np.ndarray | float = 0.0
+) -> list[Hypothesis]:
     """Return, for each by-group, the estimable part of the hypothesis that its rows equal `null`.
 
     Args:

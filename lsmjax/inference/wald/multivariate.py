@@ -18,7 +18,7 @@ from lsmjax.inference.contrasts import ContrastRequest
 from lsmjax.inference.replicate_fallbacks import approximate_replicates
 from lsmjax.inference.settings import Names, Settings
 from lsmjax.inference.unused_settings import prepare_table
-from lsmjax.inference.wald.hypotheses import hypotheses
+from lsmjax.inference.wald.hypotheses import estimable_hypotheses
 from lsmjax.inference.wald.joint import JointTest, hotelling_test, joint_columns
 
 # The factor whose levels are the responses of a multivariate model. It is the default of `over=`.
@@ -70,7 +70,7 @@ def multivariate_tests(
     estimand = contrasts.estimand
     wald = contrasts.estimates.require_wald("Hotelling's test")
     test_df = _mean_df_of_each_group(contrasts)
-    test_hypotheses = hypotheses(estimand, wald, contrasts.null)
+    test_hypotheses = estimable_hypotheses(estimand, wald, contrasts.null)
     tests = [
         hotelling_test(hypothesis, wald, df)
         for hypothesis, df in zip(test_hypotheses, test_df, strict=True)

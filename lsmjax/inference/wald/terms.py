@@ -18,8 +18,8 @@ from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.rank import independent_rows, scale_columns
 from lsmjax.inference.wald.hypotheses import (
     Hypothesis,
+    estimable_hypotheses,
     estimable_part,
-    hypotheses,
     independent_hypotheses,
 )
 from lsmjax.inference.wald.joint import JointTest, f_test, whitening_matrix
@@ -96,7 +96,7 @@ def term_tests(
         contrasts = term_contrasts(means, term)
         if contrasts is None:
             continue
-        term_hypotheses = hypotheses(contrasts, wald)
+        term_hypotheses = estimable_hypotheses(contrasts, wald)
         # A margin that the model does not have is zero by construction.
         if any(len(hypothesis.matrix) or hypothesis.partial for hypothesis in term_hypotheses):
             groups = contrasts.labels.of_groups(means.by)

@@ -11,7 +11,13 @@ from lsmjax.engine.options import check_probability
 from lsmjax.families.events import find_event
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import draw_matrix
-from lsmjax.inference.comparisons import Verdicts, arrow_ends, lettered, pair_p_values, split_tests
+from lsmjax.inference.comparisons import (
+    Verdicts,
+    arrow_ends,
+    assign_letters,
+    pair_p_values,
+    split_tests,
+)
 from lsmjax.inference.contrasts import all_pairs
 from lsmjax.inference.equivalence_region import prepare_with_region
 from lsmjax.inference.settings import Df, Settings
@@ -81,7 +87,7 @@ def interval_figure(
     letters = None
     if verdicts.letters is not False:
         symbols = None if verdicts.letters is True else verdicts.letters
-        display = lettered(analysis, estimates, verdicts.alpha, verdicts.tests, True, symbols)
+        display = assign_letters(analysis, estimates, verdicts.alpha, verdicts.tests, True, symbols)
         letters = display.letters
     no_difference = None
     if analysis.estimand.scale.kind == "differences":
