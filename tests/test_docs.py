@@ -96,7 +96,7 @@ def test_the_files_that_a_page_names_exist(page):
 def test_each_folder_describes_its_files():
     missing = []
     for init in [*ROOT.glob("lsmjax/*/**/__init__.py"), *ROOT.glob("adapters/*/*/__init__.py")]:
-        named = set(re.findall(r"`(\w+\.py)`", text_of(init)))
+        named = set(re.findall(r"(?<![\w/])\w+\.py\b", text_of(init))) - {"__init__.py"}
         present = {path.name for path in init.parent.glob("*.py")} - {"__init__.py"}
         missing += [f"{init.parent.name}/{name}" for name in named ^ present]
     assert missing == []

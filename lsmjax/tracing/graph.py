@@ -190,10 +190,10 @@ class Operation:
         params = self.params
         kind = self.primitive.name
         if "call_jaxpr" in params:
-            return _run_body(params["call_jaxpr"], *operands)
+            return run_jaxpr(params["call_jaxpr"], *operands)
         if kind == "cond":
             index, *arguments = operands
-            outcomes = [_run_body(branch, *arguments) for branch in params["branches"]]
+            outcomes = [run_jaxpr(branch, *arguments) for branch in params["branches"]]
             choices = zip(*outcomes, strict=True)
             return [jnp.stack(jnp.broadcast_arrays(*choice))[index] for choice in choices]
         if kind == "scan":
@@ -209,7 +209,7 @@ class Operation:
         sequences = list(operands[carries.stop :])
 
         def step(carry: list[Array], entries: list[Array]) -> tuple[list[Array], list[Array]]:
-            results = _run_body(self.params["jaxpr"], *constants, *carry, *entries)
+            results = run_jaxpr(self.params["jaxpr"], *constants, *carry, *entries)
             return results[: len(carries)], results[len(carries) :]
 
         # A carry becomes floats if a step adds floats to it, perhaps by way of another carry.
@@ -222,8 +222,8 @@ class Operation:
         return [*carry, *outputs]
 
 
-def _run_body(jaxpr: Any, *arguments: Array) -> list[Array]:
-    """Run the body of a loop or a branch one operation at a time, on arrays of any dtype."""
+def run_jaxpr(jaxpr: Any, *arguments: Array) -> list[Array]:
+    """Run a jaxpr one operation at a time, with its calls opened up, on arrays of any dtype."""
     draw = {str(place): argument for place, argument in enumerate(arguments)}
     variables = getattr(jaxpr, "jaxpr", jaxpr).invars
     nodes = [

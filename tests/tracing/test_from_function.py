@@ -235,3 +235,14 @@ def test_a_clash_of_float_widths_is_not_blamed_on_an_index():
 
     with pytest.raises(LsmjaxError, match="cannot be evaluated on the data"):
         lsm.from_function(scaled, DATA, draws=DRAWS)
+
+
+def test_a_look_up_within_a_checkpoint():
+    def mean(p, rows):
+        return jax.checkpoint(lambda level, index: level[index])(p["level"], rows["g"])
+
+    levels = np.array([[1.0, 2.0], [3.0, 5.0]])
+    model = lsm.from_function(mean, {"g": ["a", "b"]}, draws={"level": levels})
+    np.testing.assert_allclose(lsm.lsmeans(model, "g").predict(), [2, 3.5])
+    with pytest.raises(lsm.LsmjaxError, match="'c'"):
+        lsm.from_function(mean, {"g": ["a", "b", "c"]}, draws={"level": levels})

@@ -392,3 +392,40 @@ def test_numpy_inputs_that_mix_rows_are_explained_by_their_values():
 
     posterior = from_numpyro(model, base - base.mean(), y, inputs=inputs)
     agrees(lsm.lsmeans(posterior, at={"base": 60}), b * (60 - base.mean()))
+
+
+@pytest.mark.parametrize("update", ["set", "add"])
+def test_rows_that_are_filled_in_part_by_part(update):
+    treated = np.flatnonzero(arm)
+
+    def model(x, y):
+        mean = normal("b") * x
+        if update == "set":
+            observe(mean.at[treated].set(normal("c") * x[treated]), y)
+        else:
+            observe(mean.at[treated].add((normal("c") - b[0, 0]) * x[treated]), y)
+
+    slope = c if update == "set" else b + c - b[0, 0]
+    agrees(lsm.lsmeans(from_numpyro(model, x, y), "arm", at={"x": 2}), 2 * np.hstack([b, slope]))
+
+
+def test_a_matrix_whose_visits_follow_a_random_walk():
+    def model(treated, y):
+        observe(jnp.cumsum(normal("time")) + normal("u").reshape(3, 4)[treated], y)
+
+    posterior = from_numpyro(model, arm_of_subject, y.reshape(12, 4), data=shuffled(DATA))
+    agrees(lsm.lsmeans(posterior, "visit * arm"), np.tile(time.cumsum(axis=1), 2) + u[:, :8])
+
+
+def test_a_site_for_each_subject():
+    def model(treated, z, y):
+        level, slope, effect = normal("a"), normal("b"), pooled("u")
+        for number in range(12):
+            rows = subject == number
+            baseline = z[rows] if len(z) == 48 else z[number]
+            mean = level[treated[rows]] + effect[number] + slope * baseline
+            observe(mean, y[rows], f"y{number}")
+
+    with pytest.warns(lsm.LsmjaxWarning, match="repeat it for each of the site's rows"):
+        from_numpyro(model, arm, base_of_subject, y)
+    agrees(lsm.lsmeans(from_numpyro(model, arm, base, y), "arm"), a + u_by_arm + b * base.mean())

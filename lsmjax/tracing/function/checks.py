@@ -6,6 +6,7 @@ predictors' columns, factors as codes.
 
 import bisect
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
@@ -19,6 +20,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing
 from lsmjax.model.rows import Columns, Factor, Rows
 from lsmjax.tracing.function.usage import READ_FROM_ROWS
+from lsmjax.tracing.graph import run_jaxpr
 from lsmjax.tracing.messages import describe_row, quote_error
 
 FlatFunction: TypeAlias = Callable[[Array, Columns], Array]
@@ -146,7 +148,11 @@ def check_levels_in_range(
 
     @jax.jit
     def index_errors(theta: Array, columns: Columns) -> checkify.Error:
-        return checkify.checkify(function, errors=checkify.index_checks)(theta, columns)[0]
+        # JAX cannot check the indices within a `jax.checkpoint`, so such calls are opened up.
+        jaxpr = jax.make_jaxpr(function)(theta, columns)
+        opened = functools.partial(run_jaxpr, jaxpr)
+        arrays = jax.tree.leaves((theta, columns))
+        return checkify.checkify(opened, errors=checkify.index_checks)(*arrays)[0]
 
     def fault_up_to(last_row: int) -> str | None:
         # Later rows repeat the last, so that the shapes stay the same and one compilation serves.

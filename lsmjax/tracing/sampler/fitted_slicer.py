@@ -127,10 +127,26 @@ class FittedSlicer(Slicer):
             step = step or step_in_blocks(target, self.draw)
             if step is not None:
                 return step
+            if node.latents and self._is_table_of_effects(target):
+                return self._entries_step(target, {})
             if node.latents:
                 raise
             # However these data were computed, the columns may explain their values.
             return self.add_leaf(target)
+
+    def _is_table_of_effects(self, target: NodeSlice) -> bool:
+        """Return whether a node may be computed whole, and each row's entry then be picked from it.
+
+        That suits effects of visits that are a cumulative sum. It does not suit a new group's
+        effects, nor anything made from data that have the rows, which a grid must be able to set.
+        """
+        node = target.node
+        all_positions = target.positions.values()
+        if any(self.renews(node.latents, rows) for rows in all_positions):
+            return False
+        lengths = {node.shape[axis] for axis in target.positions}
+        data = [source for source in ancestors([node]) if source.value is not None]
+        return all(lengths.isdisjoint(source.shape) for source in data)
 
     def renews(self, latents: frozenset[str], rows: RowPositions) -> bool:
         """Return whether the rows' entries of a table, made of some latents, are a new group's."""
@@ -210,11 +226,11 @@ class FittedSlicer(Slicer):
         return self._entries_step(target, {})
 
     def _entries_step(self, target: NodeSlice, kept: Mapping[int, RowPositions]) -> ProgramStep:
-        """Return the step that picks each row's entry of a latent, by indices that become leaves.
+        """Return the step that picks each row's entry of an array, by indices that become leaves.
 
         Args:
-            target: The rows of the latent.
-            kept: The axis, if any, along which the latent is itself asked for row by row.
+            target: The rows of a latent, or of an array that is made of latents.
+            kept: The axis, if any, along which the array is itself asked for row by row.
         """
         picked_axes = [axis for axis in target.positions if axis not in kept]
         indices = [self._latent_index(target, axis) for axis in picked_axes]
@@ -242,12 +258,12 @@ class FittedSlicer(Slicer):
         refusal = ""
         if is_distinct(rows.values):
             refusal = (
-                f"The latent {node.latent_name!r} has a value for each row, and no column names "
-                "the rows. With a latent for each row, add a column that does, as in "
+                f"The latent {listing(sorted(node.latents))} has a value for each row, and no "
+                "column names the rows. With a latent for each row, add a column that does, as in "
                 "data.assign(row=range(len(data))), or record a deterministic before that latent "
                 "is added."
             )
-        label = f"position in {node.latent_name}"
+        label = f"position in {' and '.join(sorted(node.latents))}"
         return self.index_slice((node, axis), np.arange(node.shape[axis]), rows, label, refusal)
 
     def _shifted_entries_step(

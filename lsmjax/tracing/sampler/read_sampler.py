@@ -29,7 +29,11 @@ from lsmjax.tracing.sampler.response import (
     add_link,
     add_outcomes,
 )
-from lsmjax.tracing.sampler.row_notes import notes_on_rows, warn_of_assumed_codings
+from lsmjax.tracing.sampler.row_notes import (
+    notes_on_rows,
+    warn_of_assumed_codings,
+    warn_of_numbers_by_site,
+)
 from lsmjax.tracing.sampler.selection import Selection
 from lsmjax.tracing.sampler.sites import InputsFunction, Sampler, Sites
 from lsmjax.transforms.transform import Transform
@@ -87,6 +91,7 @@ def _read(
     fit_checks.check_stored_deterministics(traced, draws, len(frame))
 
     warn_of_assumed_codings(prediction)
+    warn_of_numbers_by_site(fitted)
 
     first_draw = traced.read_draw(draws, traced.sites.value.latents, 0)
     model = posterior_model(prediction, draws)

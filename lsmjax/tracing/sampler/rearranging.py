@@ -1,4 +1,4 @@
-"""Following the rows through operations that move them: joining, reshaping, tiling and reversing.
+"""Following the rows through operations that move them, such as joining and reshaping.
 
 Such an operation computes nothing. So each row of its result is an entry of an operand, and the
 walk back from the rows only has to work out which. A *slice* is a node at the fitted rows.
@@ -7,11 +7,15 @@ walk back from the rows only has to work out which. A *slice* is a node at the f
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lsmjax.engine.arrays import Array
+from lsmjax.tracing.graph import Node, apply_jaxpr, fitted_value
+from lsmjax.tracing.sampler.look_ups import is_distinct
 from lsmjax.tracing.sampler.slices import Branch, NodeSlice, RowPositions
 from lsmjax.tracing.sampler.slicing import (
     ProgramInputs,
@@ -28,10 +32,12 @@ def step_for_moved_rows(slicer: Slicer, target: NodeSlice) -> ProgramStep | None
     params = node.operation.params
     match node.kind:
         case "concatenate" if params["dimension"] in target.positions:
-            lengths = [operand.shape[params["dimension"]] for operand in node.inputs]
-            return _join_step(slicer, target, params["dimension"], lengths)
+            return _join_step(slicer, target, _concatenated_parts(node, params["dimension"]))
         case "stack" if params["axis"] in target.positions:
-            return _join_step(slicer, target, params["axis"], [1] * len(node.inputs))
+            parts = _Parts(params["axis"], node.inputs, np.arange(len(node.inputs)), None)
+            return _join_step(slicer, target, parts)
+        case "scatter" | "scatter-add":
+            return _scatter_step(slicer, target)
         case "reshape" if params["dimensions"] is None:
             positions = _positions_before_reshape(slicer, target)
         case "tile" | "rev":
@@ -44,62 +50,102 @@ def step_for_moved_rows(slicer: Slicer, target: NodeSlice) -> ProgramStep | None
     return step_one_row_at_a_time(target, [operand], lambda value: value)
 
 
-def _join_step(slicer: Slicer, target: NodeSlice, axis: int, lengths: Sequence[int]) -> ProgramStep:
-    """Return the step for arrays that are joined along an axis of rows.
+class _Parts(NamedTuple):
+    """How an array is put together from others, along one axis.
 
-    On a grid, every array is computed in every row, and an index then chooses among them. The
-    data's columns must explain that index, as `arm` does if each arm has its own likelihood.
-
-    Args:
-        slicer: The slicer that is making the program.
-        target: The rows of the joined array.
-        axis: The axis along which the operands are joined.
-        lengths: How many entries each operand contributes along that axis.
+    Attributes:
+        axis: That axis.
+        nodes: The arrays that it takes its entries from.
+        part_of_entry: For each of its entries along the axis, which of those it comes from.
+        position_of_entry: Each entry's position there, or None if the parts lack the axis.
     """
-    node = target.node
-    rows = target.positions[axis]
+
+    axis: int
+    nodes: Sequence[Node]
+    part_of_entry: np.ndarray
+    position_of_entry: np.ndarray | None
+
+
+def _concatenated_parts(node: Node, axis: int) -> _Parts:
+    lengths = [operand.shape[axis] for operand in node.inputs]
     part_of_entry = np.repeat(np.arange(len(lengths)), lengths)
-    part_of_row = part_of_entry[rows.values]
-    starts = np.cumsum([0, *lengths])
+    return _Parts(axis, node.inputs, part_of_entry, np.concatenate(list(map(np.arange, lengths))))
+
+
+def _scatter_step(slicer: Slicer, target: NodeSlice) -> ProgramStep | None:
+    """Return the step for `x.at[rows].set(y)` or `.add(y)`, if x is a vector and rows differ."""
+    node = target.node
+    original, indices, updates = node.inputs
+    is_of_vectors = len(node.shape) == 1 and indices.shape == (*updates.shape, 1)
+    if indices.latents or not is_of_vectors or len(updates.shape) != 1:
+        return None
+    updated = fitted_value(indices)[:, 0]
+    if not is_distinct(updated) or updated.max() >= node.shape[0]:
+        return None
+    part_of_entry = np.zeros(node.shape, dtype=int)
+    part_of_entry[updated] = 1
+    position_of_entry = np.arange(node.shape[0])
+    position_of_entry[updated] = np.arange(len(updated))
+    parts = _Parts(0, (original, updates), part_of_entry, position_of_entry)
+    if node.kind == "scatter":
+        return _join_step(slicer, target, parts)
+
+    (zeros,) = apply_jaxpr(jax.make_jaxpr(lambda: jnp.zeros(node.shape, node.dtype))(), [])
+    increments = _join_step(slicer, target, parts._replace(nodes=(zeros, updates)))
+
+    def add(inputs: ProgramInputs, original_rows: Array, *values: Array) -> Array:
+        return original_rows + increments.function(inputs, *values)
+
+    return ProgramStep(add, [target._replace(node=original), *increments.operands], index_count=1)
+
+
+def _join_step(slicer: Slicer, target: NodeSlice, parts: _Parts) -> ProgramStep:
+    """Return the step for an array whose rows come from several others.
+
+    On a grid, each of those is computed in every row, and an index then chooses among them. The
+    data's columns must explain that index, as `arm` does if each arm has its own likelihood.
+    """
+    rows = target.positions[parts.axis]
+    part_of_row = parts.part_of_entry[rows.values]
     selector = slicer.index_slice(
-        (node, axis),
-        part_of_entry,
+        (target.node, parts.axis),
+        parts.part_of_entry,
         rows,
         label="choice among joined arrays",
         refusal=(
             "The model has a separate array, or a separate observed site, for each of "
-            f"{len(lengths)} sets of rows, and no column of the data says which set a row is in. "
-            "Add such a column, or record one deterministic for all the rows and name that."
+            f"{len(parts.nodes)} sets of rows, and no column of the data says which set a row is "
+            "in. Add such a column, or record one deterministic for all the rows and name that."
         ),
     )
 
     numbers = np.unique(part_of_row).tolist()
-    parts = []
+    slices = []
     for number in numbers:
         in_part = part_of_row == number
         branch = Branch(rows.data_rows[in_part], selector, number)
         positions = {}
-        for row_axis, row_positions in target.positions.items():
+        for axis, row_positions in target.positions.items():
             values = row_positions.values[in_part]
-            if row_axis == axis:
-                values = values - starts[number]
-            positions[row_axis] = slicer.row_positions(values, branch, row_positions.group_index)
-        if node.kind == "stack":
-            positions = _without_axis(positions, axis)
-        parts.append(NodeSlice.at(node.inputs[number], positions))
+            if axis == parts.axis and parts.position_of_entry is not None:
+                values = parts.position_of_entry[values]
+            positions[axis] = slicer.row_positions(values, branch, row_positions.group_index)
+        if parts.position_of_entry is None:
+            positions = _without_axis(positions, parts.axis)
+        slices.append(NodeSlice.at(parts.nodes[number], positions))
 
     def apply(inputs: ProgramInputs, *values: Array) -> Array:
         *part_values, chosen_numbers = values
         shape = (inputs.row_count, *target.shape_in_a_row)
         chosen_numbers = chosen_numbers.reshape(-1, *[1] * len(target.shape_in_a_row))
         result = jnp.zeros(shape, jnp.result_type(*part_values))
-        for number, part, value in zip(numbers, parts, part_values, strict=True):
+        for number, part, value in zip(numbers, slices, part_values, strict=True):
             if part.axis is not None:
                 value = part.with_rows_first(value)
             result = jnp.where(chosen_numbers == number, value, result)
         return target.from_rows_first(result)
 
-    return ProgramStep(apply, [*parts, selector], index_count=1)
+    return ProgramStep(apply, [*slices, selector], index_count=1)
 
 
 def _without_axis(positions: dict[int, RowPositions], removed: int) -> dict[int, RowPositions]:

@@ -72,6 +72,32 @@ def _is_measurement_by_group(recipe: Recipe) -> bool:
     return len(values) >= _FEWEST_MEASURED_GROUPS and not are_codes
 
 
+def warn_of_numbers_by_site(fitted: FittedRows) -> None:
+    """Warn if each of many observed sites takes one number from an array, as `baseline[i]` does.
+
+    Such a number has no rows, so it keeps its fitted value, and no mean is adjusted for it.
+    """
+    sliced = fitted.prediction.sliced
+    likelihood = sliced.traced.sites.likelihood
+    site_count = 0 if likelihood is None else len(likelihood.site_sizes)
+    if site_count < _FEWEST_MEASURED_GROUPS:
+        return
+    whole_data = [
+        target.node for target in sliced.program if target.axis is None and not target.node.latents
+    ]
+    names = {
+        source.name
+        for source in ancestors(whole_data)
+        if source.name and source.shape[:1] == (site_count,)
+    }
+    if names:
+        warn(
+            f"Each observed site takes its own entry of {listing(sorted(names))}, which keeps that "
+            "value on a grid. To make it a predictor, repeat it for each of the site's rows, or "
+            "write one site for all the rows."
+        )
+
+
 def warn_of_assumed_codings(prediction: TracedPrediction) -> None:
     """Warn if the model got columns by name in place of the fit's arguments, and show their coding.
 
