@@ -599,7 +599,11 @@ class Result:
         point: Point | None = None,
         diagnostics: bool | None = None,
     ) -> np.ndarray:
-        """Return the estimates alone, in the result's order. The options are those of `summary`."""
+        """Return the estimates alone, as an array in the result's order.
+
+        This takes the options of `summary`, but only those that change an estimate matter, such as
+        `type`, `bias_adjust` and `point`. A row that is not estimable is NaN.
+        """
         analysis = prepare_estimates(self._analysis, Settings.from_arguments(locals()))
         return table_columns(analysis)[0]["estimate"]
 

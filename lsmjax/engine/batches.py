@@ -307,11 +307,14 @@ def _run_on_devices(
 ) -> Tree:
     """Run a batch compiled, and leave its outputs on the devices.
 
+    A batch is many items, such as fits, with one set of arrays each. If all fit the memory budget
+    they take one call. Otherwise each call takes a block of them from every device's share.
+
     The devices are those that the arrays already lie on, or else those of the option `devices`.
 
     Args:
-        function: The block function.
-        plan: Its first argument.
+        function: It computes the outputs of a block of items, from `plan` and their arrays.
+        plan: What all the items share.
         inputs: Each array by name, with the number of its trailing axes that belong to one item.
         numbers_each: About how many floats the function holds for one item.
         description: What the progress bar calls the items.

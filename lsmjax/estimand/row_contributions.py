@@ -143,6 +143,10 @@ def split_means_by_row(
 ) -> RowContributions | None:
     """Return counterfactual means row by row, or None if all rows have the same predictions.
 
+    A counterfactual mean sets some variables in every data row, and averages the rows' predictions.
+    This gives the predictions before they are averaged, with their weights, since their spread over
+    the rows is part of the mean's variance when the covariates are random.
+
     Args:
         predictions: The model's predictions over its grid, on the scale of the means.
         specs: The variables whose combinations are the means of each by-group.

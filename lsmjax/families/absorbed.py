@@ -105,6 +105,11 @@ def build_absorbing_model(
 ) -> Model:
     """Return the model of a fit that may have absorbed effects, and dropped some columns.
 
+    Such a fit sweeps out the effects of a factor, as in `y ~ x | firm`, and reports no intercept. A
+    mean needs one, so the design gets a column for the average absorbed effect, which the mean
+    response determines. Whatever depends on the individual effects goes into the null space, and so
+    is not estimable.
+
     Args:
         design: The design of all the formula's columns, including any that the fit dropped.
         fit: What the library reports.

@@ -102,7 +102,12 @@ def _find_scope(spec: Any, names: set[str]) -> dict[str, object]:
 
 
 def _read_use(spec: Any, piece: Piece, *, is_reduced: bool) -> Use:
-    """Find how a product codes a piece. A reduced piece has one column fewer, to keep full rank."""
+    """Return the columns with which one term of a formula codes one of its pieces.
+
+    A piece is one expression of a formula, such as `C(a)`, and a product is a term, such as
+    `C(a):x`. formulaic drops one of a piece's columns if the other terms already span it. `spec` is
+    formulaic's `ModelSpec`, which holds each factor's contrasts.
+    """
     if piece.levels is None:
         return Use(piece, skipped=int(is_reduced))
     if is_reduced and len(piece.levels) == 1:

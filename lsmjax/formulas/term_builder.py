@@ -252,7 +252,11 @@ def _coding_of_factor(use: Use, factor: Factor) -> np.ndarray:
 
 
 def attach_source_columns(built: BuiltTerms, source: BuiltTerms) -> BuiltTerms:
-    """Let each factor of steps, and each piece that reads one, know the columns that made it.
+    """Record, on each factor that replaced some covariates, how it is computed from them.
+
+    A term such as `I(x > z)` takes only a few values, so the grid has it as a factor, in place of
+    the covariates x and z. If a user sets those in `at=`, the term must be computed from them after
+    all. So each piece, which is one expression of the formula, keeps that other form of itself.
 
     Args:
         built: A formula's terms, in which a factor such as `x > z` has replaced some covariates.

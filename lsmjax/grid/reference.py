@@ -39,6 +39,9 @@ def default_grid(
 ) -> Grid:
     """Make the grid of each factor's observed levels, and of each covariate's mean or steps.
 
+    A covariate that enters the model only through step functions, such as `x > 80`, has no useful
+    mean. It gets one value in each interval between the jumps, and is averaged like a factor.
+
     Args:
         rows: The rows that the fit used.
         outcomes: The levels of any factors that index a row's several predictions.

@@ -121,6 +121,10 @@ class CovarianceCone:
     def is_on_boundary(self, psi: np.ndarray, gradient: np.ndarray, se: np.ndarray) -> bool:
         """Tell whether a variance is zero, or so near that an optimiser's step would pass zero.
 
+        A Newton step on one variance lowers it by about gradient * se^2. At an interior optimum the
+        gradient is nearly 0, so the step is tiny. A variance that is less than half its step is one
+        that the optimiser stopped only because it may not be negative.
+
         Args:
             psi: The estimate.
             gradient: The gradient of the loss there.

@@ -135,6 +135,9 @@ def standardize_effects(
 ) -> tuple[StandardizedEffects, np.ndarray, list[np.ndarray]]:
     """Join the random terms into one design that has an effect for each column of each copy.
 
+    A term such as (1 + x | subject) has a copy of its effects for each subject. They are rescaled,
+    and rotated to be uncorrelated at the estimate, so that no later step depends on units.
+
     Args:
         terms: The random terms, with their estimated covariances.
         group: Each row's independent group, as an integer from 0.

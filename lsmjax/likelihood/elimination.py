@@ -314,6 +314,11 @@ def _sparse_links(
 ) -> SparseLinks:
     """Find the multiplier of each entry of each pattern's inverse K in each entry of [S T].
 
+    K is the inverse covariance of one block's rows, in the coordinates of Q, and blocks with equal
+    K share a pattern. [S T] = Z' U^-1 [Z C] is linear in the entries of the K's. Its coefficients
+    depend only on the data, so they are found once, and each evaluation of the likelihood is then a
+    sparse sum.
+
     The multiplier of K[a, b] in entry (e, c) is the sum, over the blocks of that pattern, of
     (Q' Z)[a, e] times (Q' [Z C])[b, c]. One sparse product forms all those sums.
 

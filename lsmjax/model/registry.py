@@ -227,7 +227,13 @@ def find_refittable(fit: object) -> MakeRefittable | None:
 
 
 def _nearest_entry(entries: Mapping[tuple[str | None, type], _Entry], fit: object) -> _Entry | None:
-    """Return what is registered for a fit's nearest class, or None if nothing is."""
+    """Return what is registered for a fit's nearest class, or None if nothing is.
+
+    An entry's key is a pair (attribute, class). If the attribute is None, the fit's own class
+    decides. Otherwise the class of that attribute does, as `fit.model` decides for statsmodels,
+    whose results classes serve several models. The nearest class is the first in the method
+    resolution order.
+    """
     deciding_attributes = dict.fromkeys(via for via, _ in list(entries))
     for via in deciding_attributes:
         deciding_object = fit if via is None else getattr(fit, via, None)

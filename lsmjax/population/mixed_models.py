@@ -240,6 +240,10 @@ def _add_cholesky_factors(
 ) -> Wald:
     """Append the integrated terms' Cholesky factors to the coefficients, by the delta method.
 
+    A mean over new groups depends on the random effects' covariance, so its SE must count the
+    uncertainty of that too. For one fit, each centre is the term's own estimate. Fits that are to
+    be pooled share their centres, so that their parameters are on one scale.
+
     Args:
         wald: The estimate and covariance of the coefficients.
         joint_vcov: The covariance of the coefficients and of every term's covariance entries.

@@ -240,7 +240,12 @@ def _recognise_chain_axis(arrays: dict[Any, Chains], column_count: int) -> dict[
 
 
 def _entry_labels(name: Hashable, array: Chains, column_names: Sequence[str]) -> list[Hashable]:
-    """Return the label of each of a variable's entries as the design spells it, or else None."""
+    """Return the label of each of a variable's entries as the design spells it, or else None.
+
+    A scalar variable goes by its own name, and a vector by its coordinates. A variable that has no
+    coordinates, or only numbers that name no column, gets None for each entry, and is then matched
+    by position. Text that names no column is an error.
+    """
     is_scalar = array.ndim == 2
     if is_scalar:
         return match_names([name], column_names)

@@ -214,7 +214,11 @@ OTHER_NAMES: dict[str, dict[str, str]] = {
 
 
 def _present_homes() -> dict[str, dict[str, str]]:
-    """Join the two tables, and add the packages that Python imports on the way to each module."""
+    """Return where each name of each old module lives now, with the packages above those modules.
+
+    A pickle of an earlier release names modules that no longer exist. The result maps each such
+    module to its names, and each name to where it is now, as "module:name".
+    """
     homes = {module: dict(names) for module, names in OTHER_NAMES.items()}
     for module, tags in STORED_CLASSES.items():
         for name, tag in tags.items():

@@ -43,7 +43,10 @@ class Transform:
             return np.asarray(self.forward(np.asarray(values, dtype=float)))
 
     def then(self, outer: "Transform") -> "Transform":
-        """Return the transformation that applies this one and then `outer`."""
+        """Return the transformation that applies this one and then `outer`.
+
+        Its forward function is outer(self(y)), and its inverse undoes `outer` first.
+        """
         name = f"{outer.name} of {self.name}"
         if isinstance(self.forward, Composition) and isinstance(outer.forward, Composition):
             return compose(name, *self.forward.steps, *outer.forward.steps)

@@ -59,6 +59,9 @@ class DrawArray:
     def of(cls, draws: Array, shape: tuple[int, ...], function: ParameterFunction) -> "DrawArray":
         """Wrap an array of draws, with blocks that fit the memory budget.
 
+        A function is evaluated on a block of draws at a time. The block's length follows from the
+        memory that `function` needs for one draw.
+
         Args:
             draws: All the posteriors' draws, end to end, of shape (draws, parameters).
             shape: The batch's axes, and then the number of draws in each posterior.

@@ -193,6 +193,10 @@ def _side_by_side_predictor(family: str, models: Sequence[Model]) -> LinearPredi
 def _side_by_side_null_space(models: Sequence[Model]) -> NullSpace:
     """Join the null spaces of several models, whose parameters follow one another.
 
+    A null space is the set of directions in the parameters that the design leaves undetermined. The
+    joined one is block diagonal, with a block for each part of the model, such as its counts and
+    its zeros.
+
     Each model's own null space covers only its leading parameters. Priors determine the others.
     """
     no_null_space = NullSpace(np.zeros(0), np.zeros((0, 0)), 1.0)

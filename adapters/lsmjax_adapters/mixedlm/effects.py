@@ -140,7 +140,12 @@ def effect_covariances(
 
 
 def _independent_axes(structure: Any) -> Iterator[_IndependentAxes]:
-    """Yield the directions of each independent set of one written term's effects."""
+    """Yield the directions of each independent set of one written term's effects.
+
+    `structure` is mixedlm's record of one random term, such as `(1 + x | g)`. A set's directions
+    are orthonormal columns, with a row for each of the term's effects, and different sets are
+    uncorrelated. An unstructured term is one set, and a term with `||` has one for each effect.
+    """
     effect_count = structure.n_terms
     effect_names = structure.term_names
     group = structure.grouping_factor

@@ -97,7 +97,8 @@ class GlmerLikelihood:
         """Return the covariance of the coefficients and of each random term's lower triangle.
 
         It is the inverse observed information, carried from theta to the covariances by the delta
-        method. It is NaN if the information is not positive definite.
+        method. Directions in which the likelihood is flat are left out. The result is NaN if such
+        a direction moves some parameter, unless a singular covariance of the effects explains that.
         """
         fit = self.fit
         theta_count = len(fit.theta)

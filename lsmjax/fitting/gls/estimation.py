@@ -227,7 +227,11 @@ def _maximize(
     names: Sequence[str],
     reml: bool,
 ) -> _LikelihoodMaximum:
-    """Climb from the best starting value to the maximum, or raise `NoFitError`.
+    """Maximize the REML or ML likelihood from the best of a few starts, or raise `NoFitError`.
+
+    `phi` is the covariance structure's parameters, and `psi` the entries of the covariance matrix
+    that they give. The result holds the data in the coordinates that the search ended in, the
+    likelihood, the optimum, and a root of the inverse expected information there.
 
     Args:
         data: The design and the response, free of units.

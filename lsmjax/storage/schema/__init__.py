@@ -4,7 +4,10 @@ Files and pickles name a record's tag and fields, and never the path of its clas
 moves or is renamed, change its home in the record. When a field is renamed, write `stored=new`. A
 new field needs a default, which is what older files get.
 
-Each module here lists the records of one or two folders of lsmjax. `model.py` is a good first read.
+Each module here lists the records of the folder of lsmjax that it is named after, and of its
+neighbours: `model.py`, which is a good first read, and `transforms.py`, `uncertainty.py`,
+`likelihood.py`, `formulas.py`, `population.py`, `families.py`, `tracing.py`, `estimands.py`,
+`results.py` and `adapters.py`.
 """
 
 from lsmjax.storage.record import Fields, Record, check_known
