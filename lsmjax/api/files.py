@@ -10,8 +10,10 @@ from lsmjax.engine.errors import suggests_keywords
 def save(value: object, path: str | os.PathLike[str]) -> None:
     """Write a result, a table or a repeated-measures fit to one file, which holds no code.
 
-    The path holds either the whole new file or what it held before. A result that depends on your
-    own function is refused: save its table, or keep its `draws()`.
+    The path holds either the whole new file or what it held before. A result of a hand-written
+    model, or of `apply`, keeps its rows' draws, or for a fit their estimates and gradients. So it
+    gives the same tables once loaded, but has no `evaluate` or `function`. The hand-written model
+    itself is refused, and so is a result with your own link or df function.
 
     Args:
         value: A result, a table, an evaluation, a `fit_gls` fit, a design, or the model that

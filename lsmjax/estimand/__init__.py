@@ -18,6 +18,7 @@ An estimand and its parts:
 - `remarks.py`: the sentences that say what the means hold fixed, and how they average.
 - `blocked_chain.py`: a long chain cut into blocks of rows, to bound its memory.
 - `constant_rows.py`: finding the rows that depend on no parameter.
+- `stored_values.py`: the base maps that stand for a model's code in a saved result.
 
 From a model to its means:
 

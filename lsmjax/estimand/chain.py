@@ -165,6 +165,16 @@ class Chain:
         """Return the chain that gives the inputs of the last stage."""
         return Chain(self.base, self.stages[:-1])
 
+    def split_after_last_nonlinear_stage(self) -> tuple["Chain", tuple[LinearMap, ...]]:
+        """Return the chain without the linear stages that end it, and those stages."""
+        linear_stages: list[LinearMap] = []
+        for stage in reversed(self.stages):
+            if not isinstance(stage, LinearMap):
+                break
+            linear_stages.insert(0, stage)
+        cut = len(self.stages) - len(linear_stages)
+        return Chain(self.base, self.stages[:cut]), tuple(linear_stages)
+
     def __call__(self, theta: Array) -> Array:
         """Return the values, of shape (size,). A second axis of `theta`, as of draws, is kept."""
         values = self.base(theta)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from lsmjax.estimand.chain import Chain, Linear
-from lsmjax.estimand.stages import LinearMap
 
 # Beyond this many entries of a nonlinear Jacobian, every row is taken to depend on the parameters.
 _MAX_JACOBIAN_ENTRIES = 2**22
@@ -26,7 +25,7 @@ def find_constant_rows(
         width: The number of parameters.
         jacobian: Computes the Jacobian of a nonlinear chain, of shape (rows, parameters).
     """
-    inner_chain, linear_maps = _split_off_final_linear_maps(chain)
+    inner_chain, linear_maps = chain.split_after_last_nonlinear_stage()
     if isinstance(inner_chain.base, Linear) and not inner_chain.stages:
         gradients = np.asarray(inner_chain.base.matrix)
     elif inner_chain.size * width <= _MAX_JACOBIAN_ENTRIES:
@@ -43,17 +42,6 @@ def find_constant_rows(
         magnitudes = linear_map.apply(magnitudes, absolute=True)
     has_cancelled = np.abs(derivatives) <= _CANCELLATION_TOLERANCE * magnitudes
     return np.asarray(has_cancelled.all(axis=1))
-
-
-def _split_off_final_linear_maps(chain: Chain) -> tuple[Chain, list[LinearMap]]:
-    """Return the chain up to its last nonlinear stage, and the linear maps that follow it."""
-    linear_maps: list[LinearMap] = []
-    for stage in reversed(chain.stages):
-        if not isinstance(stage, LinearMap):
-            break
-        linear_maps.insert(0, stage)
-    inner_stage_count = len(chain.stages) - len(linear_maps)
-    return Chain(chain.base, chain.stages[:inner_stage_count]), linear_maps
 
 
 def _arbitrary_directions(column_sizes: np.ndarray) -> np.ndarray:

@@ -47,7 +47,15 @@ def label_grid(estimand: Estimand, at: Any = None, nesting: Any = None) -> Grid:
         parents = _detect_nesting(estimand, rows)
     else:
         parents = declared_nesting(nesting, rows)
-    return apply_at(default_grid(rows, {}, parents), at)
+    grid = default_grid(rows, {}, parents)
+    try:
+        return apply_at(grid, at)
+    except LsmjaxError as error:
+        raise LsmjaxError(
+            f"{error} A result, or a saved ref_grid, holds only its own rows, so at= can only "
+            "choose among those. For new values, start again from the model.",
+            cause=error.cause,
+        ) from None
 
 
 def _detect_nesting(estimand: Estimand, rows: Rows) -> dict[str, tuple[str, ...]]:

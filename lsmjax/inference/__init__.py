@@ -24,6 +24,7 @@ Making one analysis from another:
   function.
 - `verbs.py`: effect sizes, other scales, other labels, some rows, and the normal approximation.
 - `replicate_fallbacks.py`: where bootstrap refits give way to their normal approximation.
+- `without_code.py`: the same rows from stored numbers, in place of a model's code, for `save`.
 
 Computing its numbers:
 

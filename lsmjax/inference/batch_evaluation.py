@@ -19,6 +19,7 @@ from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.inputs import BatchInputs, batch_shape, caller_precision, shard_like_inputs
 from lsmjax.engine.precision import cast_floats
+from lsmjax.estimand.stored_values import check_function_is_known
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.evaluation_results import Evaluation, PosteriorEvaluation, mark_row_order
 from lsmjax.inference.posterior.batch import evaluate_draws
@@ -62,6 +63,7 @@ def evaluate(
         draws: In place of all four, the posteriors' draws, of shape (*batch, draws, p).
         sigma: A residual SD in place of the result's. It may have batch axes.
     """
+    check_function_is_known(result.estimand.chain, "evaluate")
     analysis = _apply_settings(result, settings, has_sigma=sigma is not None)
     _check_argument_set(coef=coef, vcov=vcov, df=df, variance=variance, draws=draws)
     if draws is None and analysis.estimates.has_covariance:

@@ -13,6 +13,7 @@ from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates
 from lsmjax.inference.settings import Settings, SummaryDefaults
+from lsmjax.inference.without_code import in_common_form
 from lsmjax.model.basis import WorkingBasis
 from lsmjax.model.parameters import Parameters
 from lsmjax.uncertainty.independent import block_diagonal, join_independent
@@ -32,6 +33,7 @@ def concat(
         keys: A label for each result, for a new column. Independent fits are numbered by default.
         independent: Whether the results come from fits to separate data, and not from one fit.
     """
+    analyses = in_common_form(analyses)
     estimands = [analysis.estimand for analysis in analyses]
     all_estimates = [analysis.estimates for analysis in analyses]
     if keys is None and independent:

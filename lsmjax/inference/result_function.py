@@ -21,6 +21,7 @@ from lsmjax.engine.options import current_options
 from lsmjax.engine.precision import cast_floats
 from lsmjax.estimand.chain import Chain
 from lsmjax.estimand.estimand import ChainBuilder
+from lsmjax.estimand.stored_values import check_function_is_known
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.back_transform import BackTransform
 from lsmjax.inference.batch_evaluation import Params, read_numbers
@@ -107,6 +108,7 @@ class _RowFunction:
 
 def as_function(analysis: Analysis, over: Sequence[str]) -> Callable[..., jax.Array]:
     """Return the rows' values as a function of the parameters and the covariates in `over`."""
+    check_function_is_known(analysis.estimand.chain, "function()")
     row_function, work = _build_row_function(analysis, over)
 
     def function(params: Params, /, **covariates: ArrayLike) -> jax.Array:

@@ -21,7 +21,6 @@ from lsmjax.estimand.estimand import Estimand
 from lsmjax.estimand.relabel import standard_row_order
 from lsmjax.estimand.relative import are_relative_hazards
 from lsmjax.estimand.rescale import can_adjust_for_bias, change_scale, divide_by_sigma
-from lsmjax.estimand.stages import LinearMap
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.estimates import Estimates, check_defined
 from lsmjax.inference.settings import (
@@ -213,7 +212,7 @@ def _approximate_nonlinear_part(estimand: Estimand, draws: Draws) -> tuple[Estim
         The same rows as linear functions of those parameters, and the normal approximation of the
         parameters' draws.
     """
-    nonlinear_part, linear_stages = _split_after_last_nonlinear_stage(estimand.chain)
+    nonlinear_part, linear_stages = estimand.chain.split_after_last_nonlinear_stage()
     size = nonlinear_part.size
     check_entries(size * max(size, draws.count), "The draws and their covariance")
     values = draws.values(nonlinear_part).astype(float)
@@ -233,14 +232,3 @@ def _approximate_nonlinear_part(estimand: Estimand, draws: Draws) -> tuple[Estim
         recipe=None,
     )
     return linear_estimand, wald
-
-
-def _split_after_last_nonlinear_stage(chain: Chain) -> tuple[Chain, tuple[LinearMap, ...]]:
-    """Return the chain without the linear stages that end it, and those stages."""
-    linear_stages: list[LinearMap] = []
-    for stage in reversed(chain.stages):
-        if not isinstance(stage, LinearMap):
-            break
-        linear_stages.insert(0, stage)
-    cut = len(chain.stages) - len(linear_stages)
-    return Chain(chain.base, chain.stages[:cut]), tuple(linear_stages)

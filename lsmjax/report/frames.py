@@ -9,6 +9,7 @@ import pandas as pd
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import check_entries
 from lsmjax.estimand.estimand import Estimand
+from lsmjax.estimand.stored_values import check_function_is_known
 from lsmjax.grid.reference import unused_name
 from lsmjax.inference.analysis import Analysis
 from lsmjax.inference.columns import covariance_of_rows, draw_matrix
@@ -33,6 +34,7 @@ def linear_functions(analysis: Analysis) -> pd.DataFrame:
     """Return the matrix L, of shape (rows, coefficients), of rows that are `L @ coef + offset`."""
     estimand = analysis.estimand
     estimates = analysis.estimates
+    check_function_is_known(estimand.chain, "A matrix of linear functions")
     estimates.check_fixed_rows("A matrix of linear functions")
     if not estimand.chain.is_linear:
         raise LsmjaxError(

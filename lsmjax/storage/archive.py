@@ -40,9 +40,8 @@ def write(value: object, path: str | os.PathLike[str]) -> None:
             "save(value, path) takes a result, a table, a fit_gls fit or a model of lsmjax's, not "
             f"a {type(value).__name__}. For a fit or a pool of fits, save its lsmeans or ref_grid."
         )
-    encoder = Encoder()
     try:
-        manifest = {"format": FORMAT, "value": encoder.encode(value)}
+        tree, arrays = _encode(value)
     except NotDataError as error:
         raise LsmjaxError(
             f"This {type(value).__name__} depends on {error.description}, and a saved file holds "
@@ -52,22 +51,43 @@ def write(value: object, path: str | os.PathLike[str]) -> None:
     if target.exists() and not target.is_file():
         raise LsmjaxError(f"Cannot save to {target}, which is not a file. Give a file's name.")
     with safe_destination(target) as draft, zipfile.ZipFile(draft, "w") as archive:
-        text = json.dumps(manifest, allow_nan=False, separators=(",", ":"))
+        text = json.dumps({"format": FORMAT, "value": tree}, allow_nan=False, separators=(",", ":"))
         archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
-        for position, array in enumerate(encoder.arrays):
+        for position, array in enumerate(arrays):
             may_be_large = isinstance(array, Draws) or array.nbytes > zipfile.ZIP64_LIMIT // 2
             entry = zipfile.ZipInfo(f"{position}.npy")
             with archive.open(entry, "w", force_zip64=may_be_large) as member:
                 _write_array(member, array)
 
 
+def _encode(value: object) -> tuple[object, list[np.ndarray | Draws]]:
+    """Return a value's JSON tree, and the arrays that the tree refers to.
+
+    A result keeps its function of the parameters if that is data, and otherwise the numbers that
+    the function gives. Any other code raises `NotDataError`.
+    """
+    try:
+        encoder = Encoder()
+        return encoder.encode(value), encoder.arrays
+    except NotDataError:
+        encoder = Encoder(evaluates_code=True)
+        return encoder.encode(value), encoder.arrays
+
+
 def _what_to_save_instead(value: object) -> str:
     """Return the advice for a table, a result or a model that holds code."""
-    is_table = hasattr(value, "columns")
-    if is_table:
+    tag = getattr(record_of(value), "tag", None)
+    if tag == "table":
         return "Change or drop that column, or clear attrs."
-    whose = "its" if hasattr(value, "summary") else "a result's"
-    return f"Save {whose} table, from summary(), or for a posterior keep its draws()."
+    if tag in ("result", "means-and-contrasts"):
+        return (
+            "If that is a link or a transformation, call regrid() before saving. Otherwise save "
+            "the table, from summary(), or for a posterior keep its draws()."
+        )
+    return (
+        "Save its ref_grid, lsmeans or lstrends instead, or a table from their summary(), or for "
+        "a posterior keep their draws()."
+    )
 
 
 def _write_array(member: IO[bytes], array: np.ndarray | Draws) -> None:

@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from lsmjax.inference.analysis import Analysis
+from lsmjax.inference.without_code import without_code
 from lsmjax.storage.record import Record, check_known
 from lsmjax.storage.schema import BY_TAG, RETIRED, record_of, restore_record
 from lsmjax.storage.values import VALUES
@@ -49,7 +51,9 @@ class Encoder:
             so that they can be copied a block at a time.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, evaluates_code: bool = False) -> None:
+        """With `evaluates_code`, each result's function is replaced by the numbers it gives."""
+        self._evaluates_code = evaluates_code
         self.arrays: list[np.ndarray | Draws] = []
         # By the id of each array's owner: its position in `arrays`, and the owner itself, which is
         # kept so that no other object can get that id.
@@ -78,6 +82,8 @@ class Encoder:
         """Return the node of one of lsmjax's objects: its record's tag, and its encoded fields."""
         if record.code:
             raise NotDataError(record.code)
+        if self._evaluates_code and isinstance(value, Analysis):
+            value = without_code(value)
         state = record.state(value)
         fields = {}
         if isinstance(value, Draws) and not isinstance(value.source, np.ndarray):

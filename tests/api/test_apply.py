@@ -181,6 +181,6 @@ def test_a_bad_function_is_refused(function, message):
         means().apply(function)
 
 
-def test_a_file_holds_the_table_and_not_the_function(tmp_path):
-    with pytest.raises(lsm.LsmjaxError, match="your own function, given to apply"):
-        lsm.save(means().apply(ratio), tmp_path / "result.lsm")
+def test_a_file_holds_the_numbers_and_not_the_function(tmp_path):
+    lsm.save(means().apply(ratio), tmp_path / "result.lsm")
+    assert str(lsm.load(tmp_path / "result.lsm")) == str(means().apply(ratio))

@@ -2,6 +2,8 @@
 
 import datetime
 import functools
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -191,6 +193,12 @@ def random_intercepts():
     return extend.mixed_fit(ones, DATA.y.to_numpy(), DATA.g.to_numpy(), [term], 1.0, True)
 
 
+def saved_and_loaded(value):
+    with tempfile.TemporaryDirectory() as folder:
+        lsm.save(value, path := Path(folder, "value.lsm"))
+        return lsm.load(path)
+
+
 LABELS = {
     "text": ["é", "<b>", "1"],
     "number": [1, 2.5, -3],
@@ -311,6 +319,8 @@ CASES = {
     "function-linest": lambda: lsm.linest(fitted_function(), np.eye(4)),
     "numpyro": numpyro,
     "numpyro-means": lambda: lsm.lsmeans(numpyro(), "source"),
+    "stored-draws": lambda: saved_and_loaded(CASES["numpyro-means"]()),
+    "stored-tangent": lambda: saved_and_loaded(CASES["function-means"]()),
     "numpyro-with-modes": lambda: ordinal_with_offset()[0],
     "numpyro-mode-and-offset": lambda: ordinal_with_offset()[1],
     "as-written": as_written,

@@ -28,11 +28,8 @@ from tests.storage.test_pickles import contents, opened
 KEPT = [(version, name) for version in kept.FORMATS for name in kept.names(version, ".lsm")]
 REFUSED = {
     "function": "function that defines its model",
-    "function-means": "function that defines its model",
-    "numpyro-means": "function that defines its model",
     "own-transformation": "your own function cube",
     "own-df": "your own df function",
-    "own-quantities": "your own function, given to apply",
     "own-rule": "class HalfDf",
     "own-covariance": "your own covariance function",
     "engine-term": "lost in pickling",

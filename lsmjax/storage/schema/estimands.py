@@ -41,6 +41,10 @@ RECORDS = (
     Record("chain", "lsmjax.estimand.chain:Chain", "base stages"),
     Record("linear", "lsmjax.estimand.chain:Linear", "matrix shift"),
     Record("stack", "lsmjax.estimand.chain:Stack", "chains source row starts"),
+    Record("stored-draws", "lsmjax.estimand.stored_values:StoredDraws", "values"),
+    Record(
+        "stored-tangent", "lsmjax.estimand.stored_values:StoredTangent", "values jacobian estimate"
+    ),
     Record("average", "lsmjax.estimand.cell_average:CellAverage", "cells prediction functions"),
     Record(
         "cells",

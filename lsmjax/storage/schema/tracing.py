@@ -1,7 +1,8 @@
 """The stored form of hand-written models and functions, which only a pickle can keep.
 
 Each holds the user's own code, directly or through another. Graphs and programs are not stored:
-the code is traced again on first use.
+the code is traced again on first use. A file holds only their results, as the numbers that the code
+gave.
 """
 
 from lsmjax.storage.record import MODEL_FUNCTION, Record
