@@ -45,7 +45,7 @@ class StoredDraws(BaseMap):
 
 @pytree
 class StoredTangent(BaseMap):
-    """A function's values and Jacobian at a fit's estimate, which is all that the delta method uses.
+    """A function's values and Jacobian at a fit's estimate, all that the delta method uses.
 
     It does not count as linear, because the function that it stands for is not.
 
@@ -107,6 +107,6 @@ def check_function_is_known(chain: Chain, needed_by: str) -> None:
     """
     if has_stored_values(chain):
         raise LsmjaxError(
-            f"{needed_by} needs the code behind these rows, and this result was loaded from a file, "
-            "which holds their numbers alone. Make the result again from the model."
+            f"{needed_by} needs the code behind these rows, and this result was loaded from a "
+            "file, which holds their numbers alone. Make the result again from the model."
         )
