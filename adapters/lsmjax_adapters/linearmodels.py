@@ -41,7 +41,8 @@ _MAX_CONDITION = 1e7
 
 
 @register_adapter(PanelOLS, PooledOLS, IV2SLS, IVLIML)
-def _refuse_unfitted(model: Any) -> Model:
+def _refuse_unfitted(model: Any, data: object = None) -> Model:
+    # It takes `data`, so that a user who gives that hears the true cause.
     raise UnsupportedError(
         f"This {type(model).__name__} model has not been fitted. Pass the result of its fit()."
     )

@@ -37,7 +37,8 @@ _PREDICTION_TOLERANCE = 1e-4
 
 
 @register_adapter(FixestMulti)
-def _refuse_several_fits(fits: Any) -> Model:
+def _refuse_several_fits(fits: Any, data: object = None) -> Model:
+    # It takes `data`, so that a user who gives that hears the true cause.
     raise UnsupportedError("These are several pyfixest fits. Pass one, as from fetch_model(0).")
 
 

@@ -38,7 +38,11 @@ def as_frame(data: TableLike, names: Iterable[str] | None = None) -> pd.DataFram
         return data
     if isinstance(data, Mapping):
         names = data if names is None else names
-        return pd.DataFrame({name: _without_index(data[name]) for name in names if name in data})
+        columns = {name: _without_index(data[name]) for name in names if name in data}
+        try:
+            return pd.DataFrame(columns)
+        except ValueError as error:
+            raise UnsupportedError("A dict of data must hold columns of one length.") from error
     is_polars = type(data).__module__.partition(".")[0] == "polars"
     if is_polars and hasattr(data, "get_column"):
         names = data.columns if names is None else names

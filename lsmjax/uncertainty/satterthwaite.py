@@ -139,7 +139,12 @@ def _as_array(values: ArrayLike) -> Array:
     """Return the values as NumPy's float64, unless JAX is tracing them."""
     if is_traced(values):
         return jnp.asarray(values)
-    return np.asarray(values, dtype=float)
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise LsmjaxError(
+            "The variance parameters and their covariance must be numbers."
+        ) from error
 
 
 @pytree

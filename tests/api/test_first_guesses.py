@@ -61,6 +61,7 @@ ANSWERS = {
     "summary.p_value": "infer=True",
     "lsm.lsmeans(data, 'wool')": "Fit a model first",
     "lsm.lsmeans(model, 'wool')": r"result of its fit\(\)",
+    "lsm.lsmeans(model, 'wool', data=data)": r"result of its fit\(\)",
     "lsm.lsmeans(model.fit, 'wool')": "Call it",
     "lsm.lsmeans('wool', fit)": "The fit comes first",
     "lsm.lsmeans(fit.summary(), 'wool')": "not its summary",
@@ -160,6 +161,19 @@ VALID_CALLS = {
     "from_estimates": {"vcov": np.eye(2)},
     "from_coefs": {"coef": fit.params, "vcov": fit.cov_params()},
     "from_draws": {"draws": np.random.default_rng(0).normal(size=(9, 7))},
+    "fit_gls": {
+        "formula": "breaks ~ tension",
+        "data": data.assign(id=np.arange(54) // 2, visit=np.arange(54) % 2),
+        "groups": "id",
+        "time": "visit",
+    },
+    "from_function": {
+        "f": lambda params, rows: params[0] + params[1] * rows["x"],
+        "data": data,
+        "coef": np.ones(2),
+        "vcov": np.eye(2),
+    },
+    "satterthwaite": {"variance": lambda phi: phi * np.eye(2), "phi": [1.0], "phi_vcov": [[0.1]]},
     "make_tran": {"name": "boxcox", "parameter": 0.5},
     "datasets.load": {"name": "pigs"},
     "Result.apply": {"f": lambda values: {"first": values[0]}},
@@ -171,8 +185,8 @@ VALID_CALLS = {
     "Result.evaluate": {"coef": fit.params, "vcov": fit.cov_params()},
     "Result.mvcontrast": {"over": "wool"},
 }
-# These take files, or have sweeps of their own beside their other tests.
-NOT_SWEPT = ("save", "load", "options", "fit_gls", "from_function", "satterthwaite")
+# A wrong word would name a file for the first two. The third is checked inside a `with`, below.
+NOT_SWEPT = ("save", "load", "options")
 SLIPS = {
     "word": "wool",
     "words": ["wool", "tension"],
@@ -234,3 +248,12 @@ def test_a_value_of_the_wrong_kind_gets_no_bare_error(label):
         )
         == []
     )
+
+
+@pytest.mark.parametrize("name", inspect.signature(lsm.options).parameters)
+def test_an_option_of_the_wrong_kind_gets_no_bare_error(name):
+    # A number is a count of devices, and asking for them would start JAX's backend. A result
+    # cannot be quoted in a message, since it would print under the same option.
+    for slip in SLIPS.keys() - {"number", "flag", "result", "pair"}:
+        with pytest.raises(lsm.LsmjaxError), lsm.options(**{name: SLIPS[slip]}):
+            means.pairs().summary()

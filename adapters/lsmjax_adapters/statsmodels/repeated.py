@@ -28,7 +28,8 @@ from lsmjax.extend import (
 
 
 @register_adapter(AnovaResults)
-def _refuse_anova_table(results: Any) -> Model:
+def _refuse_anova_table(results: Any, data: object = None) -> Model:
+    # It takes `data`, so that a user who gives that hears the true cause.
     raise UnsupportedError(
         "The result of AnovaRM.fit() holds only F tests. Pass the AnovaRM itself, without fit()."
     )

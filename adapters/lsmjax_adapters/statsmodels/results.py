@@ -9,7 +9,8 @@ from lsmjax.extend import LsmjaxError, Model, UnsupportedError, register_adapter
 
 
 @register_adapter(StatsmodelsModel)
-def _refuse_unfitted_model(model: Any) -> Model:
+def _refuse_unfitted_model(model: Any, data: object = None) -> Model:
+    # It takes `data`, so that a user who gives that hears the true cause.
     raise UnsupportedError(
         f"This {type(model).__name__} model has not been fitted. Pass the result of its fit()."
     )
