@@ -1,8 +1,9 @@
-"""The mean of every likelihood is that of its library's own simulations, or is refused by name."""
+"""The mean of every likelihood is that of its library's own distribution, or is refused by name."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,6 +12,7 @@ import scipy.stats as st
 from numpyro.distributions import transforms as tr
 
 import lsmjax as lsm
+from lsmjax.tracing.graph import call_in_float64
 from lsmjax.tracing.likelihoods.distribution import Distribution
 from lsmjax.tracing.likelihoods.means import mean_of, simplified
 from tests.tracing.two_groups import (
@@ -133,9 +135,22 @@ NUMPYRO = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NUMPYRO)
 def test_numpyro_means(name):
+    found = means(numpyro_posterior(NUMPYRO[name]))
+    example = NUMPYRO[name](jnp.asarray(LEVELS))
+    if example.support.is_discrete and not example.event_shape:
+        # The samplers of counts take long to compile, and a sum over the counts is exact.
+        def mean(levels):
+            counts = jnp.arange(2000)[:, None]
+            distribution = NUMPYRO[name](levels)
+            probabilities = jnp.exp(distribution.log_prob(counts))
+            return (counts * jnp.where(distribution.support(counts), probabilities, 0)).sum(axis=0)
+
+        with numpyro.validation_enabled(False):
+            np.testing.assert_allclose(found, call_in_float64(mean, LEVELS), 1e-5)
+        return
     simulate = jax.jit(lambda key: NUMPYRO[name](jnp.asarray(LEVELS)).sample(key, (SIMULATIONS,)))
     simulated = np.asarray(simulate(jax.random.key(0)), float)
-    assert_simulated(means(numpyro_posterior(NUMPYRO[name])), simulated)
+    assert_simulated(found, simulated)
 
 
 def custom(function):
@@ -248,7 +263,6 @@ TAILS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", TAILS)
 def test_truncated_and_censored_means_are_scipys_integrals(kind):
     parameters, reference = TAILS[kind]
@@ -261,15 +275,16 @@ def test_truncated_and_censored_means_are_scipys_integrals(kind):
         part = Distribution(kind, parameters, is_discrete=is_discrete)
         return mean_of(simplified(Distribution(wrapper, (lower, upper), (part,))))
 
-    @jax.jit
-    def compute(parameters):
-        slopes = jax.grad(lambda p: mean("truncated", p).sum())(parameters)
-        return mean("truncated", parameters), mean("censored", parameters), slopes
+    def compute(last):
+        def of_last(wrapper, last):
+            return mean(wrapper, (*parameters[:-1], last))
 
-    with jax.enable_x64(True):
-        truncated_means, censored_means, slopes = jax.tree.map(np.asarray, compute(parameters))
-        moved = np.asarray(compute((*parameters[:-1], parameters[-1] + 1e-6))[0])
-    np.testing.assert_allclose(slopes[-1], (moved - truncated_means).sum() / 1e-6, 1e-3)
+        slope = jax.grad(lambda last: of_last("truncated", last).sum())(last)
+        return of_last("truncated", last), of_last("censored", last), slope
+
+    truncated_means, censored_means, slope = call_in_float64(compute, parameters[-1])
+    moved, *_ = call_in_float64(compute, parameters[-1] + 1e-6)
+    np.testing.assert_allclose(slope, (moved - truncated_means).sum() / 1e-6, 1e-3)
 
     first, last = reference.support()
     for a, b, found, clipped in zip(lower, upper, truncated_means, censored_means, strict=True):

@@ -253,3 +253,27 @@ def test_a_prior_that_is_masked_out_pools_nothing():
     posterior = of_numpyro(sampled(lambda sd: dist.Normal(0, sd).mask(False)))
     with pytest.raises(lsm.LsmjaxError, match="no group effects whose distribution is estimated"):
         lsm.lsmeans(posterior, "arm", integrate=True)
+
+
+@pytest.mark.parametrize(
+    ("log_prior", "is_estimable"),
+    [
+        (lambda cells, sd: dist.Normal().log_prob(cells).sum(), False),
+        (lambda cells, sd: -0.5 * ((cells**2).sum() + sd**2), False),
+        (lambda cells, sd: dist.Normal(0, sd).log_prob(cells).sum(), True),
+        (lambda cells, sd: -(jnp.diff(cells) ** 2).sum(), True),
+    ],
+    ids=["fixed", "fixed, with another", "hierarchical", "smoothing"],
+)
+def test_a_factor_informs_an_empty_cell_only_if_it_pools(log_prior, is_estimable):
+    arm = np.where(FARM == 9, 0, ARM)
+
+    def model(arm, farm, eggs):
+        cells = numpyro.sample("cells", dist.Normal().expand([2, FARMS]).mask(False))
+        numpyro.factor("prior", log_prior(cells, numpyro.sample("sd", dist.HalfNormal())))
+        numpyro.sample("y", dist.Poisson(jnp.exp(cells[arm, farm])), obs=eggs)
+
+    draws = {"cells": np.stack([EFFECTS, 2 * EFFECTS], axis=1), "sd": DRAWS["sd"]}
+    data = DATA.assign(arm=np.array(["a", "b"])[arm])
+    posterior = lsm.from_numpyro(draws, data, model=functools.partial(model, arm, FARM, EGGS))
+    assert np.isfinite(lsm.lsmeans(posterior, "arm").predict()).tolist() == [True, is_estimable]

@@ -170,6 +170,29 @@ def test_an_offset_is_added_to_a_linear_predictor_that_has_none():
     assert_same_table(of_numpyro(plain, EVENTS, RATES, link="log"), poisson_fit(), offset=2)
 
 
+def test_an_offset_under_the_complementary_log_log_link():
+    def likelihood(eta, days, _):
+        return dist.Bernoulli(1 - jnp.exp(-days * jnp.exp(eta - 2)))
+
+    posterior = of_numpyro(likelihood, EVENTS % 2, RATES, link="cloglog")
+    found = lsm.lsmeans(posterior, "arm", offset=3).predict()
+    np.testing.assert_allclose(found, lsm.lsmeans(poisson_fit(), "arm", offset=1).predict(), 1e-6)
+
+
+def test_a_rate_that_is_a_deterministic_points_to_the_observed_site():
+    def likelihood(eta, days, _):
+        return dist.ZeroInflatedPoisson(0.5, days * numpyro.deterministic("rate", jnp.exp(eta)))
+
+    posterior = of_numpyro(likelihood, SPARSE, RATES, site="rate")
+    for options in ({"offset": 1}, {"mode": "count"}):
+        with pytest.raises(lsm.LsmjaxError, match="Name the observed"):
+            lsm.lsmeans(posterior, "arm", **options)
+    counts = lsm.lsmeans(of_numpyro(likelihood, SPARSE, RATES), "arm", offset=1, mode="count")
+    np.testing.assert_allclose(
+        counts.predict(), lsm.lsmeans(poisson_fit(), "arm", offset=1).predict(), 1e-6
+    )
+
+
 def test_a_lone_slope_is_no_exposure():
     posterior = of_numpyro(lambda eta, days, _: dist.Normal(eta * days), EVENTS, RATES)
     shifted, plain = (lsm.lsmeans(posterior, "arm", offset=o).predict() for o in (2, None))

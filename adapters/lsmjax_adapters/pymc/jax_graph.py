@@ -13,15 +13,18 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable, mode
 from pytensor.graph import FunctionGraph, ancestors, clone_replace, rewrite_graph
 from pytensor.scalar.math import Erfcx
-from pytensor.tensor.elemwise import Elemwise
 
 from lsmjax.extend import Array
 from lsmjax_adapters.pymc.variables import Variable
 
-# The rewrites that regroup sums and products. They would merge an exposure with other numbers.
+# The rewrites that regroup sums and products, or fuse operations. The first would merge an exposure
+# with other numbers, and the second would hide an erfcx.
 _REGROUPING_REWRITES = (
-    *("local_add_canonizer", "local_mul_canonizer", "local_greedy_distributor", "add_mul_fusion"),
+    *("local_add_canonizer", "local_mul_canonizer", "local_greedy_distributor"),
+    *("add_mul_fusion", "fusion"),
 )
+# From here on, five terms of its asymptotic series give erfcx to 1e-12.
+_LARGE_ERFCX_ARGUMENT = 25.0
 
 
 class SubstitutedGraph:
@@ -137,26 +140,30 @@ def _convert_to_jax(graph: FunctionGraph) -> Callable[..., Any]:
         # JAX cannot raise under a trace, and PyTensor warns of each assertion that it skips.
         warnings.filterwarnings("ignore", "Skipping")
         mode.JAX.excluding(*_REGROUPING_REWRITES).optimizer.rewrite(graph)
-        _use_erfcx_of_jax(graph, jax_funcify)
+        _spell_out_erfcx(graph)
         return jax_funcify(graph)
 
 
-class _JaxErfcx(Erfcx):
-    """The scaled complementary error function, under a class that we may say how to convert."""
+def _spell_out_erfcx(graph: FunctionGraph) -> None:
+    """Write each erfcx(x) as exp(x^2) erfc(x), or by its asymptotic series if x is large.
 
-
-def _use_erfcx_of_jax(graph: FunctionGraph, jax_funcify: Any) -> None:
-    """Have a graph take erfcx from JAX, where PyMC 5's PyTensor needs TensorFlow Probability.
-
-    An ordered probit's probabilities use that function.
+    An ordered probit uses that function, and PyMC 5 converts it only with TensorFlow Probability.
     """
     for node in graph.toposort():
-        scalar_operation: Any = getattr(node.op, "scalar_op", None)
-        # PyMC 6's PyTensor, whose operations lack this attribute, takes it from JAX already.
-        if type(scalar_operation) is Erfcx and hasattr(scalar_operation, "output_types_preference"):
-            jax_funcify.register(_JaxErfcx, lambda operation, **_: jax.scipy.special.erfcx)
-            replacement = _JaxErfcx(scalar_operation.output_types_preference, name="erfcx")
-            graph.replace(node.outputs[0], Elemwise(replacement)(*node.inputs))
+        if not isinstance(getattr(node.op, "scalar_op", None), Erfcx):
+            continue
+        (x,) = node.inputs
+        # Each branch gets only the values at which it is finite.
+        small = pt.minimum(x, _LARGE_ERFCX_ARGUMENT)
+        large = pt.maximum(x, _LARGE_ERFCX_ARGUMENT)
+        ratio = 1 / (2 * large**2)
+        series = 1 - ratio * (1 - 3 * ratio * (1 - 5 * ratio * (1 - 7 * ratio)))
+        erfcx = pt.switch(
+            x < _LARGE_ERFCX_ARGUMENT,
+            pt.exp(small**2) * pt.erfc(small),
+            series / (large * np.sqrt(np.pi)),
+        )
+        graph.replace(node.outputs[0], pt.cast(erfcx, node.outputs[0].dtype))
 
 
 def _import_converter() -> Callable[..., Any]:

@@ -17,6 +17,17 @@ from lsmjax.tracing.uses import RESHAPING
 
 # The primitives under which a log density is still a sum of the same summands.
 _SUMMING = RESHAPING | {"add", "sub", "neg", "reduce_sum", "convert_element_type"}
+# The primitives that mix an array's entries, and may keep its shape.
+_MIXING = (
+    "gather",
+    "dot_general",
+    "cumsum",
+    "rev",
+    "sort",
+    "transpose",
+    "scan",
+    "triangular_solve",
+)
 
 
 class PriorTerm(NamedTuple):
@@ -44,6 +55,29 @@ def find_prior_terms(sites: Sites[Node], row_count: int) -> list[PriorTerm]:
     return prior_terms
 
 
+def latents_with_plain_priors(sites: Sites[Node], row_count: int) -> set[str]:
+    """Return the arrays of latents whose only terms treat each entry apart from the others.
+
+    Such terms are just a prior, written another way, so they inform no entry that the data miss.
+    """
+    prior_terms = {(term.name, term.latent) for term in find_prior_terms(sites, row_count)}
+    plain = {latent for _, latent in prior_terms}
+    for name, term in sites.density_terms.items():
+        for latent in plain & {read for array in term.arrays for read in array.latents}:
+            if (name, latent) not in prior_terms or not _treats_entries_apart(term, latent):
+                plain.remove(latent)
+    return plain
+
+
+def _treats_entries_apart(term: DensityTerm[Node], latent: str) -> bool:
+    """Return whether a factor is a sum in which each summand reads one entry of a latent."""
+    if term.observed is not None or any(array.is_latent for array in term.arrays):
+        return False
+    nodes = [node for node in ancestors(_summands(term)) if latent in node.latents]
+    shapes = {node.shape for node in nodes if node.dtype.kind == "f"}
+    return len(shapes) == 1 and not any(node.kind in _MIXING for node in nodes)
+
+
 def _changed_latents(term: DensityTerm[Node], sites: Sites[Node], row_count: int) -> set[str]:
     """Return the latents of whose prior a term may be a part."""
     latents = {name for array in term.arrays for name in array.latents}
@@ -65,6 +99,12 @@ def _summand_latents(term: DensityTerm[Node]) -> Iterator[frozenset[str]]:
             *(node.latents for node in (*term.arrays, term.observed) if node)
         )
         return
+    for summand in _summands(term):
+        yield summand.latents
+
+
+def _summands(term: DensityTerm[Node]) -> Iterator[Node]:
+    """Yield the arrays whose entries add up to a factor, up to constant multipliers."""
     pending = list(term.arrays)
     seen = set()
     while pending:
@@ -72,10 +112,11 @@ def _summand_latents(term: DensityTerm[Node]) -> Iterator[frozenset[str]]:
         if node in seen:
             continue
         seen.add(node)
-        if node.kind in _SUMMING:
+        is_rescaled = node.kind == "mul" and not all(operand.latents for operand in node.inputs)
+        if node.kind in _SUMMING or is_rescaled:
             pending.extend(node.inputs)
         else:
-            yield node.latents
+            yield node
 
 
 def _table_of_look_up(node: Node) -> Node | None:

@@ -53,10 +53,12 @@ def check_offset_can_be_added(
         )
     link_was_named = selection is not None and selection.link is not None
     if link is None and not (is_real or link_was_named):
+        advice = "Give the link on whose scale to add it, such as link='log' for a count"
+        if not sites.is_mean:
+            advice = "Name the observed site instead, or the linear predictor with its link="
         raise LsmjaxError(
             f"{sliced.subject} has no offset term, and is not known to be on the scale of a link, "
-            "to which an offset could be added. Give the link with link=, as in link='log' for an "
-            "observed count, or leave offset= out."
+            f"to which an offset could be added. {advice}."
         )
 
 

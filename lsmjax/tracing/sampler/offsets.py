@@ -45,14 +45,14 @@ class OffsetTerm(NamedTuple):
     def offsets(self) -> np.ndarray:
         """Return what the term adds to the linear predictor in the fitted rows."""
         values = fitted_value(self.node.inputs[self.position])
-        return self.power * (values if self.node.kind in SUMS else np.log(values))
+        return self.power * (values if self.node.kind in SUMS else np.log(np.abs(values)))
 
     def operand_for(self, offsets: np.ndarray | float) -> Node:
         """Return the constant in whose place the term would add these offsets."""
         operand = self.node.inputs[self.position]
         values = np.full(operand.shape, offsets / self.power)
         if self.node.kind in _PRODUCTS:
-            values = np.exp(values)
+            values = np.sign(fitted_value(operand)) * np.exp(values)
         return Node(operand.shape, operand.dtype, value=values)
 
 
@@ -126,7 +126,10 @@ class OffsetSearch:
             if is_real or not sites.is_mean:
                 return ["identity", "log", *PROBABILITY_LINKS]
             return ["log", *PROBABILITY_LINKS]
-        if self.is_linear_predictor or not (fitted_value(node.inputs[position]) > 0).all():
+        # An exposure may have been negated, as in `1 - exp(-days * rate)`.
+        multipliers = fitted_value(node.inputs[position])
+        has_one_sign = (multipliers > 0).all() or (multipliers < 0).all()
+        if self.is_linear_predictor or not has_one_sign:
             return []
         # In `Normal(slope * x)` the covariate multiplies the whole mean, but is no exposure.
         multiplies_exponential = any(

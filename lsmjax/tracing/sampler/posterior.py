@@ -12,6 +12,7 @@ from lsmjax.model.rows import Rows
 from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax.tracing.graph import Node, ancestors, fitted_value
 from lsmjax.tracing.messages import labels_note
+from lsmjax.tracing.sampler.density_terms import latents_with_plain_priors
 from lsmjax.tracing.sampler.pooling import find_pooled_latents
 from lsmjax.tracing.sampler.prediction import TracedPrediction
 from lsmjax.tracing.sampler.support import CellSupport, PredictionGradients
@@ -103,6 +104,7 @@ def _latents_informed_indirectly(prediction: TracedPrediction) -> set[str]:
     """
     sites = prediction.sliced.traced.sites
     names = {name for node in sites.other_evidence for name in node.latents}
+    names -= latents_with_plain_priors(sites, prediction.explanation.count)
     names |= {name for name, prior in sites.priors.items() if prior.links_entries}
     names |= prediction.sliced.slicer.prior_coefficients
     pooled = find_pooled_latents(sites, prediction.explanation.count)

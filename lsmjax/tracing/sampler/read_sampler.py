@@ -118,7 +118,7 @@ def _read(
         # As a transformation, it gives way to any `tran=` with which the user names that scale.
         model = dataclasses.replace(model, link=None, tran=model.link)
     likelihood = traced.sites.likelihood
-    has_modes = traced.sites.is_mean and likelihood is not None and bool(likelihood.modes)
+    has_modes = likelihood is not None and bool(likelihood.modes)
     return dataclasses.replace(
         model,
         notes=(*model.notes, *notes_on_rows(fitted), *sampler_notes),
@@ -154,6 +154,12 @@ class SamplerPosterior(ModelSource, OffsetRule):
         """Return the model of the quantity that `mode=` and `rescale=` name."""
         likelihood = self._sites.likelihood
         assert likelihood is not None
+        if not self._sites.is_mean:
+            raise LsmjaxError(
+                f"mode= and rescale= choose among the quantities of a likelihood, but "
+                f"{self._sites.name!r} is a deterministic. Name the observed {likelihood.name!r} "
+                "in site= (NumPyro) or var= (PyMC) instead."
+            )
         mode = choose_mode(likelihood, self._draw, keywords.get("mode"), keywords.get("rescale"))
         return dataclasses.replace(self._read_with(mode=mode), source=None)
 

@@ -27,6 +27,7 @@ _ELEMENTWISE = frozenset(
         *("polynomial", "fma", "fmuladd", "log2", "igamma_grad_a", "reduce_precision", "stage"),
         *("shift_left", "shift_right_arithmetic", "shift_right_logical", "population_count", "clz"),
         *("eq_to", "le_to", "lt_to", "mulhi", "real", "imag", "complex", "conj"),
+        *("sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "atan2pi", "exp2m1", "log2p1"),
     }
 )
 # Primitives that remove the axes in their parameter `axes`.
