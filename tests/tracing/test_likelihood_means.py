@@ -380,6 +380,12 @@ class ShiftedWithMean(Shifted):
         return self.loc + 3
 
 
+class BrokenMean(Shifted):
+    @property
+    def mean(self):
+        raise ValueError("no closed form")
+
+
 class OwnWithMean(dist.Distribution):
     support = dist.constraints.real
     pytree_data_fields = ("centre",)
@@ -414,6 +420,7 @@ def test_a_users_distribution_is_taken_if_its_mean_is_its_own(make, shift):
     [
         (Shifted, "Shifted has its own log_prob, but no `mean`"),
         (lambda m: dist.Mixture(WEIGHTS, [Shifted(m), dist.Normal(m)]), "Shifted has its own"),
+        (BrokenMean, "mean raises ValueError"),
         (dist.Cauchy, "mean of the Cauchy does not exist"),
         (lambda m: dist.TruncatedCauchy(m, low=0.0), "does not exist at 4 of the 4 draws"),
         (lambda m: transformed(dist.StudentT(4, m), tr.ExpTransform()), "StudentT is infinite"),

@@ -74,7 +74,7 @@ _FAMILIES: dict[str, tuple[str, Callable[[Any], tuple[Array, ...]]]] = {
     "MultinomialLogits": ("multinomial", _attributes("total_count", "probs")),
     "DirichletMultinomial": ("Dirichlet-multinomial", _attributes("total_count", "concentration")),
 }
-# The other classes whose own `mean` is right. The tests hold each to simulation.
+# The other classes whose own `mean` is right.
 _CLASSES_WITH_RIGHT_MEANS = (
     *("AsymmetricLaplace", "AsymmetricLaplaceQuantile", "BetaNegativeBinomial", "CAR"),
     *("CirculantNormal", "Dagum", "DiscreteUniform", "GaussianRandomWalk", "GaussianStateSpace"),
@@ -154,11 +154,13 @@ def translate(wrapped: Any) -> Distribution[Array]:
 
 
 def _with_own_mean(distribution: Any, unknown: Distribution[Array]) -> Distribution[Array]:
-    """Describe a distribution by its own `mean`. If that is not implemented, it stays `unknown`."""
+    """Describe a distribution by its own `mean`. If that fails, it stays `unknown`."""
     try:
         mean = distribution.mean
     except NotImplementedError:
         return unknown
+    except Exception as error:  # A user's class raises anything, and its mean may not be needed.
+        return dataclasses.replace(unknown, cause=f"{unknown.label}.mean raises {error!r}")
     if callable(mean):
         return dataclasses.replace(unknown, cause=f"{unknown.label}.mean is not a property")
     return dataclasses.replace(unknown, mean=mean)

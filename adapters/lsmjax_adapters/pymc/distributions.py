@@ -83,7 +83,7 @@ _FAMILIES: dict[str, tuple[str, Callable[..., Sequence[Variable]]]] = {
 }
 # The other operations whose first parameter is their mean.
 _OPERATIONS_BY_MEAN = ("MatrixNormalRV", "KroneckerNormalRV", "CARRV")
-# The other operations for which PyMC's own mean is right. The tests hold each to simulation.
+# The other operations for which PyMC's own mean is right.
 _OPERATIONS_WITH_RIGHT_MEANS = ("PolyaGammaRV", "StickBreakingWeightsRV")
 # Our kind of distribution for each function of one random variable, by its scalar operation's name.
 _FUNCTION_KINDS = {"Exp": "exp", "Sigmoid": "sigmoid", "Softplus": "softplus", "Abs": "absolute"}
