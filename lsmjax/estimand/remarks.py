@@ -95,7 +95,7 @@ def _offset_remark(offsets: Array) -> str:
 def _counterfactual_remarks(grid: Grid, crossing: Crossing) -> list[str]:
     """Say what counterfactual means are, and name any covariate whose `cov_reduce=` they ignore."""
     rows = grid.rows
-    units = f"{rows.count:,} rows of the data"
+    units = f"{rows.count // rows.imputation_count:,} rows of the data"
     if rows.subjects is not None:
         units = f"{rows.subjects.count:,} subjects, each counted once"
     remarks = [

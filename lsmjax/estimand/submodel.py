@@ -23,7 +23,6 @@ from lsmjax.model.basis import WorkingBasis
 from lsmjax.model.model import LinearPredictor, Model
 from lsmjax.model.rows import Rows
 from lsmjax.model.terms import Term, Terms
-from lsmjax.uncertainty.wald import Wald
 
 # A combination of columns of length 1 lies in the full design's span if its residual is this short.
 _SPAN_TOLERANCE = 1e-8
@@ -169,21 +168,16 @@ def _split_sub_coefficients(
 def _whitening_matrix(model: Model, to_fitted: np.ndarray) -> np.ndarray | None:
     """Return the matrix that makes the fitted values uncorrelated, or None to use least squares.
 
-    It recovers the metric in which the model was fitted, and so stands for a GLM's final weights, a
-    GLS covariance or absorbed effects. A sandwich on least squares leaves the estimates alone; so,
-    as in emmeans and lmerTest, do random effects.
+    It recovers the weighting under which the model was fitted, from `Model.metric`.
 
     Args:
         model: The full model.
         to_fitted: The map from the parameters to the fitted values, in orthonormal coordinates, of
             shape (linear predictors, rank, parameters).
     """
-    wald = model.uncertainty
-    if not isinstance(wald, Wald) or len(to_fitted) > 1:
+    if len(to_fitted) > 1:
         return None
-    if model.link is None and (wald.mixed is not None or wald.gaps is not None):
-        return None
-    variances, axes = np.linalg.eigh(to_fitted[0] @ wald.vcov @ to_fitted[0].T)
+    variances, axes = np.linalg.eigh(to_fitted[0] @ model.metric @ to_fitted[0].T)
     smallest = variances[0]
     largest = variances[-1]
     if not _MIN_EIGENVALUE_RATIO * largest < smallest < _MAX_EIGENVALUE_RATIO * largest:

@@ -234,7 +234,9 @@ def _find_sandwich_gaps(
     unit_vcov[columns, columns] = np.abs(reported.vcov.diagonal()) + floor
     is_by_row = np.ndim(fit.clusters) == 1 and len(np.unique(fit.clusters)) == len(matrix)
     clusters = None if is_by_row else fit.clusters
-    return sandwich_gaps(fitted_part, clusters, unit_vcov, baseline=bool(fit.effects))
+    gaps = sandwich_gaps(fitted_part, clusters, unit_vcov, baseline=bool(fit.effects))
+    # That covariance only gave the units.
+    return dataclasses.replace(gaps, model_based=None)
 
 
 def _intercept_names(design: Design) -> list[str]:

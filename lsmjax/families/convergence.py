@@ -19,7 +19,7 @@ MAX_CONVERGED_DISTANCE = 0.02
 # this. So rows with less need no search for separation.
 _MIN_SEPARATED_VARIANCE = 10.0
 # A column whose mean is this many of its SDs from 0, as a calendar year's is, can stall a fit.
-_MAX_MEAN_IN_SDS = 100
+_MAX_MEAN_IN_SDS = 20
 # Beyond this condition number of the design, an inverse of the information keeps under four digits.
 MAX_CONDITION = 1e6
 # A sandwich loses digits as the cube of the condition number, and keeps under two beyond this.

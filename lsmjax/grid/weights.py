@@ -111,6 +111,7 @@ def count_observations(grid: Grid, crossing: Crossing) -> np.ndarray:
     """
     unweighted_rows = dataclasses.replace(grid.rows, weights=grid.rows.frequency)
     totals = total_prior_weights(dataclasses.replace(grid, rows=unweighted_rows), crossing)
+    totals = totals / grid.rows.imputation_count
     factor_positions = (
         positions for name, positions in crossing.positions.items() if grid.has_frequencies(name)
     )

@@ -150,6 +150,10 @@ def _average_over_resamples(
 
 def _bayesian_bootstrap(rows: Rows) -> ResamplingScheme:
     """Return the scheme that weights the rows at random or, for repeated measures, the subjects."""
+    if rows.subjects is None and rows.imputation_count > 1 and rows.frequency is None:
+        # The imputed versions of one row are one observation.
+        observation = np.arange(rows.count) % (rows.count // rows.imputation_count)
+        return ResamplingScheme.of(rows.count, seed=0, clusters=observation, is_bayesian=True)
     if rows.subjects is None:
         return ResamplingScheme.of(rows.count, seed=0, frequency=rows.frequency, is_bayesian=True)
     # A pool repeats its subjects under new codes, in each imputation.

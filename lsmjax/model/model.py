@@ -140,6 +140,7 @@ class Model:
         was_given_data: Whether the user gave `data=`. A covariate that was computed from other
             predictors, such as a stored square, then follows them on the grid.
         offset_rule: How `offset=` applies, if the model's own offset is not in its `rows`.
+        inherited_metric: For draws from a fit, or a pool of fits, the `metric` of those fits.
     """
 
     rows: Rows
@@ -163,6 +164,7 @@ class Model:
     source: ModelSource | None = dataclasses.field(default=None, kw_only=True)
     was_given_data: bool = dataclasses.field(default=False, kw_only=True)
     offset_rule: OffsetRule | None = dataclasses.field(default=None, kw_only=True)
+    inherited_metric: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         parameter_count = len(self.parameters.names)
@@ -210,6 +212,28 @@ class Model:
         if any(value is not None for value in keywords.values()):
             return self.source.read(**keywords)
         return dataclasses.replace(self, source=None)
+
+    @property
+    def metric(self) -> np.ndarray:
+        """The covariance whose inverse says how the fit weighed its rows, for `submodel=`.
+
+        It stands for a GLM's final weights, a GLS covariance or absorbed effects. A sandwich does
+        not change the estimates, so it is the model-based covariance. It is all zeros where the
+        prior weights serve instead: for a posterior and, as in emmeans and lmerTest, a linear
+        mixed model.
+        """
+        if self.inherited_metric is not None:
+            return self.inherited_metric
+        wald = self.uncertainty
+        none = np.zeros((len(self.parameters.names),) * 2)
+        if not isinstance(wald, Wald) or (self.link is None and wald.mixed is not None):
+            return none
+        if wald.gaps is None:
+            return wald.vcov
+        model_based = wald.gaps.model_based
+        if model_based is not None and model_based.shape == wald.vcov.shape:
+            return model_based
+        return none if self.link is None else wald.vcov
 
     @property
     def outcome_count(self) -> int:

@@ -112,6 +112,7 @@ class Rows:
         offset: Each row's offset plus log exposure, if there is any.
         frequency: How many observations each row stands for, if the fit has frequency weights.
         subjects: Each row's subject and visit, if the fit is of repeated measures.
+        imputation_count: How many imputed versions of one data set lie end to end in these rows.
     """
 
     predictors: Mapping[str, Predictor]
@@ -120,6 +121,7 @@ class Rows:
     offset: np.ndarray | None = None
     frequency: np.ndarray | None = None
     subjects: Subjects | None = dataclasses.field(default=None, kw_only=True)
+    imputation_count: int = dataclasses.field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.count:

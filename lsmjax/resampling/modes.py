@@ -46,6 +46,7 @@ class ResampledFit(ModelSource):
             in_new_mode,
             uncertainty=self.resampled.uncertainty,
             sigma=self.resampled.sigma,
+            inherited_metric=in_new_mode.metric,
             notes=in_new_mode.notes + resampling_notes,
         )
 

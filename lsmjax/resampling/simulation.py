@@ -206,4 +206,6 @@ def attach_replicates(model: Model, replicates: Replicates, sigma_ratios: np.nda
         # Draws cannot carry a new subject's variance that differs by row. NaN marks it unknown.
         sigma = dataclasses.replace(sigma, between=np.nan, slopes=None)
     replicates = dataclasses.replace(replicates, sigmas=anchor_sigmas)
-    return dataclasses.replace(model, uncertainty=replicates, sigma=sigma)
+    return dataclasses.replace(
+        model, uncertainty=replicates, sigma=sigma, inherited_metric=model.metric
+    )

@@ -33,12 +33,14 @@ class Gaps:
             the rows of the data to be independent and of equal variance.
         unseen: The part of `reference` that the sandwich cannot see. It comes from errors which
             leave no residual, because some parameter is fitted to one cluster alone.
+        model_based: If the covariance is a sandwich, the one that the fit would have without it.
     """
 
     cause: str
     imposed: bool = False
     reference: np.ndarray | None = None
     unseen: np.ndarray | None = None
+    model_based: np.ndarray | None = None
 
 
 def sandwich_gaps(
@@ -89,6 +91,7 @@ def sandwich_gaps(
         imposed=False,
         reference=reference,
         unseen=unseen if unseen_root.size else None,
+        model_based=model_based,
     )
 
 

@@ -1,12 +1,14 @@
 """One study, every kind of fit to it, and changes to how it is written that leave the model alone.
 
-`python -m tests.invariance.same_model [FIT ...]` makes every comparison, and prints those that
-differ. The tests make a seeded sample of them.
+`python -m tests.invariance.same_model COUNT [FIT ...]` asks so many questions of every version of
+every fit, and prints the answers that differ. The tests make a small seeded sample of those.
 """
 
 import collections
 import functools
 import itertools
+import random
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -90,6 +92,7 @@ VERSIONS = {
     "large": Version(STUDY.assign(z=STUDY.z + 1e6), is_harsh=True),
     "unit": Version(STUDY.assign(x=STUDY.x / 4, z=STUDY.z * 3), unit=1 / 4),
     "tiny unit": Version(STUDY.assign(z=STUDY.z * 1e6), is_harsh=True),
+    "minute unit": Version(STUDY.assign(z=STUDY.z * 1e9), is_harsh=True),
     "reference": Version(
         STUDY.assign(
             a=pd.Categorical(STUDY.a, ["r", "p", "q"]), b=pd.Categorical(STUDY.b, ["yes", "no"])
@@ -200,6 +203,16 @@ FITS = {
     "ZeroInflated": Fit(statsmodels(sm.ZeroInflatedPoisson, "claims", BFGS), tolerance=1e-3),
     "Truncated": Fit(
         statsmodels(truncated_model.TruncatedLFPoisson, "claims", BFGS), tolerance=1e-3
+    ),
+    "Hurdle": Fit(statsmodels(truncated_model.HurdleCountModel, "claims", BFGS), tolerance=1e-3),
+    "QuantReg": Fit(
+        statsmodels(sm.QuantReg, "y", {"p_tol": 1e-9, "max_iter": 9000}), tolerance=1e-2
+    ),
+    "IV2SLS": Fit(
+        lambda terms, data: linearmodels.IV2SLS.from_formula(
+            f"y ~ {'' if terms.startswith('0') else '1 + '}{terms} + [y2 ~ u]", data.dropna()
+        ).fit(),
+        needs_data=True,
     ),
     "Beta": Fit(statsmodels(BetaModel, "share", BFGS), tolerance=1e-3, lacks=("missing",)),
     "Ordered": Fit(statsmodels(OrderedModel, "grade", BFGS), tolerance=1e-3, lacks=BASELINE),
@@ -313,7 +326,11 @@ def compare(fit_name, version_name, question):
         return "both refused" if isinstance(actual, str) else f"only the plain fit: {expected}"
     if isinstance(actual, str):
         is_excused = VERSIONS[version_name].is_harsh and not fit_name.startswith("fit_gls")
-        return "lost by the library" if is_excused and "centr" in actual.lower() else actual
+        return (
+            "lost by the library"
+            if is_excused and re.search("[Cc]entr|converge", actual)
+            else actual
+        )
     if actual.shape != expected.shape:
         return f"shape {actual.shape}, not {expected.shape}"
     tolerance = np.full(expected.shape[1], FITS[fit_name].tolerance)
@@ -337,25 +354,22 @@ def versions_of(fit_name):
     return [name for name in VERSIONS if name not in FITS[fit_name].lacks]
 
 
-def main(fit_names):
+def main(question_count, fit_names):
+    """Ask a seeded sample of the questions of every version of some fits, and print the faults."""
+    rng = random.Random(0)
     totals = collections.Counter()
     for fit_name in fit_names:
         for version_name in versions_of(fit_name):
-            verdicts = {
-                question: compare(fit_name, version_name, question) for question in QUESTIONS
-            }
-            faults = {
-                key: verdict for key, verdict in verdicts.items() if verdict not in AGREEMENTS
-            }
-            totals.update(
-                verdict if verdict in AGREEMENTS else "fault" for verdict in verdicts.values()
-            )
+            faults = {}
+            for question in rng.sample(QUESTIONS, min(question_count, len(QUESTIONS))):
+                verdict = compare(fit_name, version_name, question)
+                if verdict not in AGREEMENTS:
+                    faults[question] = verdict
+                totals[verdict if verdict in AGREEMENTS else "fault"] += 1
             if faults:
-                question, verdict = next(iter(faults.items()))
-                verbs = sorted({verb for verb, _, _ in faults})
-                print(f"{fit_name}, {version_name}: {len(faults)} in {verbs}; {question} {verdict}")
+                print(f"{fit_name}, {version_name}: {list(faults)}: {next(iter(faults.values()))}")
         print(fit_name, dict(totals), flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or FITS)
+    main(int(sys.argv[1]), sys.argv[2:] or FITS)

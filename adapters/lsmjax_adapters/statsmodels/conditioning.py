@@ -52,7 +52,7 @@ def in_working_basis(results: Any, design: Design) -> tuple[Any, Design]:
         return results, design
     try:
         refit = refit_in_basis(results, basis)
-        is_same_fit = _agrees(results, refit, basis, design.null_space.condition)
+        is_same_fit = _agrees(results, refit, basis)
     except (ValueError, ArithmeticError):  # The fit has no covariance, or the refit is singular.
         return results, design
     if not is_same_fit:
@@ -112,14 +112,13 @@ def _covariance_options(results: Any) -> dict[str, Any]:
     return options
 
 
-def _agrees(results: Any, refit: Any, basis: "WorkingBasis", condition: float) -> bool:
+def _agrees(results: Any, refit: Any, basis: "WorkingBasis") -> bool:
     """Tell whether a refit on working columns has a fit's estimates and standard errors.
 
     Args:
         results: The user's fit.
         refit: The fit on the working columns.
         basis: The change between them.
-        condition: The condition number of the user's design, which limits its fit's precision.
     """
     basis = basis.padded(len(refit.params))
     vcov = np.asarray(refit.cov_params())
@@ -130,6 +129,8 @@ def _agrees(results: Any, refit: Any, basis: "WorkingBasis", condition: float) -
 
     expected_variances = ((basis.to_coef @ vcov) * basis.to_coef).sum(axis=1)
     differences = np.abs(np.asarray(results.cov_params()).diagonal() - expected_variances)
+    # Some of statsmodels' inverses do not scale the columns first, so their units count too.
+    condition = np.linalg.cond(basis.to_coef)
     rounding = _ROUNDING_ALLOWANCE * np.finfo(float).eps * condition**2
     have_same_se = differences <= 2 * np.clip(rounding, *_SE_TOLERANCE_LIMITS) * expected_variances
     return bool((are_near & have_same_se)[is_estimated].all())

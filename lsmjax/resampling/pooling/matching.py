@@ -158,7 +158,9 @@ def in_basis_of(first: Model, model: Model) -> Model:
     sigma = model.sigma
     if sigma is not None and sigma.slopes is not None:
         sigma = dataclasses.replace(sigma, slopes=change @ sigma.slopes @ change.T)
-    return dataclasses.replace(model, uncertainty=restated, sigma=sigma)
+    return dataclasses.replace(
+        model, uncertainty=restated, sigma=sigma, inherited_metric=change @ model.metric @ change.T
+    )
 
 
 def check_same_estimability(models: Sequence[Model], pooled_rows: Rows) -> None:

@@ -210,6 +210,7 @@ def _pool_models(models: Sequence[Model], *, is_asymptotic: bool) -> Model:
         population=population,
         sigma=pool_sigmas(comparable_models),
         notes=_pool_notes(models),
+        inherited_metric=np.mean([model.metric for model in comparable_models], axis=0),
     )
 
 

@@ -83,6 +83,7 @@ def pool_rows(imputations: Sequence[Rows]) -> Rows:
         offset=_stack_row_values([rows.offset for rows in imputations], first.count),
         frequency=_stack_row_values([rows.frequency for rows in imputations], first.count),
         subjects=_stack_subjects([rows.subjects for rows in imputations]),
+        imputation_count=len(imputations),
     )
 
 

@@ -8,7 +8,7 @@ RECORDS = (
         "lsmjax.model.model:Model",
         "rows predictor parameters uncertainty link tran sigma null_space outcomes notes "
         "constant_sum origins population strata relative typical source was_given_data "
-        "offset_rule",
+        "offset_rule inherited_metric",
     ),
     Record("parameters", "lsmjax.model.parameters:Parameters", "names structure shapes basis"),
     Record("working-basis", "lsmjax.model.basis:WorkingBasis", "to_coef from_coef"),
@@ -18,7 +18,11 @@ RECORDS = (
         "terms loadings constants offset_weights head",
     ),
     Record("null-space", "lsmjax.model.nullspace:NullSpace", "lengths basis condition stand_ins"),
-    Record("rows", "lsmjax.model.rows:Rows", "predictors count weights offset frequency subjects"),
+    Record(
+        "rows",
+        "lsmjax.model.rows:Rows",
+        "predictors count weights offset frequency subjects imputation_count",
+    ),
     Record("subjects", "lsmjax.model.subjects:Subjects", "subject visit count"),
     Record("factor", "lsmjax.model.rows:Factor", "levels values reference"),
     Record("covariate", "lsmjax.model.rows:Covariate", "values origin steps"),

@@ -4,7 +4,7 @@ from lsmjax.storage.record import Record
 
 RECORDS = (
     Record("wald", "lsmjax.uncertainty.wald:Wald", "coef vcov rule mixed gaps"),
-    Record("gaps", "lsmjax.uncertainty.gaps:Gaps", "cause imposed reference unseen"),
+    Record("gaps", "lsmjax.uncertainty.gaps:Gaps", "cause imposed reference unseen model_based"),
     Record(
         "sigma",
         "lsmjax.uncertainty.sigma:Sigma",
