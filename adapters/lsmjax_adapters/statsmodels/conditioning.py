@@ -17,6 +17,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
 from lsmjax.extend import Design
+from lsmjax_adapters.statsmodels.covariance import has_spoilt_inverse
 from lsmjax_adapters.statsmodels.leverage import SANDWICH_KINDS
 from lsmjax_adapters.statsmodels.refitting import fit_options, rebuild_model
 from lsmjax_adapters.statsmodels.regression import is_constrained
@@ -115,6 +116,8 @@ def _covariance_options(results: Any) -> dict[str, Any]:
 def _agrees(results: Any, refit: Any, basis: "WorkingBasis") -> bool:
     """Tell whether a refit on working columns has a fit's estimates and standard errors.
 
+    Standard errors that rounding is known to have spoilt need not agree.
+
     Args:
         results: The user's fit.
         refit: The fit on the working columns.
@@ -133,4 +136,6 @@ def _agrees(results: Any, refit: Any, basis: "WorkingBasis") -> bool:
     condition = np.linalg.cond(basis.to_coef)
     rounding = _ROUNDING_ALLOWANCE * np.finfo(float).eps * condition**2
     have_same_se = differences <= 2 * np.clip(rounding, *_SE_TOLERANCE_LIMITS) * expected_variances
-    return bool((are_near & have_same_se)[is_estimated].all())
+    return bool(are_near[is_estimated].all()) and (
+        bool(have_same_se[is_estimated].all()) or has_spoilt_inverse(results)
+    )

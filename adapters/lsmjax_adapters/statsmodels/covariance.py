@@ -32,6 +32,8 @@ _MAX_COEFFICIENT_INFLATION = 1e9
 _MAX_SAFE_CONDITION = 1e4
 # The covariances that neither count the rows nor estimate a scale from them.
 _COV_TYPES_FREE_OF_COUNTS = ("HC0", "HC2", "HC3", "FIXED SCALE", "FIXED_SCALE")
+# A variance this far from that of the Hessian's true inverse, as a share, is spoilt.
+_INVERSE_TOLERANCE = 1e-2
 # The covariances, other than the default, that are no sandwiches.
 _MODEL_BASED_COV_TYPES = ("NAIVE", "FIXED SCALE", "FIXED_SCALE")
 
@@ -129,6 +131,40 @@ def check_fit_conditioning(results: Any, design: Design) -> None:
         and underlying_results(results).cov_type.upper() not in _MODEL_BASED_COV_TYPES
     )
     check_conditioning(design, MAX_SANDWICH_CONDITION if is_sandwich else MAX_CONDITION)
+    lengths = design.null_space.lengths
+    lengths = lengths[lengths > 0]
+    # This bounds the condition number of the columns in their own units.
+    unscaled_condition = (
+        design.null_space.condition * lengths.max(initial=0) / lengths.min(initial=np.inf)
+    )
+    if unscaled_condition > MAX_CONDITION and has_spoilt_inverse(results):
+        raise LsmjaxError(
+            "The covariates' sizes are so unequal that statsmodels lost its precision in inverting "
+            "the Hessian. Centre and scale them, as with standardize(x), and refit."
+        )
+
+
+def has_spoilt_inverse(results: Any) -> bool:
+    """Tell whether a likelihood fit's model-based covariance is not the inverse of its Hessian.
+
+    After any optimiser but Newton's, statsmodels inverts the Hessian by its eigenvalues, without
+    scaling it. That fails quietly if the columns' sizes differ by many orders of magnitude.
+    """
+    results = underlying_results(results)
+    optimizer = getattr(results, "mle_settings", {}).get("optimizer", "newton")
+    reported = results.normalized_cov_params
+    if optimizer == "newton" or reported is None or hasattr(results.model, "family"):
+        return False
+    with np.errstate(all="ignore"):
+        information = -results.model.hessian(np.ravel(results.params, order="F"))
+    if not (np.isfinite(information).all() and information.diagonal().all()):
+        return False
+    scale = np.sqrt(np.abs(information.diagonal()))
+    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scale, scale))
+    if eigenvalues[0] <= 0:  # Such a fit is not at a maximum, which other checks report.
+        return False
+    variances = (eigenvectors**2 / eigenvalues).sum(axis=1) / scale**2
+    return not np.allclose(np.diag(reported), variances, rtol=_INVERSE_TOLERANCE, atol=0)
 
 
 def check_rank(design: Design, rank: int) -> None:
