@@ -29,6 +29,6 @@ def test_calendar_years_are_served_and_not_just_refused(fit_name):
 
 
 @pytest.mark.slow
-def test_a_covariance_that_statsmodels_spoilt_in_inverting_is_replaced():
-    """After BFGS, this fit's own standard errors are out by up to a fifth."""
-    assert compare("NegativeBinomial", "far", ("means", "equal", "link")) == "same"
+def test_a_covariance_that_statsmodels_spoilt_in_inverting_is_never_shown():
+    """After BFGS, this fit's own SEs are out by up to a fifth. In some versions it stops short."""
+    assert compare("NegativeBinomial", "far", ("means", "equal", "link")) in AGREEMENTS
