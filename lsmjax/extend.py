@@ -5,6 +5,7 @@ adapters alone, and may change.
 """
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.backend import check_backend_is_usable as check_backend_is_usable
 from lsmjax.engine.eigen import scaled_eigenvalues as scaled_eigenvalues
 from lsmjax.engine.eigen import scaled_eigh as scaled_eigh
 from lsmjax.engine.errors import (
@@ -21,6 +22,8 @@ from lsmjax.engine.errors import first_line as first_line
 from lsmjax.engine.interpreter import jax_function
 from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
+from lsmjax.engine.this_thread import overriding as overriding
+from lsmjax.engine.this_thread import silenced_warnings as silenced_warnings
 from lsmjax.fitting.gls.estimation import RepeatedFit, repeated_fit
 from lsmjax.formulas import stateful
 from lsmjax.formulas.apply_formula import design

@@ -15,6 +15,7 @@ Writing one function for both NumPy and JAX:
 
 Deciding how it runs:
     dispatch.py: Whether a job is compiled.
+    backend.py: Not starting JAX's backend without need, and not using it after a fork.
     interpreter.py: Evaluating a JAX function's trace in NumPy, without compiling it.
     primitives.py: The NumPy form of each JAX primitive, for the interpreter.
     padding.py: Padding arrays to a few shapes, so that compilations are shared.
@@ -37,5 +38,6 @@ Used by every folder:
     counterparts.py: What R and SAS call things, with lsmjax's answer to each.
     spelling.py: Which valid name a slip of the fingers stands for.
     signatures.py: A public function's parameters, against which its calls are checked.
+    this_thread.py: Silencing warnings, or overriding a global setting, in one thread alone.
     replaceable.py: Cheap modified copies of frozen dataclasses.
 """

@@ -18,6 +18,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace, pytree, static_field
+from lsmjax.engine.backend import has_accelerator
 from lsmjax.engine.blocks import block_length, block_slices, keep_freed_memory
 from lsmjax.engine.chunks import apply_block_by_block
 from lsmjax.engine.control_flow import map_vectorized, scan
@@ -25,6 +26,7 @@ from lsmjax.engine.devices import apply_on_each_device, mesh_of, requested_devic
 from lsmjax.engine.dispatch import (
     CALL_WORK,
     COMPILATION_WORK,
+    MAX_CALLS_TO_PAY,
     jit_full_precision,
     should_compile,
     to_host,
@@ -76,6 +78,7 @@ def run_batch(
     numbers_each: int,
     description: str = "Fits",
     compilation: float = COMPILATION_WORK,
+    work_each: float | None = None,
 ) -> Tree:
     """Apply a function to every item of a batch, a block at a time, compiling it if that pays.
 
@@ -87,6 +90,8 @@ def run_batch(
         numbers_each: About how many floats the function holds for one item.
         description: What the progress bar calls the items.
         compilation: The work of compiling the function.
+        work_each: What one item costs NumPy, if the function works on a whole block at once. By
+            default it is taken to loop over the items.
 
     Returns:
         The function's outputs, each with the batch's axes in place of the block's.
@@ -100,11 +105,15 @@ def run_batch(
 
     # The kernels that a single item calls decide for themselves, and serve other shapes too.
     is_single_host_item = count == 1 and on_host
-    work = count * (_CALLS_PER_ITEM * CALL_WORK + 4 * numbers_each)
+    max_calls: float = MAX_CALLS_TO_PAY
+    if work_each is None:
+        work_each = _CALLS_PER_ITEM * CALL_WORK + 4 * numbers_each
+        # Compiled, a loop over items is tens of times as fast, so even a short one gains in time.
+        max_calls = math.inf
     use_jit = not is_single_host_item and should_compile(
-        function, (plan, arrays), work, compilation
+        function, (plan, arrays), count * work_each, compilation, max_calls
     )
-    if use_jit and (not on_host or jax.default_backend() != "cpu"):
+    if use_jit and (not on_host or has_accelerator()):
         return _run_on_devices(function, plan, inputs, numbers_each, description)
 
     if not on_host:

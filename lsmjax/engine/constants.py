@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.backend import after_fork
 
 P = ParamSpec("P")
 
@@ -57,6 +58,15 @@ class _ArrayCache:
 
 
 _cache = _ArrayCache()
+
+
+def _renew_cache() -> None:
+    """Give a forked process an empty cache, as another thread may have locked the parent's."""
+    global _cache
+    _cache = _ArrayCache()
+
+
+after_fork(_renew_cache)
 
 
 def cache_constants(function: Callable[P, Array]) -> Callable[P, Array]:

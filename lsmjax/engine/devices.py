@@ -18,6 +18,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace
+from lsmjax.engine.backend import check_backend_is_usable
 from lsmjax.engine.control_flow import map_sequentially
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import current_options
@@ -31,6 +32,7 @@ def requested_devices() -> list[jax.Device]:
         return []
     if current_options().compile == "never":
         raise LsmjaxError("Only compiled code runs on devices=. Drop it, or compile='never'.")
+    check_backend_is_usable("devices=")
 
     available = jax.devices()
     if isinstance(request, int | np.integer) and not isinstance(request, bool):

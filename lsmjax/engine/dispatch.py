@@ -3,6 +3,8 @@
 *Work* is counted in operations on single numbers, which take NumPy about a nanosecond each. A job
 runs in NumPy until the work spent on jobs of its kind and shape would have paid for compiling it.
 So a small table never waits for a compilation, and a large or much repeated one still gets one.
+A job that would take more than twenty calls to pay stays in NumPy for good: compiled, it would save
+only milliseconds, and it would start JAX's backend, which forked processes then cannot use.
 
 A *kernel* is a function of pytrees that is written for both NumPy and JAX, and can run either way.
 """
@@ -15,6 +17,7 @@ import jax
 import numpy as np
 
 from lsmjax.engine.arrays import Array, Tree, is_traced, namespace
+from lsmjax.engine.backend import backend_is_inherited, check_backend_is_usable, has_accelerator
 from lsmjax.engine.blocks import keep_freed_memory
 from lsmjax.engine.devices import (
     gather_to_numpy,
@@ -35,11 +38,13 @@ CALL_WORK = 2e3
 COMPILATION_WORK = 3e8
 # Even compiled, a job costs about this much work: its arrays are padded, moved and brought back.
 _COMPILED_CALL_WORK = 2e6
+# Compiled code is only about twice as fast as NumPy's passes over whole arrays. So such a job is
+# compiled only if this many calls of it would pay.
+MAX_CALLS_TO_PAY = 20
 # The tallies of work start afresh when there are more than this, which bounds their memory.
 _MAX_TALLIES = 4096
 
-# The work that compiling would have saved so far, by the hash of a kind of job, and by the hash of
-# a kind with its shapes.
+# The work that compiling would have saved so far, by the hash of a kind of job and its shapes.
 _work_tallies: dict[int, float] = {}
 
 
@@ -94,7 +99,11 @@ class Kernel(Generic[P, T]):
 
 
 def should_compile(
-    kind: object, arguments: Tree, work: float, compilation: float = COMPILATION_WORK
+    kind: object,
+    arguments: Tree,
+    work: float,
+    compilation: float = COMPILATION_WORK,
+    max_calls: float = MAX_CALLS_TO_PAY,
 ) -> bool:
     """Decide whether to compile a job, and add its work to the tally of jobs like it.
 
@@ -103,37 +112,36 @@ def should_compile(
         arguments: The job's arrays.
         work: What the job would cost NumPy.
         compilation: The work of compiling it.
+        max_calls: The job is never compiled if it takes more calls than this to pay for that.
     """
     forced_choice = _forced_choice(arguments)
     if forced_choice is not None:
         return forced_choice
     saving = work - _COMPILED_CALL_WORK
-    if saving <= 0:
+    if saving <= compilation / max_calls:
         return False
     if len(_work_tallies) > _MAX_TALLIES:
         _work_tallies.clear()
-    # Reading the shapes is a cost too, so it waits until jobs of this kind have added up.
-    if _add_to_tally(hash(kind), saving) < compilation / 10:
-        return False
-    return _add_to_tally(hash((kind, shape_signature(arguments))), saving) > compilation
-
-
-def _add_to_tally(key: int, work: float) -> float:
-    total = _work_tallies.get(key, 0.0) + work
-    _work_tallies[key] = total
-    return total
+    key = hash((kind, shape_signature(arguments)))
+    tally = _work_tallies.get(key, 0.0) + saving
+    _work_tallies[key] = tally
+    return tally > compilation
 
 
 def _forced_choice(arguments: Tree) -> bool | None:
     """Tell whether a job must be compiled or must not be. Return None if its work is to decide.
 
-    A caller's trace comes first, then the option `compile`, and then where the arrays lie.
+    A caller's trace comes first, then the option `compile`, then whether a fork has left JAX's
+    backend unusable, and then where the arrays lie.
     """
     has_jax_arrays = namespace(arguments) is not np
     if has_jax_arrays and is_traced(arguments):
         return True
-    if current_options().compile != "auto":
-        return current_options().compile == "always"
+    if current_options().compile == "always":
+        check_backend_is_usable("compile='always'")
+        return True
+    if current_options().compile == "never" or backend_is_inherited():
+        return False
     if has_jax_arrays and (mesh_of(arguments) is not None or is_on_accelerator(arguments)):
         return True
     return None
@@ -166,7 +174,7 @@ def place_for_work(array: Array, work: float) -> Array:
         return shard_first_axis(array)
     use_jax = _forced_choice(array)
     if use_jax is None:
-        use_jax = work > COMPILATION_WORK and jax.default_backend() != "cpu"
+        use_jax = work > COMPILATION_WORK and has_accelerator()
     if not use_jax:
         return to_host(array)
     if isinstance(array, jax.Array):

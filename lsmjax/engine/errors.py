@@ -62,13 +62,14 @@ def warn(message: str) -> None:
     """Issue an `LsmjaxWarning` that points at the user's own line, however deep the call is."""
     stack_level = 1
     frame = inspect.currentframe()
-    while frame and _is_library_frame(frame):
+    while frame and is_library_frame(frame):
         stack_level += 1
         frame = frame.f_back
     warnings.warn(message, LsmjaxWarning, stacklevel=stack_level)
 
 
-def _is_library_frame(frame: FrameType) -> bool:
+def is_library_frame(frame: FrameType) -> bool:
+    """Tell whether a frame of the call stack runs code of lsmjax or of its adapters."""
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     return package in _LIBRARY_PACKAGES
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from lsmjax.engine.arrays import Array, Tree, is_traced
+from lsmjax.engine.backend import backend_is_inherited
 from lsmjax.engine.devices import inside_trace, mesh_of, outside_traces, sharding_of
 from lsmjax.engine.errors import LsmjaxError
 from lsmjax.engine.options import options
@@ -106,9 +107,12 @@ def shard_like_inputs(
         return jax.sharding.auto_axes(call_with, out_sharding=output_spec)(arrays)
 
 
-def _as_jax_array(array: Array, dtype: np.dtype) -> jax.Array:
+def _as_jax_array(array: Array, dtype: np.dtype) -> Array:
+    """Return an output as a JAX array, or as NumPy's in a forked process that cannot make one."""
     if isinstance(array, jax.Array):
         return array
+    if backend_is_inherited():
+        return np.asarray(array, dtype)
     return jax.device_put(np.asarray(array, dtype))
 
 

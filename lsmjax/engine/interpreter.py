@@ -20,6 +20,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from lsmjax.engine.arrays import Tree, is_traced, namespace
+from lsmjax.engine.backend import check_backend_is_usable
 from lsmjax.engine.control_flow import scan
 from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.dispatch import (
@@ -79,6 +80,7 @@ def jax_function(function: Callable[P, T]) -> Callable[P, T]:
                     f"This model's JAX function uses {translation.obstacle}, which only runs "
                     "compiled. Use lsm.options(compile='auto')."
                 )
+            check_backend_is_usable(f"The operation {translation.obstacle} in this JAX function")
         with outside_traces():
             return to_host(jitted(*arrays))
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lsmjax.engine.arrays import Array, Tree, is_traced
+from lsmjax.engine.backend import without_inherited_code
 from lsmjax.engine.options import current_options
 
 T = TypeVar("T")
@@ -20,8 +21,15 @@ T = TypeVar("T")
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
-    """Let JAX mix dtypes and broadcast ranks as usual, even if the user has made it strict."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    """Let JAX mix dtypes and broadcast ranks as usual, even if the user has made it strict.
+
+    Every precision's scope enters this one, so it also keeps a forked process from hanging.
+    """
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        without_inherited_code(),
+    ):
         yield
 
 

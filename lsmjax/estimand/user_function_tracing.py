@@ -6,7 +6,6 @@ records its operations as a jaxpr, JAX's intermediate form, which is then evalua
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +19,7 @@ from lsmjax.engine.devices import outside_traces
 from lsmjax.engine.errors import LsmjaxError, UnsupportedError, listing
 from lsmjax.engine.interpreter import jax_function, trace_copying_constants
 from lsmjax.engine.precision import float64, standard_promotion
+from lsmjax.engine.this_thread import silenced_warnings
 
 # A function from a vector of estimates to named values, or to one value.
 FunctionOfEstimates: TypeAlias = Callable[[jax.Array], Mapping[Any, Any] | Any]
@@ -69,8 +69,7 @@ class TracedUserFunction:
             double_trace = self._trace(np.dtype(np.float64))
             self._check_indices(double_trace.jaxpr)
         # JAX warns of each float64 in the function, though this second trace is seldom used.
-        no_warnings = warnings.catch_warnings(action="ignore")
-        with outside_traces(), jax.enable_x64(False), standard_promotion(), no_warnings:
+        with outside_traces(), jax.enable_x64(False), standard_promotion(), silenced_warnings():
             single_trace = self._trace(np.float32)
         return {np.dtype(np.float64): double_trace, np.dtype(np.float32): single_trace}
 

@@ -41,6 +41,8 @@ _MAX_STEPS = 100
 _MAX_COLUMN_PRODUCTS = 2**22
 # Compiled, a block is taken in this many parts, so that fewer resamples wait for the slowest.
 _PARTS_OF_A_BLOCK = 4
+# Over all its iterations, a refit costs NumPy about this much work for each float that it holds.
+_WORK_PER_FLOAT = 16
 # The refits take this much longer to compile than a usual kernel.
 _COMPILATION_WORK = 15 * COMPILATION_WORK
 
@@ -217,7 +219,13 @@ def refit_all(fit: SolvedRegression, resampling: ResamplingScheme, numbers: np.n
     with outside_traces(), float64():
         inputs = {"number": (numbers.astype(float), 0)}
         outputs = run_batch(
-            refit_block, problem, inputs, floats_per_resample, "Refits", _COMPILATION_WORK
+            refit_block,
+            problem,
+            inputs,
+            floats_per_resample,
+            "Refits",
+            _COMPILATION_WORK,
+            work_each=_WORK_PER_FLOAT * floats_per_resample,
         )
         points, residual_variance, outcome = to_host(outputs)
     if fit.dispersion:

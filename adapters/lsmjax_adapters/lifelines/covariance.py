@@ -5,7 +5,6 @@ model-based. So the whole sandwich is computed again, and checked against those 
 """
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 from lifelines.utils import CensoringType
 
-from lsmjax.extend import Design, LsmjaxError, Wald, warn
+from lsmjax.extend import Design, LsmjaxError, Wald, silenced_warnings, warn
 from lsmjax.families.convergence import FitProgress, check_progress, design_matrix_of
 from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.lifelines.dummies import add_missing_dummies
@@ -122,8 +121,7 @@ def _rebuild_sandwich(fitter: Any, frame: pd.DataFrame) -> np.ndarray:
     design_columns = fitter.params_.index.get_level_values(-1)
     rows = add_missing_dummies(frame, design_columns).reset_index(drop=True)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The fit has given them already.
+        with silenced_warnings():  # The fit has given them already.
             # The copy takes the attributes that lifelines overwrites on the way.
             sandwiches = _sandwich_of_each_weight(copy.copy(fitter), rows, weights)
     except Exception as error:  # lifelines and formulaic raise anything.

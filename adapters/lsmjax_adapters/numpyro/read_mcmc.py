@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsmjax.extend import Array, LsmjaxError, Model, suggests_keywords
+from lsmjax.extend import Array, LsmjaxError, Model, check_backend_is_usable, suggests_keywords
 from lsmjax.readers.containers import (
     as_single_chain,
     is_xarray_or_arviz,
@@ -77,6 +77,7 @@ def from_numpyro(
         >>> lsm.lsmeans(posterior, "arm").summary()["estimate"].tolist()
         [0.2, 1.2]
     """
+    check_backend_is_usable("from_numpyro")
     transform = None if link is None else named_link(link)
     frame = read_frame(data)
     is_mcmc = hasattr(mcmc, "get_samples")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpyro
 from numpyro.primitives import Messenger
 
-from lsmjax.extend import Array, LsmjaxError
+from lsmjax.extend import Array, LsmjaxError, overriding
 from lsmjax.tracing.sampler.sites import ABSENT
 from lsmjax_adapters.numpyro.distributions import Site, is_discrete
 
@@ -104,7 +104,9 @@ def _check_shape(site: Site) -> None:
 def run_at_draw(model: Callable[[], Any], draw: Mapping[str, Array]) -> dict[str, Site]:
     """Run a model at one draw, and return its sites. Those that the draw lacks are "missing"."""
     handler = _DrawHandler(draw)
+    # This is what `numpyro.validation_enabled(False)` does, but for this thread alone.
+    no_validation = overriding(numpyro.distributions.Distribution, "_validate_args", False)
     # Blocking keeps these sites out of any model that we are called from.
-    with numpyro.validation_enabled(False), numpyro.handlers.block(), handler:
+    with no_validation, numpyro.handlers.block(), handler:
         model()
     return handler.sites

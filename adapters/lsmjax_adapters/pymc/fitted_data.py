@@ -7,7 +7,6 @@ taken by name.
 """
 
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,7 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import clone_replace
 
-from lsmjax.extend import LsmjaxError, complete_rows, listing, warn
+from lsmjax.extend import LsmjaxError, complete_rows, listing, overriding, silenced_warnings, warn
 from lsmjax.readers.containers import group_of
 from lsmjax.readers.draw_matrices import Chains
 from lsmjax.tracing.columns import count_rows, numeric_arrays
@@ -228,7 +227,7 @@ def _matches_stored_log_density(
         data[variable] = np.asarray(length, variable.dtype)
     try:
         # One evaluation is not worth the seconds that a C compiler takes.
-        with pytensor.config.change_flags(cxx=""), warnings.catch_warnings(action="ignore"):
+        with overriding(type(pytensor.config), "cxx", ""), silenced_warnings():
             computed = _log_density_at_last_draw(model, draws, data)
     except (ValueError, IndexError, AssertionError):  # The data do not even have the fit's shapes.
         return False

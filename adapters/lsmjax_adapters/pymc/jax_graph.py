@@ -1,7 +1,6 @@
 """Computing part of a PyMC model in JAX, leaving the model and JAX's settings as they were."""
 
 import importlib
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from pytensor.compile import SharedVariable, mode
 from pytensor.graph import FunctionGraph, ancestors, clone_replace, rewrite_graph
 from pytensor.scalar.math import Erfcx
 
-from lsmjax.extend import Array
+from lsmjax.extend import Array, overriding, silenced_warnings
 from lsmjax_adapters.pymc.variables import Variable
 
 # The rewrites that regroup sums and products, or fuse operations. The first would merge an exposure
@@ -133,12 +132,11 @@ def _convert_to_jax(graph: FunctionGraph) -> Callable[..., Any]:
     jax_funcify = _import_converter()
     # Folding constants needs no C compiler, which would take seconds.
     with (
-        pytensor.config.change_flags(cxx=""),
+        overriding(type(pytensor.config), "cxx", ""),
         jax.ensure_compile_time_eval(),
-        warnings.catch_warnings(),
-    ):
         # JAX cannot raise under a trace, and PyTensor warns of each assertion that it skips.
-        warnings.filterwarnings("ignore", "Skipping")
+        silenced_warnings(starting_with="Skipping"),
+    ):
         mode.JAX.excluding(*_REGROUPING_REWRITES).optimizer.rewrite(graph)
         _spell_out_erfcx(graph)
         return jax_funcify(graph)
@@ -167,13 +165,15 @@ def _spell_out_erfcx(graph: FunctionGraph) -> None:
 
 
 def _import_converter() -> Callable[..., Any]:
-    """Import PyTensor's converter to JAX, and undo the change that this makes to JAX's x64 flag.
+    """Import PyTensor's converter to JAX, without letting it set JAX's x64 flag as it loads.
 
     Importing `pymc.sampling.jax` instead would change still more.
     """
-    was_enabled = jax.enable_x64.get_global()
-    try:
+    update = jax.config.update
+
+    def update_unless_x64(name: str, value: object) -> None:
+        if name != "jax_enable_x64":
+            update(name, value)
+
+    with overriding(type(jax.config), "update", update_unless_x64):
         return importlib.import_module("pytensor.link.jax.dispatch").jax_funcify
-    finally:
-        if jax.enable_x64.get_global() != was_enabled:
-            jax.config.update("jax_enable_x64", was_enabled)

@@ -10,6 +10,7 @@ from lsmjax.extend import (
     Array,
     LsmjaxError,
     Model,
+    check_backend_is_usable,
     choose,
     import_extra,
     listing,
@@ -64,6 +65,7 @@ def from_pymc(
         >>> lsm.lsmeans(posterior, "arm").summary()["estimate"].tolist()
         [0.2, 1.2]
     """
+    check_backend_is_usable("from_pymc")
     if not isinstance(model, import_extra("pymc", "pymc").Model):
         raise LsmjaxError(
             f"The first argument must be the pm.Model, not a {type(model).__name__}. For a Bambi "

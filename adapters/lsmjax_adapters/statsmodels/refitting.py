@@ -7,7 +7,6 @@ of a group must become distinct groups.
 
 import copy
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +26,7 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationError,
 )
 
-from lsmjax.extend import Outcome, UnsupportedError, Wald, null_space
+from lsmjax.extend import Outcome, UnsupportedError, Wald, null_space, silenced_warnings
 
 # What a model records among its keywords, but does not take again.
 _DERIVED_KEYWORDS = (
@@ -162,17 +161,14 @@ class Refitter:
         Returns:
             The results, and whether they converged.
         """
-        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
-            warnings.simplefilter("always")
+        with silenced_warnings() as categories:
             model = self.results.model
             resampled = rebuild_model(model, rows, copy_numbers, model.exog)
             refit = resampled.fit(**fit_options(self.results))
         if isinstance(refit.model, RLM):
             return refit, bool(refit.fit_history["iteration"] < _MAX_ITERATIONS)
         # A model may say so in its optimiser's record, in its results, or only by a warning.
-        has_warned = any(
-            warning.category in (ConvergenceWarning, IterationLimitWarning) for warning in caught
-        )
+        has_warned = ConvergenceWarning in categories or IterationLimitWarning in categories
         record = getattr(refit, "mle_retvals", None) or {}
         has_converged = record.get("converged", getattr(refit, "converged", not has_warned))
         return refit, bool(np.all(has_converged))

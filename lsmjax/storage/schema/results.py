@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.arrays import is_traced
+from lsmjax.engine.backend import backend_is_inherited
 from lsmjax.engine.precision import float64
 from lsmjax.inference.evaluation_results import mark_row_order
 from lsmjax.report.table import Summary, metadata_of, with_metadata
@@ -37,8 +38,10 @@ def _evaluation_fields(evaluation: Any) -> Fields:
 def _make_evaluation(cls: type, fields: Fields) -> object:
     """Make an evaluation again from its stored fields, with JAX's arrays in their own precision."""
     columns = dict(fields["columns"])
+    # A forked process may be unable to make JAX's arrays, and then keeps NumPy's.
+    jax_names = [] if backend_is_inherited() else fields["jax"]
     with float64():
-        for name in fields["jax"]:
+        for name in jax_names:
             columns[name] = jax.device_put(columns[name])
     evaluation = cls(**columns)
     mark = fields["shown"]

@@ -7,7 +7,6 @@ predictors' columns, factors as codes.
 import bisect
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
@@ -18,6 +17,7 @@ from jax.experimental import checkify
 
 from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, listing
+from lsmjax.engine.this_thread import silenced_warnings
 from lsmjax.model.rows import Columns, Factor, Rows
 from lsmjax.tracing.function.usage import READ_FROM_ROWS
 from lsmjax.tracing.graph import run_jaxpr
@@ -122,7 +122,7 @@ def has_slope(function: FlatFunction, rows: Rows, theta: Array, name: str) -> bo
         return jax.jvp(value_at, (columns[name],), (jnp.ones_like(columns[name]),))[1]
 
     # Code that is written for labels, such as `k & 1`, may object to floats.
-    with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(TypeError, ValueError), silenced_warnings():
         return bool(np.nan_to_num(np.asarray(slopes(theta, rows.columns))).any())
     return False
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.backend import check_backend_is_usable
 from lsmjax.engine.errors import LsmjaxError, listing, suggests_keywords
 from lsmjax.model.model import Model
 from lsmjax.model.parameters import Parameters
@@ -69,6 +70,7 @@ def from_function(
         >>> lsm.lsmeans(model, "state").summary()["estimate"].tolist()
         [80.0, 105.0]
     """
+    check_backend_is_usable("from_function")
     if not callable(f):
         raise LsmjaxError(f"f must be a function f(params, rows), not a {type(f).__name__}.")
     transform = as_transform(link)
