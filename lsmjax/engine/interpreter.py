@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import Literal
+from jax.lax import DotAlgorithm, DotAlgorithmPreset
 
 from lsmjax.engine.arrays import Tree, is_traced, namespace
 from lsmjax.engine.backend import check_backend_is_usable
@@ -215,8 +216,8 @@ def _translate(
 
 def _evaluate(program: _NumpyProgram, arguments: Tree) -> list[np.ndarray]:
     """Run a program on a pytree of NumPy arrays, and return its outputs as fresh arrays."""
-    leaves = map(_conform, jax.tree.leaves(arguments), program.invars)
     with np.errstate(all="ignore"):
+        leaves = map(_conform, jax.tree.leaves(arguments), program.invars)
         return [np.array(output) for output in program(*leaves)]
 
 
@@ -252,10 +253,7 @@ def _translate_equation(equation: Any) -> tuple[Rule, float]:
     if name == "scan" and parameters["length"]:
         return _translate_scan(equation)
 
-    # `.at[].apply` is a scatter with a function.
-    scatters_function = name == "scatter" and parameters["update_jaxpr"] is not None
-    bit_cast_reshapes = name == "bitcast_convert_type" and avals[0].shape != avals[1].shape
-    if name not in RULES or scatters_function or bit_cast_reshapes:
+    if name not in RULES or _is_beyond_its_rule(name, parameters, avals):
         raise _NoRuleError(name)
     if not _rule_accepts(name, len(equation.invars), tuple(parameters)):
         raise _NoRuleError(name)
@@ -266,10 +264,39 @@ def _translate_equation(equation: Any) -> tuple[Rule, float]:
     return functools.partial(RULES[name], **parameters), work
 
 
+def _is_beyond_its_rule(name: str, parameters: dict[str, Any], avals: Sequence[Any]) -> bool:
+    """Tell whether an equation is a rare form of its primitive, which is left to JAX.
+
+    Args:
+        name: The primitive's name.
+        parameters: The equation's parameters.
+        avals: The shapes and dtypes of its operands, and then of its results.
+    """
+    if name in ("scatter", "scatter-add"):
+        array, indices = avals[:2]
+        # XLA's own check of the bounds may overflow if the indices' dtype cannot span the array.
+        has_short_indices = max(array.shape, default=0) > np.iinfo(indices.dtype).max
+        # `.at[].apply` is a scatter with a function.
+        applies_function = name == "scatter" and parameters["update_jaxpr"] is not None
+        return bool(has_short_indices or applies_function)
+    if name == "bitcast_convert_type":
+        return avals[0].shape != avals[1].shape
+    if name == "dot_general":
+        *operand_kinds, result_kind = (aval.dtype.kind for aval in avals)
+        rounds_to_integers = "f" in operand_kinds and result_kind != "f"
+        names_an_algorithm = isinstance(parameters["precision"], DotAlgorithm | DotAlgorithmPreset)
+        return rounds_to_integers or names_an_algorithm
+    return False
+
+
 def _is_real_array(aval: Any) -> bool:
-    """Tell whether a variable holds Booleans, integers or floats that NumPy knows."""
-    dtype = getattr(aval, "dtype", None)
-    return getattr(dtype, "kind", None) in ("b", "i", "u", "f")
+    """Tell whether a variable holds Booleans, integers or floats of 32 bits or more.
+
+    XLA works on shorter floats in a wider type, and rounds them back at points of its own choice.
+    """
+    dtype: Any = getattr(aval, "dtype", None)
+    kind = getattr(dtype, "kind", None)
+    return kind in ("b", "i", "u") or (kind == "f" and dtype.itemsize >= 4)
 
 
 @functools.cache

@@ -4,6 +4,9 @@
 position and the primitive's parameters by keyword, under JAX's names for them. The functions of the
 same names in `jax.lax` document what each must do. The interpreter casts every result to the dtype
 that the trace expects, so no rule needs to.
+
+The rules agree with XLA at zeros of either sign, infinities, NaN and the ends of each integer type.
+They differ in rounding, and in keeping the subnormal numbers that XLA on a CPU takes for 0.
 """
 
 import functools
@@ -11,6 +14,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.special
 from jax.lax import GatherScatterMode
@@ -20,12 +24,105 @@ from lsmjax.engine.operations import expit
 
 Rule = Callable[..., Any]
 
+# A maximum is negative if all its operands are, and a minimum if any is.
+_SIGN_RULES: dict[np.ufunc, np.ufunc] = {np.maximum: np.logical_and, np.minimum: np.logical_or}
+# A few limits of the gamma functions are SciPy's in JAX 0.12.1, but were NaN in JAX 0.10.2.
+_LACKS_GAMMA_LIMITS = jax.__version_info__ < (0, 12)
+
+
+def _convert(x: ndarray, *, new_dtype: np.dtype, **_: object) -> ndarray:
+    """Cast as XLA does, which takes a float beyond an integer type to its end, and NaN to 0."""
+    if x.dtype.kind != "f" or new_dtype.kind not in "iu":
+        return x.astype(new_dtype, copy=False)
+    limits = np.iinfo(new_dtype)
+    # Unlike the largest integer itself, the power of 2 after it is exact as a float.
+    is_too_large = x >= float(limits.max + 1)
+    within_limits = np.where(is_too_large | np.isnan(x), 0, np.maximum(x, float(limits.min)))
+    return np.where(is_too_large, new_dtype.type(limits.max), within_limits.astype(new_dtype))
+
+
+def _multiply(x: ndarray, y: ndarray, *, out_dtype: np.dtype | None = None) -> ndarray:
+    if out_dtype is None:
+        return x * y
+    return _convert(x, new_dtype=out_dtype) * _convert(y, new_dtype=out_dtype)
+
 
 def _divide(x: ndarray, y: ndarray) -> ndarray:
-    """Divide as XLA does, which rounds a quotient of integers towards zero."""
-    if x.dtype.kind in "fc":
+    """Divide as XLA does. A quotient of integers is cut towards 0, and x / 0 has all bits set."""
+    if x.dtype.kind == "f":
         return x / y
-    return (x - np.fmod(x, y)) // y
+    return np.where(y == 0, ~x.dtype.type(0), (x - np.fmod(x, y)) // y)
+
+
+def _remainder(x: ndarray, y: ndarray) -> ndarray:
+    """Return the remainder with the sign of x. For integers, XLA gives x where y is 0."""
+    if x.dtype.kind == "f":
+        return np.fmod(x, y)
+    return np.where(y == 0, x, np.fmod(x, y))
+
+
+def _sign(x: ndarray) -> ndarray:
+    """Return -1, 0 or 1. A zero keeps its own sign."""
+    if x.dtype.kind == "f":
+        return np.copysign(np.sign(x), x)
+    return np.sign(x)
+
+
+def _extreme(ufunc: np.ufunc, x: ndarray, y: ndarray) -> ndarray:
+    """Apply `np.maximum` or `np.minimum`, with -0 counting as less than 0."""
+    result = ufunc(x, y)
+    smaller = x if x.size < y.size else y
+    if x.dtype.kind != "f" or smaller.all():
+        return result
+    if ufunc is np.maximum and not smaller.ndim and not np.signbit(smaller):
+        # This is max(x, 0), which is common. Adding 0 turns -0 into 0.
+        result += 0.0
+        return result
+    return _with_sign(result, _SIGN_RULES[ufunc](np.signbit(x), np.signbit(y)))
+
+
+def _with_sign(x: ndarray, is_negative: ndarray) -> ndarray:
+    return np.where(np.signbit(x) == is_negative, x, -x)
+
+
+def _clamp(low: ndarray, x: ndarray, high: ndarray) -> ndarray:
+    return _extreme(np.minimum, _extreme(np.maximum, x, low), high)
+
+
+def _power(x: ndarray, y: ndarray) -> ndarray:
+    """Raise to a power. XLA first rounds an integer exponent to the dtype of `x`."""
+    return np.power(x, y.astype(x.dtype, copy=False))
+
+
+def _integer_power(x: ndarray, *, y: int) -> ndarray:
+    """Raise to a fixed whole power, which need not itself fit the dtype of an integer `x`."""
+    if x.dtype.kind == "f":
+        return x**y
+    # Powers wrap around in any width, so the low bits of the widest are those of a narrower one.
+    return x.astype(np.uint64) ** np.uint64(y)
+
+
+def _log_gamma(x: ndarray) -> ndarray:
+    """Return log |Gamma(x)|, which XLA takes to be infinite at minus infinity too."""
+    return np.where(x == -np.inf, np.inf, scipy.special.gammaln(x))
+
+
+def _digamma(x: ndarray) -> ndarray:
+    if _LACKS_GAMMA_LIMITS:
+        return np.where(x == 0, np.nan, scipy.special.digamma(x))
+    return scipy.special.digamma(x)
+
+
+def _incomplete_gamma(a: ndarray, x: ndarray, *, is_upper: bool = False) -> ndarray:
+    """Return the regularised lower or upper incomplete gamma function, as JAX does at its edges."""
+    if is_upper:
+        result = scipy.special.gammaincc(a, x)
+    else:
+        result = np.where((a == 0) & (x > 0) & (x < 1), np.nan, scipy.special.gammainc(a, x))
+    if _LACKS_GAMMA_LIMITS:
+        result = np.where((a == np.inf) & (x >= 1), np.nan, result)
+        result = np.where((a == np.inf) & (x == np.inf), float(not is_upper), result)
+    return result
 
 
 def _polynomial(x: ndarray, *coefficients: ndarray) -> ndarray:
@@ -38,22 +135,23 @@ def _polynomial(x: ndarray, *coefficients: ndarray) -> ndarray:
 
 # The elementwise primitives that have the same name in NumPy.
 _NUMPY_NAMES = (
-    "add abs sign floor ceil exp exp2 expm1 log log2 log1p sqrt cbrt square pow sin cos tan asin "
+    "add abs floor ceil exp exp2 expm1 log log2 log1p sqrt cbrt square sin cos tan asin "
     "acos atan atan2 sinh cosh tanh asinh acosh atanh nextafter"
 )
 # The primitives whose results depend on their operands alone, and on none of their parameters.
 _ELEMENTWISE: dict[str, Rule] = {
     **{name: getattr(np, name) for name in _NUMPY_NAMES.split()},
-    **dict.fromkeys(("stop_gradient", "copy", "convert_element_type"), lambda x: x),
+    **dict.fromkeys(("stop_gradient", "copy"), lambda x: x),
     "add_any": np.add,
     "sub": np.subtract,
-    "mul": np.multiply,
+    "sign": _sign,
     "div": _divide,
-    "rem": np.fmod,
+    "rem": _remainder,
     "neg": np.negative,
-    "max": np.maximum,
-    "min": np.minimum,
-    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "max": functools.partial(_extreme, np.maximum),
+    "min": functools.partial(_extreme, np.minimum),
+    "clamp": _clamp,
+    "pow": _power,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fmuladd": lambda x, y, z: x * y + z,
@@ -61,14 +159,14 @@ _ELEMENTWISE: dict[str, Rule] = {
     "logistic": expit,
     "erf": scipy.special.erf,
     "erfc": scipy.special.erfc,
-    "erf_inv": scipy.special.erfinv,
-    "lgamma": scipy.special.gammaln,
-    "digamma": scipy.special.digamma,
-    "igamma": scipy.special.gammainc,
-    "igammac": scipy.special.gammaincc,
+    "erf_inv": lambda x: np.copysign(scipy.special.erfinv(x), x),
+    "lgamma": _log_gamma,
+    "digamma": _digamma,
+    "igamma": _incomplete_gamma,
+    "igammac": functools.partial(_incomplete_gamma, is_upper=True),
     "regularized_incomplete_beta": scipy.special.betainc,
     "bessel_i0e": scipy.special.i0e,
-    "bessel_i1e": scipy.special.i1e,
+    "bessel_i1e": lambda x: np.copysign(scipy.special.i1e(x), x),
     "is_finite": np.isfinite,
     "eq": np.equal,
     "ne": np.not_equal,
@@ -82,7 +180,7 @@ _ELEMENTWISE: dict[str, Rule] = {
     "not": np.invert,
     "shift_left": np.left_shift,
 }
-# Each of these gives two rules, such as `reduce_sum` and `cumsum`.
+# Each of these gives a rule such as `reduce_sum`, and all but the last two one such as `cumsum`.
 _REDUCTIONS: dict[str, np.ufunc] = {
     "sum": np.add,
     "prod": np.multiply,
@@ -98,20 +196,49 @@ def _ignoring_parameters(function: Rule) -> Rule:
 
 
 def _reduce(ufunc: np.ufunc, x: ndarray, *, axes: Sequence[int], **_: object) -> ndarray:
-    return ufunc.reduce(x, tuple(axes))
+    if ufunc not in _SIGN_RULES:
+        return ufunc.reduce(x, tuple(axes))
+    if not x.size:
+        lowest, highest = _limits(x.dtype)
+        return ufunc.reduce(x, tuple(axes), initial=lowest if ufunc is np.maximum else highest)
+    result = ufunc.reduce(x, tuple(axes))
+    if x.dtype.kind != "f" or result.all():
+        return result
+    return _with_sign(result, _SIGN_RULES[ufunc].reduce(np.signbit(x), tuple(axes)))
+
+
+def _limits(dtype: np.dtype) -> tuple[float, float]:
+    """Return a dtype's lowest and highest values, which are the maximum and minimum of nothing."""
+    if dtype.kind == "f":
+        return -np.inf, np.inf
+    if dtype.kind == "b":
+        return False, True
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
 
 
 def _accumulate(ufunc: np.ufunc, x: ndarray, *, axis: int, reverse: bool) -> ndarray:
     if reverse:
-        return np.flip(ufunc.accumulate(np.flip(x, axis), axis), axis)
-    return ufunc.accumulate(x, axis)
+        return np.flip(_accumulate(ufunc, np.flip(x, axis), axis=axis, reverse=False), axis)
+    result = ufunc.accumulate(x, axis)
+    if x.dtype.kind != "f":
+        return result
+    if ufunc is np.add:
+        # XLA's sums start from 0, so none of them is -0.
+        result += 0.0
+    elif ufunc in _SIGN_RULES and not result.all():
+        return _with_sign(result, _SIGN_RULES[ufunc].accumulate(np.signbit(x), axis))
+    return result
 
 
 def _select(which: ndarray, *cases: ndarray) -> ndarray:
     """Take each entry from the case that `which` numbers, where False is 0 and True is 1."""
     if which.dtype == bool and len(cases) == 2:
         return np.where(which, cases[1], cases[0])
-    return np.choose(which, cases, mode="clip")
+    # A number that is out of range takes the nearest case.
+    selected = cases[0]
+    for number, case in enumerate(cases[1:], start=1):
+        selected = np.where(which >= number, case, selected)
+    return selected
 
 
 def _round(x: ndarray, *, rounding_method: int) -> ndarray:
@@ -203,11 +330,22 @@ def _pad(x: ndarray, value: ndarray, *, padding_config: Sequence[Sequence[int]])
     return padded[tuple(crop_slices)]
 
 
-def _dot_general(x: ndarray, y: ndarray, *, dimension_numbers: Any, **_: object) -> ndarray:
+def _dot_general(
+    x: ndarray,
+    y: ndarray,
+    *,
+    dimension_numbers: Any,
+    preferred_element_type: np.dtype | None,
+    **_: object,
+) -> ndarray:
     """Contract two arrays by one batched matrix product.
 
-    The result has the batch axes, then the free axes of `x`, and then those of `y`.
+    The result has the batch axes, then the free axes of `x`, and then those of `y`. The products
+    are summed in any `preferred_element_type`.
     """
+    if preferred_element_type is not None:
+        x = _convert(x, new_dtype=preferred_element_type)
+        y = _convert(y, new_dtype=preferred_element_type)
     (x_summed_axes, y_summed_axes), (x_batch_axes, y_batch_axes) = dimension_numbers
     left, x_free_shape = _as_matrices(x, x_summed_axes, x_batch_axes)
     right, y_free_shape = _as_matrices(y, y_summed_axes, y_batch_axes)
@@ -260,6 +398,9 @@ def _window_positions(
     positions = [np.zeros((1,) * result_ndim, int)] * x.ndim
     in_bounds = np.ones((1,) * result_ndim, bool)
 
+    if indices.dtype == np.uint64:
+        # As signed integers, the largest would turn negative.
+        indices = np.minimum(indices, np.iinfo(int).max)
     for column, axis in enumerate(indexed_axes):
         starts = np.expand_dims(indices[..., column], tuple(window_axes)).astype(int)
         positions[axis] = starts.clip(0, x.shape[axis] - window_sizes[axis])
@@ -295,8 +436,12 @@ def _gather(
         mode: Whether a window that is out of bounds is filled, or else moved inside.
         fill_value: What it is filled with.
     """
+    fills = mode == GatherScatterMode.FILL_OR_DROP
+    if fills and max(x.shape, default=0) <= np.iinfo(np.int32).max:
+        # JAX cuts the indices to 32 bits before it checks them.
+        indices = indices.astype(np.int32, copy=False)
     positions, in_bounds = _window_positions(x, indices, dimension_numbers, slice_sizes)
-    if mode != GatherScatterMode.FILL_OR_DROP or in_bounds.all():
+    if not fills or in_bounds.all():
         return x[positions]
     return np.where(in_bounds, x[positions], fill_value)
 
@@ -329,22 +474,34 @@ def _scatter(
 
     positions, in_bounds = _window_positions(x, indices, dimension_numbers, window_sizes)
     is_written = np.broadcast_to(in_bounds | (mode == GatherScatterMode.CLIP), updates.shape)
-    targets = tuple(np.broadcast_to(index, updates.shape)[is_written] for index in positions)
+
+    def written_entries(array: ndarray) -> ndarray:
+        # XLA writes one whole window after another, which decides what stays where they overlap.
+        last_axes = range(updates.ndim - len(window_axes), updates.ndim)
+        by_window = np.moveaxis(np.broadcast_to(array, updates.shape), window_axes, last_axes)
+        return by_window[np.moveaxis(is_written, window_axes, last_axes)]
+
+    targets = tuple(map(written_entries, positions))
     result = x.copy()
     if combine is None:
-        result[targets] = updates[is_written]
+        result[targets] = written_entries(updates)
     else:
-        combine.at(result, targets, updates[is_written])
+        combine.at(result, targets, written_entries(updates))
     return result
 
 
 RULES: dict[str, Rule] = {
     **{name: _ignoring_parameters(function) for name, function in _ELEMENTWISE.items()},
     **{f"reduce_{name}": functools.partial(_reduce, ufunc) for name, ufunc in _REDUCTIONS.items()},
-    **{f"cum{name}": functools.partial(_accumulate, ufunc) for name, ufunc in _REDUCTIONS.items()},
+    **{
+        f"cum{name}": functools.partial(_accumulate, _REDUCTIONS[name])
+        for name in ("sum", "prod", "max", "min")
+    },
     "argmax": lambda x, *, axes, **_: x.argmax(*axes),
     "argmin": lambda x, *, axes, **_: x.argmin(*axes),
-    "integer_pow": lambda x, *, y: x**y,
+    "convert_element_type": _convert,
+    "mul": _multiply,
+    "integer_pow": _integer_power,
     "round": _round,
     "select_n": _select,
     "bitcast_convert_type": lambda x, *, new_dtype: x.copy().view(new_dtype),
