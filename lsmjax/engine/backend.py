@@ -14,6 +14,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -78,10 +79,6 @@ def _has_device_plugin() -> bool:
     )
 
 
-class InheritedBackendError(LsmjaxError):
-    """A forked process needs JAX's backend, which it has inherited and cannot use."""
-
-
 def check_backend_is_usable(needed_by: str) -> None:
     """Raise an error, where using the backend would hang because this process inherited it.
 
@@ -89,7 +86,7 @@ def check_backend_is_usable(needed_by: str) -> None:
         needed_by: What needs the backend, as the subject of the error's sentence.
     """
     if _is_inherited:
-        raise InheritedBackendError(
+        raise LsmjaxError(
             f"{needed_by} needs JAX's backend, which would hang in this process: it was forked "
             "after that backend had started. Start the workers with "
             "multiprocessing.get_context('spawn') or 'forkserver', or fork them before JAX is "
@@ -124,6 +121,22 @@ def _note_fork() -> None:
         jax.monitoring.register_scalar_listener(_refuse_compilation)
 
 
+def _is_worker_without_backend_threads() -> bool:
+    """Tell whether this is a worker of `multiprocessing` in which no thread is the backend's.
+
+    That reveals a fork that came before lsmjax was imported. Only Linux lists threads by name, so
+    elsewhere the answer is no.
+    """
+    multiprocessing = sys.modules.get("multiprocessing")
+    if multiprocessing is None or multiprocessing.parent_process() is None:
+        return False
+    try:
+        names = [path.read_bytes() for path in Path("/proc/self/task").glob("*/comm")]
+    except OSError:  # A thread has just ended.
+        return False
+    return bool(names) and not any(b"XLA" in name for name in names)
+
+
 def _renew_property_locks() -> None:
     """Replace the lock of each of lsmjax's cached properties, which another thread may have held.
 
@@ -137,6 +150,8 @@ def _renew_property_locks() -> None:
                 vars(attribute)["lock"] = threading.RLock()
 
 
+if _is_worker_without_backend_threads():
+    _note_fork()
 after_fork(_note_fork)
 if sys.version_info < (3, 12):
     after_fork(_renew_property_locks)

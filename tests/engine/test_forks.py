@@ -49,3 +49,31 @@ def test_a_worker_that_inherits_the_backend_gives_the_same_numbers(report, name)
 def test_it_says_why_it_cannot_do_what_only_jax_can(report, name, cause):
     assert not isinstance(report["parent"][name], str)
     assert all(words in report["after"][name] for words in (cause, "forked", "'spawn'"))
+
+
+LATE_IMPORT = """
+import multiprocessing, sys, jax
+
+def work(starts_backend):
+    if starts_backend:
+        jax.devices()
+    import lsmjax as lsm
+    try:
+        with lsm.options(compile="always"):
+            return float(lsm.from_estimates([2.0], [[1.0]]).summary().estimate[0])
+    except lsm.LsmjaxError as error:
+        return "forked" in str(error)
+
+for worker_starts_backend in (True, False):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(work, [worker_starts_backend]).get(120))
+    jax.devices()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lists a process's threads")
+def test_a_worker_that_imports_lsmjax_after_the_fork_knows_whose_backend_it_has():
+    printed = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", LATE_IMPORT], text=True
+    )
+    assert printed.split() == ["2.0", "True"]
