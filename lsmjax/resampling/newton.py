@@ -44,7 +44,7 @@ _PARTS_OF_A_BLOCK = 4
 # Over all its iterations, a refit costs NumPy about this much work for each float that it holds.
 _WORK_PER_FLOAT = 16
 # The refits take this much longer to compile than a usual kernel.
-_COMPILATION_WORK = 15 * COMPILATION_WORK
+_COMPILATION_WORK = 11 * COMPILATION_WORK
 
 
 class Outcome(enum.IntEnum):
