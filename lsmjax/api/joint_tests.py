@@ -12,6 +12,7 @@ from lsmjax.model.data_frames import TableLike
 from lsmjax.report.joint_tables import model_terms_table, result_terms_table
 from lsmjax.report.table import Summary
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 
 @suggests_keywords
@@ -29,7 +30,7 @@ def joint_tests(
     offset: float | None = None,
     df: Df | None = None,
     vcov: ArrayLike | str | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: SigmaLike | None = None,
     nesting: Nested | None = None,
     submodel: str | None = None,
     integrate: Names | bool | None = None,

@@ -17,6 +17,7 @@ from lsmjax.inference.linear_combinations import EstimatesDf, LinearFunctions
 from lsmjax.inference.settings import Df
 from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 
 @suggests_keywords
@@ -27,7 +28,7 @@ def linest(
     tran: Transformation | None = None,
     df: Df | None = None,
     vcov: ArrayLike | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: SigmaLike | None = None,
     nesting: Nested | None = None,
     mult_name: str | None = None,
     mult_levels: MultLevels | None = None,

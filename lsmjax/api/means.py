@@ -21,6 +21,7 @@ from lsmjax.inference.random_covariates import Covariates
 from lsmjax.inference.settings import CrossAdjustment, Df, Names, Settings
 from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 # `summary` has keywords of these names too, but here they describe the means or the estimates.
 _NOT_SETTINGS = ("by", "df", "sigma", "delta", "bias_adjust")
@@ -68,7 +69,7 @@ def lsmeans(
     offset: float | None = None,
     df: Df | None = None,
     vcov: ArrayLike | str | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: SigmaLike | None = None,
     nesting: Nested | None = None,
     submodel: str | None = None,
     integrate: Names | bool | None = None,
@@ -135,7 +136,7 @@ def lstrends(
     offset: float | None = None,
     df: Df | None = None,
     vcov: ArrayLike | str | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: SigmaLike | None = None,
     nesting: Nested | None = None,
     submodel: str | None = None,
     integrate: Names | bool | None = None,

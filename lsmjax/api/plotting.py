@@ -20,6 +20,7 @@ from lsmjax.report import summaries
 from lsmjax.report.observed import Observed
 from lsmjax.report.table import Summary
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 if TYPE_CHECKING:
     from lsmjax.report.plots import Panels
@@ -50,7 +51,7 @@ def lsmip(
     offset: float | None = None,
     df: Df | None = None,
     vcov: ArrayLike | str | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: SigmaLike | None = None,
     nesting: Nested | None = None,
     submodel: str | None = None,
     integrate: Names | bool | None = None,

@@ -24,6 +24,7 @@ from lsmjax.model.data_frames import TableLike
 from lsmjax.report.frames import cells_frame
 from lsmjax.report.grid_text import grid_text
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 
 class RefGrid(Result):
@@ -57,7 +58,7 @@ class RefGrid(Result):
         df: RegridDf | None = None,
         *,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
     ) -> Result:
         """Move the predictions to another scale, so that they are averaged on that scale.
 
@@ -114,7 +115,7 @@ def ref_grid(
     offset: float | None = None,
     df: Df | None = None,
     vcov: ArrayLike | str | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: SigmaLike | None = None,
     nesting: Nested | None = None,
     submodel: str | None = None,
     integrate: Names | bool | None = None,
@@ -141,7 +142,8 @@ def ref_grid(
             `kenward-roger-sas`, `kenward-roger-sas-linear` or `between-within`.
         vcov: A covariance of the coefficients, in place of the fit's. For least squares and
             GLMs also `HC0` to `HC3`, for `fit_gls` `empirical`, and for GEE one of its own names.
-        sigma: The residual SD, in place of the fit's.
+        sigma: An SD in place of the fit's: a number, `"residual"` or, to include a mixed model's
+            random effects, `"total"`.
         nesting: A dict from each nested factor to its parents, in place of the nesting
             detected; False for none.
         submodel: A formula such as `"~ a + b"` or `"~ . - a:b"`: predict as that smaller linear

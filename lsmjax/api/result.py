@@ -50,6 +50,7 @@ from lsmjax.report.observed import Observed
 from lsmjax.report.table import Summary
 from lsmjax.storage import format0
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 if TYPE_CHECKING:
     import xarray
@@ -100,7 +101,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         diagnostics: bool | None = None,
@@ -125,7 +126,8 @@ class Result:
             side: `"<"`, `"="` or `">"`: the alternative, and the side of the intervals.
             df: A number, `asymptotic`, or a method of a mixed model, as in `ref_grid`.
             bias_adjust: Add the second-order term that turns a back-transformed median into a mean.
-            sigma: The residual SD for `bias_adjust` and prediction, in place of the model's.
+            sigma: The SD for `bias_adjust` and prediction: a number or, of a mixed model's two,
+                `"residual"` or `"total"`, which includes the random effects.
             interval: `confidence` or `prediction`; for draws, `hdi`, `eti` or `prediction`;
                 for a bootstrap, `percentile`, `bca` or `prediction`.
             point: For draws, `median` or `mean`.
@@ -152,7 +154,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         diagnostics: bool | None = None,
@@ -178,7 +180,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         diagnostics: bool | None = None,
@@ -254,7 +256,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         diagnostics: bool | None = None,
@@ -377,7 +379,7 @@ class Result:
         method: ContrastMethod | None = None,
         *,
         by: Names | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         sigma_df: float | None = None,
     ) -> "Result":
         """Divide the pairs by the residual SD (Cohen's d), with that SD's own uncertainty.
@@ -385,7 +387,8 @@ class Result:
         Args:
             method: Other contrasts than pairs. Rows that are contrasts already stay as they are.
             by: The groups. None inherits.
-            sigma: The SD to divide by, in place of the model's; known, unless `sigma_df` is given.
+            sigma: The SD to divide by. `"total"` includes a mixed model's random effects, and
+                `"residual"` does not. A number is taken as known, unless `sigma_df` is given.
             sigma_df: The degrees of freedom of the SD's estimate.
         """
         return Result(verbs.effect_size(self._analysis, method, by, sigma, sigma_df))
@@ -418,7 +421,7 @@ class Result:
         df: RegridDf | None = None,
         *,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
     ) -> "Result":
         """Change scale, so that later averages and contrasts are taken on the new one.
 
@@ -428,7 +431,7 @@ class Result:
                 its rows'. By default the df method applies to the gradient.
             bias_adjust: Make bias-adjusted means the new rows, so that their differences can be
                 tested. By default, as the result has it.
-            sigma: The residual SD for that, in place of the model's.
+            sigma: The SD for that: a number, `"residual"` or `"total"`.
         """
         settings = Settings.from_arguments(locals(), but=["df"])
         check_sigma_is_used(self._analysis.settings | settings)
@@ -451,7 +454,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         diagnostics: bool | None = None,
@@ -594,7 +597,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         diagnostics: bool | None = None,
@@ -643,7 +646,7 @@ class Result:
         *,
         variance: VarianceEstimate | None = None,
         draws: Params | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         infer: Infer | None = None,
         level: float | None = None,
         adjust: AdjustmentName | None = None,
@@ -729,7 +732,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         interval: Interval | None = None,
         point: Point | None = None,
         null: ArrayLike | None = None,
@@ -788,7 +791,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         point: Point | None = None,
     ) -> Summary:
         """Make a matrix with estimates on its diagonal, differences below, and p-values above.
@@ -823,7 +826,7 @@ class Result:
         side: Side | None = None,
         df: Df | None = None,
         bias_adjust: bool | None = None,
-        sigma: ArrayLike | None = None,
+        sigma: SigmaLike | None = None,
         ref: object = None,
         reverse: bool | None = None,
         exclude: LevelSelection = None,

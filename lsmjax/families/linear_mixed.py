@@ -5,11 +5,14 @@ gives a `MixedFit`, with the generalised least squares (GLS) estimate and the df
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
 from lsmjax.engine.errors import warn
 from lsmjax.likelihood.random_effects import MixedFit
+from lsmjax.uncertainty.between_subjects import between_subject_change
+from lsmjax.uncertainty.sigma import Sigma
 from lsmjax.uncertainty.wald import Wald
 
 SINGULAR_FIT_NOTE = (
@@ -34,7 +37,19 @@ def mark_as_constrained(fit: MixedFit, constraint: str) -> MixedFit:
     )
     obstacle = f"{cause} Refit without it, or pass df='asymptotic' or a number."
     variance = dataclasses.replace(fit.variance, obstacle=obstacle, obstacle_cause=cause)
-    return MixedFit(fit.coef, variance, dataclasses.replace(fit.sigma, df=np.inf))
+    return MixedFit(fit.coef, variance, dataclasses.replace(fit.sigma, df=np.inf, total=None))
+
+
+def note_subjects(sigma: Sigma, design: np.ndarray, groupings: Iterable[np.ndarray]) -> Sigma:
+    """Record which contrasts are between subjects, so that their effect sizes can warn.
+
+    Args:
+        sigma: The model's residual SD.
+        design: The fixed effects' design, of shape (rows, coefficients).
+        groupings: For each random term, the code of each row's group.
+    """
+    change = between_subject_change(design, groupings)
+    return dataclasses.replace(sigma, between_subject_change=change)
 
 
 def mixed_wald(

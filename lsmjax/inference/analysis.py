@@ -198,7 +198,7 @@ class Analysis(Replaceable):
             return BackTransform(None, transforms)
         if self.settings.interval == "prediction":
             raise LsmjaxError("A prediction interval has no bias to adjust. Drop bias_adjust.")
-        sigma = self.estimates.require_sigma("bias_adjust")
+        sigma = self.estimates.require_common_sigma("bias_adjust")
         return BackTransform(np.asarray(sigma.value), transforms)
 
     @property

@@ -31,6 +31,7 @@ from lsmjax.inference.wald.batch import evaluate_fits, plan_inference
 from lsmjax.inference.wald.degenerate import warn_of_own_fit
 from lsmjax.uncertainty.df import DfRule, FixedDf
 from lsmjax.uncertainty.kenward_roger import KenwardRogerDf, SasKenwardRogerDf
+from lsmjax.uncertainty.sigma import SigmaLike
 
 # An array whose last axis is the parameters, or their values by name.
 Params: TypeAlias = ArrayLike | Mapping[str, object]
@@ -49,7 +50,7 @@ def evaluate(
     df: ArrayLike | None,
     variance: VarianceEstimate | None,
     draws: Params | None,
-    sigma: ArrayLike | None,
+    sigma: SigmaLike | None,
 ) -> Evaluation | PosteriorEvaluation:
     """Compute a result's columns for a batch of other fits, or of other posteriors.
 
@@ -64,6 +65,10 @@ def evaluate(
         sigma: A residual SD in place of the result's. It may have batch axes.
     """
     check_function_is_known(result.estimand.chain, "evaluate")
+    if isinstance(sigma, str):
+        # A name selects one of the result's own SDs, which all the fits then share.
+        settings = settings.replace(sigma=sigma)
+        sigma = None
     analysis = _apply_settings(result, settings, has_sigma=sigma is not None)
     _check_argument_set(coef=coef, vcov=vcov, df=df, variance=variance, draws=draws)
     if draws is None and analysis.estimates.has_covariance:

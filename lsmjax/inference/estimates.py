@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from lsmjax.engine.arrays import Array, Tree, namespace
 from lsmjax.engine.devices import outside_traces
-from lsmjax.engine.errors import LsmjaxError
+from lsmjax.engine.errors import LsmjaxError, choose
 from lsmjax.engine.options import check_entries
 from lsmjax.engine.precision import float64
 from lsmjax.estimand.blocked_chain import split_into_blocks
@@ -26,7 +26,7 @@ from lsmjax.model.parameters import Parameters
 from lsmjax.transforms.bias import BiasAdjusted
 from lsmjax.uncertainty.df import UserDf
 from lsmjax.uncertainty.draws import Draws
-from lsmjax.uncertainty.sigma import Sigma
+from lsmjax.uncertainty.sigma import SIGMA_NAMES, Sigma, SigmaLike
 from lsmjax.uncertainty.wald import Wald
 
 
@@ -110,6 +110,12 @@ class Estimates:
         self.sigma.check_unit()
         return self.sigma
 
+    def require_common_sigma(self, needed_by: str) -> Sigma:
+        """Return an SD that all the rows share, or raise an error that says what needs it."""
+        sigma = self.require_sigma(needed_by)
+        sigma.check_common(needed_by)
+        return sigma
+
     def check_fixed_rows(self, needed_by: str) -> None:
         """Refuse an output that knows only the coefficients, if there are row parameters too."""
         if self.has_row_parameters:
@@ -151,8 +157,18 @@ class Estimates:
         matrix = np.asarray(self.parameters.square(vcov, "vcov"))
         return dataclasses.replace(self, uncertainty=Wald(wald.coef, matrix, wald.rule))
 
-    def with_sigma(self, sigma: ArrayLike) -> "Estimates":
-        """Apply `sigma=`: a number, which is taken as known, or one for each draw."""
+    def with_sigma(self, sigma: SigmaLike) -> "Estimates":
+        """Apply `sigma=`: "residual", "total", a number taken as known, or one for each draw."""
+        of_model = None if self.sigma is None else self.sigma.before_choice
+        if isinstance(sigma, str):
+            name = choose("sigma", sigma, SIGMA_NAMES)
+            if of_model is None:
+                raise LsmjaxError(
+                    f"sigma={name!r} needs the model to have one SD on the scale of the estimates, "
+                    "and this result has none. Give a number as sigma=."
+                )
+            return dataclasses.replace(self, sigma=of_model.select(name))
+
         draw_count = self.require_draws("sigma=").count if self.has_draws else 1
         values = _as_floats(sigma)
         are_valid = (np.isfinite(values) & (values >= 0)).all()
@@ -161,11 +177,10 @@ class Estimates:
             if draw_count > 1:
                 message += f", or one for each of the {draw_count} draws"
             raise LsmjaxError(message + ".")
-        if len(values) == 1:
-            return dataclasses.replace(self, sigma=Sigma(float(values[0])))
-        return dataclasses.replace(self, sigma=Sigma(values))
+        value = float(values[0]) if len(values) == 1 else values
+        return dataclasses.replace(self, sigma=Sigma(value, choice="number", of_model=of_model))
 
-    def with_df_and_sigma(self, df: float | str | None, sigma: ArrayLike | None) -> "Estimates":
+    def with_df_and_sigma(self, df: float | str | None, sigma: SigmaLike | None) -> "Estimates":
         """Apply whichever of `df=` and `sigma=` is not None."""
         estimates = self
         if df is not None:
@@ -187,7 +202,7 @@ class Estimates:
             The adjustment, as yet without the inverse transformations; and the estimates that it
             needs. If each draw has its own sigma, those have sigma as a last parameter.
         """
-        sigma = self.require_sigma("bias_adjust")
+        sigma = self.require_common_sigma("bias_adjust")
         if not np.ndim(sigma.value):
             return BiasAdjusted((), float(sigma.value), source=sigma.source), self
         sigma_position = self.width

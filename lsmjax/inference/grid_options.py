@@ -18,6 +18,7 @@ from lsmjax.inference.random_covariates import Covariates
 from lsmjax.inference.settings import Df, Names, Settings
 from lsmjax.model.data_frames import TableLike
 from lsmjax.transforms.named import Transformation
+from lsmjax.uncertainty.sigma import SigmaLike
 
 # The factors in which each nested factor lies; or False for no nesting.
 Nested: TypeAlias = Mapping[str, Names] | bool
@@ -81,7 +82,7 @@ class GridOptions(Replaceable):
     offset: float | None = None
     df: Df | None = None
     vcov: ArrayLike | str | None = None
-    sigma: ArrayLike | None = None
+    sigma: SigmaLike | None = None
     nesting: Nested | None = None
     submodel: str | None = None
     covariates: Covariates | None = None
@@ -133,7 +134,9 @@ class GridOptions(Replaceable):
         regrid_adjusts_bias = asks_for_bias and can_adjust_for_bias(scale, self.regrid)
         if self.sigma is not None:
             _, new_scale = plan_scale_change(scale, self.regrid)
-            if new_scale.transforms or not regrid_adjusts_bias:
+            # A name such as "total" is that of the model's SD, on the scale of the fit.
+            suits_new_scale = new_scale.transforms and not isinstance(self.sigma, str)
+            if suits_new_scale or not regrid_adjusts_bias:
                 # The user's sigma is for the new scale, so it and the adjustment wait for that.
                 later = Settings(bias_adjust=subject.settings.bias_adjust) | settings
                 unadjusted = subject.with_settings(Settings(bias_adjust=False))

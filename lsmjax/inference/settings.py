@@ -21,6 +21,7 @@ from lsmjax.engine.replaceable import Replaceable
 from lsmjax.engine.signatures import as_flag
 from lsmjax.estimand.scale import read_scale_name
 from lsmjax.inference.adjustments.multiplicity import adjustment_name
+from lsmjax.uncertainty.sigma import SigmaLike
 
 Names: TypeAlias = str | Sequence[str]
 Df: TypeAlias = float | DfMethod
@@ -187,7 +188,7 @@ class Settings(Replaceable):
     side: int | None = _option(Reach.SAME_ROWS, (INTERVALS, TESTS), _read_side)
     df: Df | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     bias_adjust: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
-    sigma: ArrayLike | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
+    sigma: SigmaLike | None = _option(Reach.ANY_ROWS, (ESTIMATES,))
     interval: Interval | None = _option(Reach.ANY_ROWS, (INTERVALS,), _read_interval)
     point: Point | None = _option(Reach.ANY_ROWS, (ESTIMATES,), _read_point)
     diagnostics: bool | None = _option(Reach.ANY_ROWS, (ESTIMATES,))

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lsmjax.engine.errors import LsmjaxError, choose
+from lsmjax.engine.devices import outside_traces
+from lsmjax.engine.errors import LsmjaxError, choose, warn
 from lsmjax.engine.options import DF_METHODS, check_entries
+from lsmjax.engine.precision import float64
 from lsmjax.estimand.chain import Chain, Linear
 from lsmjax.estimand.contrast import take_contrasts
 from lsmjax.estimand.contrast_families import ContrastMethod, read_contrast_family
@@ -33,8 +35,9 @@ from lsmjax.inference.settings import (
 )
 from lsmjax.model.parameters import Parameters
 from lsmjax.transforms.named import Transformation, as_transform
+from lsmjax.uncertainty.between_subjects import NEGLIGIBLE_SHIFT
 from lsmjax.uncertainty.draws import Draws
-from lsmjax.uncertainty.sigma import Sigma
+from lsmjax.uncertainty.sigma import Sigma, SigmaLike
 from lsmjax.uncertainty.wald import Wald, check_df
 
 RegridDf: TypeAlias = Df | Literal["containment"]
@@ -45,7 +48,7 @@ def effect_size(
     analysis: Analysis,
     method: ContrastMethod | None,
     by: Names | None,
-    sigma: ArrayLike | None,
+    sigma: SigmaLike | None,
     sigma_df: float | None,
 ) -> Analysis:
     """Divide contrasts by the residual SD, which joins the parameters so that its error counts.
@@ -55,7 +58,7 @@ def effect_size(
         method: The family of contrasts. By default, contrasts are divided as they are and means are
             compared in pairs.
         by: The by-variables; None for the result's own.
-        sigma: The residual SD, in place of the model's.
+        sigma: "residual", "total", or an SD in place of the model's.
         sigma_df: The df of its estimate, in place of the model's.
     """
     estimand = analysis.estimand
@@ -80,6 +83,7 @@ def effect_size(
         family = read_contrast_family("pairwise" if method is None else method, {})
         effects = take_contrasts(scaled, family, by_variables)
         reach = Reach.ANY_ROWS
+    _warn_if_between_subjects(effects, residual_sd, estimates.width)
     return analysis.after_verb(
         "effect_size", reach, estimand=effects, estimates=estimates, defaults=SummaryDefaults()
     )
@@ -87,13 +91,43 @@ def effect_size(
 
 def _effect_size_divisor(estimates: Estimates, sigma_df: float | None) -> Sigma:
     """Return the residual SD, with any df that the user gave, if effects can be divided by it."""
-    sigma = estimates.require_sigma("effect_size")
+    sigma = estimates.require_common_sigma("effect_size")
     sigma.check_residual("effect_size")
     if sigma_df is not None:
-        sigma = Sigma(sigma.value, check_df(sigma_df))
+        sigma = dataclasses.replace(sigma, df=check_df(sigma_df))
     if not np.all(sigma.value):
         raise LsmjaxError("sigma is 0, so effect sizes are not defined. Give a positive sigma=.")
     return sigma
+
+
+def _warn_if_between_subjects(effects: Estimand, sigma: Sigma, parameter_count: int) -> None:
+    """Warn if contrasts between subjects are divided, by default, by the SD within subjects.
+
+    Args:
+        effects: The effect sizes.
+        sigma: Their divisor.
+        parameter_count: The number of parameters that they read, of which sigma is the last.
+    """
+    change = sigma.between_subject_change
+    total_equals_residual = sigma.slopes is None and not np.any(sigma.between)
+    if sigma.choice or change is None or total_equals_residual or len(change) >= parameter_count:
+        return
+    origin = np.append(np.zeros(parameter_count - 1), 1.0)
+    moved = origin + np.pad(change, (0, parameter_count - len(change)))
+    with outside_traces(), float64(), np.errstate(all="ignore"):
+        shifts = np.asarray(effects.chain(moved)) - np.asarray(effects.chain(origin))
+    if not (np.abs(shifts[effects.estimability.estimable()]) > NEGLIGIBLE_SHIFT).any():
+        return
+    advice = "Pass sigma='total' for the SD of a new observation, random effects included"
+    if sigma.slopes is not None or np.isnan(sigma.total_sd().value).any():
+        advice = (
+            "This model's random effects give sigma='total' no single value, so give the SD of a "
+            "new observation as sigma="
+        )
+    warn(
+        "These effect sizes compare different subjects, but divide by the residual SD, which "
+        f"leaves out the variation between subjects. {advice}, or sigma='residual' to keep these."
+    )
 
 
 def _effect_size_remark(sigma: Sigma) -> str:
@@ -103,7 +137,10 @@ def _effect_size_remark(sigma: Sigma) -> str:
         details = f"{sigma.value:.5g}, as known"
     else:
         details = f"{sigma.value:.5g}, with {sigma.df:.4g} df"
-    return f"Effect sizes divide by sigma ({details})"
+    remark = f"Effect sizes divide by sigma ({details})"
+    if sigma.is_total:
+        remark += ", which includes the random effects"
+    return remark
 
 
 def regrid(analysis: Analysis, to: Transformation, df: RegridDf | None = None) -> Analysis:
@@ -193,6 +230,8 @@ def normal_approximation(analysis: Analysis) -> Analysis:
     else:
         estimand, wald = _approximate_nonlinear_part(estimand, draws)
         parameters = Parameters(tuple(f"value[{i}]" for i in range(wald.width)))
+        if sigma is not None:  # That change is of coefficients, which these parameters are not.
+            sigma = dataclasses.replace(sigma, between_subject_change=None)
     return analysis.replace(estimand=estimand, estimates=Estimates(parameters, wald, sigma))
 
 

@@ -26,6 +26,7 @@ from lsmjax.likelihood.effects import RandomTerm, are_equal_variances, standardi
 from lsmjax.likelihood.elimination import build_likelihood
 from lsmjax.likelihood.information import invert_expected_information
 from lsmjax.likelihood.variance_parameters import RemlVariance
+from lsmjax.uncertainty.between_subjects import between_subject_change
 from lsmjax.uncertainty.satterthwaite import SatterthwaiteDf
 from lsmjax.uncertainty.sigma import Sigma
 
@@ -132,7 +133,12 @@ def mixed_fit(
 
     coef = data.ols_coef + expansion.coef_shift
     between, slopes = _new_subject_variance(design, terms)
-    sigma = Sigma(float(np.sqrt(residual)), between=between, slopes=slopes)
+    sigma = Sigma(
+        float(np.sqrt(residual)),
+        between=between,
+        slopes=slopes,
+        between_subject_change=between_subject_change(design, _distinct_subjects(terms, group)),
+    )
     if expected_root is None:
         undefined = np.full_like(directions, np.nan)
         variance = dataclasses.replace(
@@ -146,10 +152,14 @@ def mixed_fit(
     verdict = _judge_optimum(cone, psi, expansion, expected_root, len(response))
     # Satterthwaite's df for the residual variance v are 2 v^2 / var(v).
     residual_df = float(2 * psi[-1] ** 2 / verdict.psi_vcov[-1, -1])
+    variance = variance_with(verdict.psi_vcov, expected_root)
+    total = None
+    if slopes is None and not np.isnan(between):
+        total = _total_sd(terms, phi, variance.phi_vcov)
     return MixedFit(
         coef=coef,
-        variance=variance_with(verdict.psi_vcov, expected_root),
-        sigma=dataclasses.replace(sigma, df=residual_df),
+        variance=variance,
+        sigma=dataclasses.replace(sigma, df=residual_df, total=total),
         shortfall=verdict.shortfall,
         definite=verdict.is_definite,
         boundary=verdict.is_on_boundary,
@@ -283,6 +293,44 @@ def _new_subject_variance(
     if not coef_covariances:
         return constant_variance, None
     return constant_variance, np.sum(coef_covariances, axis=0)
+
+
+def _total_sd(terms: Sequence[RandomTerm], phi: np.ndarray, phi_vcov: np.ndarray) -> Sigma:
+    """Return the SD of a new subject's observation, where that is the same in every row.
+
+    Its square v is linear in `phi`, and its df are Satterthwaite's, 2 v^2 / var(v).
+    """
+    gradients = []
+    for term in terms:
+        columns = term.in_new_group()
+        assert columns is not None
+        products = np.outer(columns[0], columns[0])
+        if np.ndim(term.covariance) == 0:
+            gradients.append([products.trace()])
+        else:
+            # An entry below the diagonal stands for its mirror image too.
+            doubled = 2 * products - np.diag(products.diagonal())
+            gradients.append(doubled[np.tril_indices(len(products))])
+    gradient = np.concatenate([*gradients, [1.0]])
+    total_variance = gradient @ phi
+    df = 2 * total_variance**2 / (gradient @ phi_vcov @ gradient)
+    return Sigma(float(np.sqrt(total_variance)), float(df))
+
+
+def _distinct_subjects(terms: Sequence[RandomTerm], group: np.ndarray) -> list[np.ndarray]:
+    """Return, for each term, a code that is the same for the rows that share its effects."""
+    groupings = []
+    for term in terms:
+        codes = group.astype(np.int64)
+        if term.levels is not None:
+            codes = codes * (int(term.levels.max()) + 1) + term.levels
+        effect_count = term.design.shape[1]
+        is_present = term.design != 0
+        if (np.ravel(is_present.sum(axis=1)) == 1).all():
+            # These are the dummies of a factor inside the group, such as a block's whole plots.
+            codes = codes * effect_count + np.ravel(is_present @ np.arange(effect_count))
+        groupings.append(codes)
+    return groupings
 
 
 def in_span(design: np.ndarray, columns: np.ndarray) -> np.ndarray | None:

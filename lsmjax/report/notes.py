@@ -195,7 +195,7 @@ def _prediction_note(analysis: Analysis, prediction_sd: np.ndarray) -> str:
         size += f" on the {analysis.estimand.scale.name} scale"
     if sigma is None:
         included = f"a residual SD of {size}"
-    elif sigma.between is None:
+    elif sigma.between is None and not sigma.is_total:
         included = f"a residual SD of {size}{sigma.source}"
     else:
         included = f"a new subject's SD (random effects and residual) of {size}"

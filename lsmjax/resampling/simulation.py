@@ -121,6 +121,14 @@ class _Simulation(Population):
         else:
             sigma_ratios = _draw_sd_ratios(rng, sigma_df, self.count)
 
+        if model.sigma is not None and model.sigma.total is not None:
+            # A mixed model's total SD is estimated on other df than its residual SD.
+            total = model.sigma.total
+            if np.isfinite(total.df):
+                total_draws = total.value * _draw_sd_ratios(rng, total.df, self.count)
+                total = dataclasses.replace(total, value=total_draws)
+            model = dataclasses.replace(model, sigma=dataclasses.replace(model.sigma, total=total))
+
         replicates = Replicates(
             draws, noun="simulations", anchors=wald.coef[None].copy(), sigmas=np.ones(1)
         )
@@ -204,7 +212,7 @@ def attach_replicates(model: Model, replicates: Replicates, sigma_ratios: np.nda
         sigma = dataclasses.replace(sigma, value=sigma.value * sigma_ratios)
     if sigma is not None and sigma.slopes is not None:
         # Draws cannot carry a new subject's variance that differs by row. NaN marks it unknown.
-        sigma = dataclasses.replace(sigma, between=np.nan, slopes=None)
+        sigma = dataclasses.replace(sigma, between=np.nan, slopes=None, total=None)
     replicates = dataclasses.replace(replicates, sigmas=anchor_sigmas)
     return dataclasses.replace(
         model, uncertainty=replicates, sigma=sigma, inherited_metric=model.metric

@@ -21,7 +21,8 @@ The rules for df:
 
 What else a fit brings:
 
-- `sigma.py`: the residual standard deviation.
+- `sigma.py`: the residual standard deviation, and the total one of a mixed model.
+- `between_subjects.py`: which contrasts of a mixed model are between subjects.
 - `gaps.py`: the functions to which a covariance gives no variance, or too little.
 - `regression.py`: the estimating equations of least squares and GLMs.
 - `resampling_scheme.py`: the weight of each row of the data in each bootstrap resample.

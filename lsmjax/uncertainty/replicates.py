@@ -74,12 +74,21 @@ class Replicates(Draws):
         median_sigma = sigma.at_median()
         if not np.ndim(sigma.value) or self.sigmas is None:
             return median_sigma
-        return dataclasses.replace(median_sigma, value=float(self.sigmas[0]))
+        total = None
+        if sigma.total is not None and sigma.between is not None:
+            fitted_total = np.sqrt(self.sigmas[0] ** 2 + np.median(sigma.between))
+            total = Sigma(float(fitted_total), sigma.total.df)
+        return dataclasses.replace(
+            median_sigma,
+            value=float(sigma.given_residual(self.sigmas)[0]),
+            total=total,
+            of_model=None if sigma.of_model is None else self.own_sigma(sigma.of_model),
+        )
 
     def with_sigma(self, sigma: Sigma) -> Self:
         """Return the draws and the anchors with the residual SD as a last parameter."""
         if np.ndim(sigma.value) and self.sigmas is not None:
-            anchor_sigmas = self.sigmas
+            anchor_sigmas = sigma.given_residual(self.sigmas)
         else:
             anchor_sigmas = np.full(len(self.anchors), np.median(sigma.value))
         return super().with_sigma(sigma)._with_anchor_column(anchor_sigmas)

@@ -278,6 +278,26 @@ def test_a_mean_in_a_formula_keeps_its_fitted_value():
     np.testing.assert_allclose(values(means), pooled(draws["mu"])[:, :1])
 
 
+@pytest.mark.parametrize("group_effects", [False, True])
+def test_the_total_sd_has_the_draws_of_the_groups_sd(group_effects):
+    model, idata = drawn("y ~ x + (1 | grade)")
+    posterior = lsm.from_bambi(model, idata, group_effects=group_effects)
+    total = np.sqrt(sum(pooled(idata[name]) ** 2 for name in ("sigma", "1|grade_sigma")))
+    means = lsm.lsmeans(posterior, "x", at={"x": [0, 1]})
+    np.testing.assert_allclose(
+        values(means.effect_size(sigma="total")), values(means.pairs()) / total[:, None]
+    )
+    slopes = lsm.from_bambi(*drawn("y ~ x + (x | grade)"), group_effects=group_effects)
+    with pytest.raises(LsmjaxError, match="sigma='total'"):
+        lsm.lsmeans(slopes, "x", sigma="total")
+
+
+def test_an_effect_size_between_groups_warns():
+    means = lsm.lsmeans(lsm.from_bambi(*drawn("y ~ grade + (1 | grade)")), "grade")
+    with pytest.warns(LsmjaxWarning, match="sigma='total'"):
+        means.effect_size()
+
+
 def test_a_prediction_is_for_a_new_group():
     model, idata = drawn("y ~ x + (1 | grade)")
     posterior = lsm.from_bambi(model, idata)

@@ -218,6 +218,8 @@ def test_a_hierarchical_normal_model_says_what_its_residual_sd_covers():
         posterior, _ = trial_data.from_numpyro(model, codes, farm, d.gain.to_numpy(), pooled)
         table = lsm.lsmeans(posterior, "diet").confint(interval="prediction")
         assert ("leaves out the effects of a new one" in str(table)) == pooled
+    with pytest.raises(LsmjaxError, match=r"sigma='total'.*hand-written"):
+        lsm.lsmeans(posterior, "diet", sigma="total")
 
 
 @pytest.mark.parametrize("kind", ["latent", "computed", "log-normal", "Student"])

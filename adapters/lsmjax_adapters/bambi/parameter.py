@@ -20,6 +20,7 @@ from lsmjax.extend import (
     intercept_terms,
     null_space,
 )
+from lsmjax.families.linear_mixed import note_subjects
 from lsmjax.readers.draw_matrices import Chains, side_by_side
 from lsmjax_adapters.bambi import centring, families
 from lsmjax_adapters.bambi.categorical import read_nominal, read_ordinal
@@ -117,6 +118,9 @@ def read_parameter(fit: BambiFit, name: str) -> ParameterPosterior:
     tran = None
     if is_main:  # Only the main parameter is on the scale of the response.
         sigma = _read_sigma(fit, name, draws, omits_groups)
+        if sigma is not None and omits_groups:
+            matrix = np.asarray(terms.matrix(rows.columns, rows.count))
+            sigma = note_subjects(sigma, matrix, [term.codes for term in group_terms])
         tran = families.whole_transform(model, parameter.design.data)
     population = None
     if group_terms:
@@ -200,11 +204,14 @@ def _read_sigma(fit: BambiFit, name: str, draws: Draws, omits_groups: bool) -> S
         omits_groups: Whether predictions leave out some group-specific terms.
     """
     sigma = families.residual_sd(fit.model, fit.posterior, draws.count)
-    if sigma is None or not omits_groups:
-        return sigma
     parameter = families.parameters_of(fit.model)[name]
+    if sigma is None or not parameter.group_specific_terms:
+        return sigma
     group_variance = families.new_group_variance(parameter, fit.posterior, draws.count)
-    return dataclasses.replace(sigma, between=group_variance)
+    for_new_groups = dataclasses.replace(sigma, between=group_variance)
+    if omits_groups:
+        return for_new_groups
+    return dataclasses.replace(sigma, total=for_new_groups.total_sd())
 
 
 def _null_space_of_fixed_terms(terms: Sequence[TermColumns]) -> NullSpace | None:

@@ -158,6 +158,9 @@ def in_basis_of(first: Model, model: Model) -> Model:
     sigma = model.sigma
     if sigma is not None and sigma.slopes is not None:
         sigma = dataclasses.replace(sigma, slopes=change @ sigma.slopes @ change.T)
+    if sigma is not None and sigma.between_subject_change is not None:
+        restated_change = change @ sigma.between_subject_change
+        sigma = dataclasses.replace(sigma, between_subject_change=restated_change)
     return dataclasses.replace(
         model, uncertainty=restated, sigma=sigma, inherited_metric=change @ model.metric @ change.T
     )

@@ -27,14 +27,30 @@ def pool_estimates(fits: Sequence[Wald]) -> Wald:
 
 
 def pool_sigmas(models: Sequence[Model]) -> Sigma | None:
-    """Return the root of the mean residual variance, or None unless every model has one.
+    """Pool the models' residual SDs, and their total SDs; or return None unless all have one."""
+    sigmas = [model.sigma for model in models if model.sigma is not None]
+    if len(sigmas) < len(models):
+        return None
+    total = None
+    if all(sigma.total is not None for sigma in sigmas):
+        total = _pool_sds([sigma.total_sd() for sigma in sigmas])
+    return dataclasses.replace(
+        _pool_sds(sigmas),
+        mean_weight=_mean_if_any([sigma.mean_weight for sigma in sigmas]),
+        between=_mean_if_any([sigma.between for sigma in sigmas]),
+        slopes=_mean_if_any([sigma.slopes for sigma in sigmas]),
+        groups=sigmas[0].groups,
+        total=total,
+        between_subject_change=sigmas[0].between_subject_change,
+    )
+
+
+def _pool_sds(sigmas: Sequence[Sigma]) -> Sigma:
+    """Return the root of the mean variance, with its df.
 
     The log of an SD on df degrees of freedom has variance 1 / (2 df). Rubin's rules pool those
     variances, and the same relation turns the result into the pooled df.
     """
-    sigmas = [model.sigma for model in models if model.sigma is not None]
-    if len(sigmas) < len(models):
-        return None
     values, df = np.array([(sigma.value, sigma.df) for sigma in sigmas]).T
     pooled_value = float(np.sqrt(np.mean(values**2)))
     within = np.mean(1 / (2 * df))
@@ -42,14 +58,7 @@ def pool_sigmas(models: Sequence[Model]) -> Sigma | None:
     if pooled_value:
         between = np.var(values, ddof=1) / pooled_value**2
     variance_of_log = float(within + (1 + 1 / len(sigmas)) * between)
-    return Sigma(
-        pooled_value,
-        df=1 / (2 * variance_of_log) if variance_of_log else np.inf,
-        mean_weight=_mean_if_any([sigma.mean_weight for sigma in sigmas]),
-        between=_mean_if_any([sigma.between for sigma in sigmas]),
-        slopes=_mean_if_any([sigma.slopes for sigma in sigmas]),
-        groups=sigmas[0].groups,
-    )
+    return Sigma(pooled_value, df=1 / (2 * variance_of_log) if variance_of_log else np.inf)
 
 
 def _mean_if_any(values: Sequence[Any]) -> Any:

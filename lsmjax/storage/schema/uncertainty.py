@@ -8,7 +8,8 @@ RECORDS = (
     Record(
         "sigma",
         "lsmjax.uncertainty.sigma:Sigma",
-        "value df mean_weight between slopes groups within_groups",
+        "value df mean_weight between slopes groups within_groups total between_subject_change "
+        "choice of_model",
     ),
     Record("draws", "lsmjax.uncertainty.draws:Draws", "source chains"),
     Record(
