@@ -71,11 +71,17 @@ def _sign(x: ndarray) -> ndarray:
 def _extreme(ufunc: np.ufunc, x: ndarray, y: ndarray) -> ndarray:
     """Apply `np.maximum` or `np.minimum`, with -0 counting as less than 0."""
     result = ufunc(x, y)
-    smaller = x if x.size < y.size else y
-    if x.dtype.kind != "f" or smaller.all():
+    if x.dtype.kind != "f":
         return result
-    if ufunc is np.maximum and not smaller.ndim and not np.signbit(smaller):
-        # This is max(x, 0), which is common. Adding 0 turns -0 into 0.
+    # Zeros can tie only if both operands hold some. Most often one operand is a single number.
+    smaller = x if x.size < y.size else y
+    if smaller.ndim:
+        if smaller.all():
+            return result
+    elif smaller:
+        return result
+    elif ufunc is np.maximum and math.copysign(1, smaller) > 0:
+        # This is max(x, 0), which is never -0. Adding 0 turns that into 0.
         result += 0.0
         return result
     return _with_sign(result, _SIGN_RULES[ufunc](np.signbit(x), np.signbit(y)))
