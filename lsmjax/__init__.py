@@ -24,6 +24,8 @@ from lsmjax.uncertainty.satterthwaite import satterthwaite
 
 if TYPE_CHECKING:
     from lsmjax.fitting.gls.fit import fit_gls
+    from lsmjax.fitting.mixed.fit import fit_mixed
+    from lsmjax.fitting.nonlinear.fit import fit_nonlinear
     from lsmjax.readers.coefficients import from_coefs
     from lsmjax.readers.draws import from_draws
     from lsmjax.resampling.bootstrap import bootstrap
@@ -42,6 +44,8 @@ _pickling.install()
 _LAZY = {
     "bootstrap": "lsmjax.resampling.bootstrap",
     "fit_gls": "lsmjax.fitting.gls.fit",
+    "fit_mixed": "lsmjax.fitting.mixed.fit",
+    "fit_nonlinear": "lsmjax.fitting.nonlinear.fit",
     "from_bambi": "lsmjax_adapters.bambi",
     "from_coefs": "lsmjax.readers.coefficients",
     "from_draws": "lsmjax.readers.draws",
@@ -64,6 +68,8 @@ __all__ = [
     "emmeans",
     "emtrends",
     "fit_gls",
+    "fit_mixed",
+    "fit_nonlinear",
     "from_bambi",
     "from_coefs",
     "from_draws",

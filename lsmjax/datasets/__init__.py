@@ -34,6 +34,8 @@ def load(name: str) -> pd.DataFrame:
     | `pigs` | emmeans | |
     | `oats` | nlme (Pinheiro and Bates) | Yates (1935), *JRSS Supplement* 2, 181-247 |
     | `warpbreaks` | datasets (R Core Team) | |
+    | `chickweight` | datasets | Crowder and Hand (1990), *Analysis of Repeated Measures* |
+    | `salamanders` | glmmTMB (Brooks and others) | Price and others (2016) |
 
     Args:
         name: One of the names above.

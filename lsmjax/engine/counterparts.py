@@ -96,6 +96,8 @@ _VERBS = {
     "set_option set_options": _instead(_FOR_OPTIONS),
     "recover_data emm_basis lsm.basis": _same("register_adapter"),
     "gls mmrm": _same("fit_gls"),
+    "glmmTMB glmmadmb clm clmm coxme zeroinfl": _same("fit_mixed"),
+    "nls nlme nlmer drm": _same("fit_nonlinear"),
     "boot": _same("bootstrap"),
     "data load_dataset load_data": _instead("Use lsm.datasets.load('pigs'), for example."),
     "lm glm ols lmer glmer lme mixed": _instead(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
-from lsmjax.grid.text import split_outside_brackets, unquoted
+from lsmjax.formulas.splitting import split_outside_brackets, unquoted
 from lsmjax.model.rows import Factor, Rows
 from lsmjax.model.terms import Coding, TermPiece, Terms
 

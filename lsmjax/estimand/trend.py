@@ -16,9 +16,9 @@ import numpy as np
 
 from lsmjax.engine.arrays import Array, namespace
 from lsmjax.engine.errors import LsmjaxError, listing
+from lsmjax.formulas.splitting import unquoted
 from lsmjax.grid.derived import covariate_function
 from lsmjax.grid.mixture import Margin, Mixture
-from lsmjax.grid.text import unquoted
 from lsmjax.model.rows import Columns, Covariate, Factor, Rows
 from lsmjax.model.terms import Basis, Plain, Term, TermPiece, Terms
 

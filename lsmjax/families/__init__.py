@@ -11,6 +11,7 @@ imports an outside library, so stored results open without it. Read `categories.
 - `cox_likelihood.py`: the partial likelihood of a Cox model, and its scores.
 - `absorbed.py`: regressions whose fixed effects were absorbed.
 - `linear_mixed.py`: the uncertainty of a linear mixed fit, and whether it converged.
+- `random_effect_sd.py`: the spread of a generalised model's random effects.
 - `convergence.py`: whether a fit reached the maximum of its likelihood.
 - `separation.py`: the rows that leave a likelihood without a maximum.
 - `column_pieces.py`: plain columns as the pieces of a formula.

@@ -27,6 +27,7 @@ What those steps use:
 
 - `evaluators.py` has the callable objects that compute a piece on new rows.
 - `expression.py` runs arithmetic in NumPy or JAX, and `syntax.py` finds the names in it.
+- `splitting.py` cuts formula-like text at its operators.
 - `stateful.py` has `center`, `scale`, `poly` and `bs`, and `splines.py` the B-spline basis.
 - `explain/` works out, from an array's values, how the data's columns made it. `aliases.py` puts a
   model that was explained so in terms of other columns that say the same.

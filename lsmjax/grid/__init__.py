@@ -12,6 +12,6 @@ Read `grid.py` first. Then, in the order in which a call passes through them:
 - `crossing.py` lays out the rows of the table.
 - `weights.py` and `user_weights.py` give each row its cells, as a `Mixture` (`mixture.py`).
 
-`row_groups.py`, `levels.py` and `text.py` hold small tools for codes, labels and text.
+`row_groups.py` and `levels.py` hold small tools for codes and labels.
 - `stored_columns.py` deals with a covariate that was computed from others, such as a square.
 """

@@ -14,7 +14,7 @@ from lsmjax.engine.arrays import Array
 from lsmjax.engine.errors import LsmjaxError, unknown
 from lsmjax.engine.options import check_entries, current_options
 from lsmjax.formulas.expression import Expression
-from lsmjax.grid.text import split_outside_brackets, unquoted
+from lsmjax.formulas.splitting import split_outside_brackets, unquoted
 from lsmjax.model.nullspace import NullSpace, null_space
 from lsmjax.model.rows import Columns, Covariate, Factor, Rows
 from lsmjax.model.terms import Basis, Coding, Plain, Term, TermPiece, Terms

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from lsmjax.engine.errors import LsmjaxError, listing, unknown
+from lsmjax.formulas.splitting import split_outside_brackets, unquoted
 from lsmjax.grid.levels import as_list
-from lsmjax.grid.text import split_outside_brackets, unquoted
 
 
 class Specs(NamedTuple):

@@ -37,4 +37,10 @@ Repeated measures, estimated by `lsmjax.fitting`:
     custom_covariance.py: A user's covariance function.
     structure_derivatives.py: The map from a structure's `phi` to `psi`, with its derivatives.
     optimiser.py: Fisher scoring and Newton's method.
+
+Any other response with random effects, estimated by `lsmjax.fitting`:
+    laplace.py: The Laplace approximation, and its gradient.
+    row_derivatives.py: Each row's automatic derivatives in its linear predictors.
+    sparse_effects.py: Solving with the Hessian of the random effects.
+    quasi_newton.py: The search for the maximum, and the curvature there.
 """

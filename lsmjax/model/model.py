@@ -241,10 +241,15 @@ class Model:
         return math.prod(len(levels) for levels in self.outcomes.values())
 
     @property
+    def has_linear_scale(self) -> bool:
+        """Whether no link, transformation or head lies between the linear predictors and a mean."""
+        has_head = isinstance(self.predictor, LinearPredictor) and self.predictor.head is not None
+        return self.link is None and self.tran is None and not has_head
+
+    @property
     def remarks(self) -> tuple[str, ...]:
         """The model's notes, led by the one on typical groups if its scale is nonlinear."""
-        is_nonlinear = self.link is not None or self.tran is not None
-        if self.typical and is_nonlinear:
+        if self.typical and not self.has_linear_scale:
             return (self.typical, *self.notes)
         return self.notes
 

@@ -44,6 +44,8 @@ class FittedRandomTerm:
             independent and share it.
         design: Terms that can rebuild `columns` on a grid, with their rows, for when the fixed
             effects' terms cannot.
+        effect_names: The name of each of the columns, if that is known.
+        channel: If the model has several equations, the position of the one that the term enters.
     """
 
     name: str
@@ -52,6 +54,8 @@ class FittedRandomTerm:
     columns: np.ndarray | None
     covariance: np.ndarray | float
     design: tuple[Terms, Rows] | None = None
+    effect_names: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
+    channel: int = dataclasses.field(default=0, kw_only=True)
 
     @property
     def covariance_matrix(self) -> np.ndarray:
@@ -70,10 +74,13 @@ class MixedModelPopulation(Population):
         joint_vcov: For a generalised model, the covariance of the estimates of the coefficients
             and of the lower triangle of each term's covariance. It may be a function that computes
             that when it is needed. It is None for a linear model, whose own uncertainty has it.
+        channel_loadings: If the model has several linear predictors, the multiple of each of its
+            equations in each of them, of shape (equations, linear predictors).
     """
 
     random_terms: tuple[FittedRandomTerm, ...]
     joint_vcov: np.ndarray | Callable[[], np.ndarray] | None = None
+    channel_loadings: np.ndarray | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -127,7 +134,7 @@ class MixedModelPopulation(Population):
         """
         all_terms = list(self.random_terms)
         integrated_terms = select_random_terms(all_terms, groups)
-        if model.link is None and model.tran is None:
+        if model.has_linear_scale:
             return dataclasses.replace(model, notes=(_NO_CHANGE, *model.notes))
         notes = self._integration_notes(model, integrated_terms)
         if self.is_linear:
@@ -142,7 +149,8 @@ class MixedModelPopulation(Population):
         joint_vcov = self._checked_joint_vcov(wald)
         widened_wald = _add_cholesky_factors(wald, joint_vcov, all_terms, integrated_terms, centres)
         widened = _add_random_effect_predictors(model, integrated_terms, widened_wald)
-        integrated = widened.integrate(model, np.ones((1, 1)))
+        loadings = np.ones((1, 1)) if self.channel_loadings is None else self.channel_loadings
+        integrated = widened.integrate(model, loadings)
         return dataclasses.replace(
             integrated, notes=(*notes, *integrated.notes, *model.notes), origins=model.origins
         )
@@ -323,6 +331,7 @@ def _add_random_effect_predictors(
         blocks = [np.eye(len(names))[None]]
     else:
         blocks = [model.predictor.loadings]
+    channels = []
     for term in random_terms:
         terms, rows, combinations = _express_in_design(terms, rows, term)
         effect_count = combinations.shape[1]
@@ -337,6 +346,7 @@ def _add_random_effect_predictors(
         on_factor = (combinations @ factor_basis).T
         blocks.append(np.pad(on_factor, [(0, 0), (0, 0), (len(names), 0)]))
         names += factor_names
+        channels += [term.channel] * len(on_factor)
 
     padded_blocks = []
     for block in blocks:
@@ -344,8 +354,7 @@ def _add_random_effect_predictors(
         padding = [(0, 0), (0, len(terms.names) - column_count), (0, len(names) - parameter_count)]
         padded_blocks.append(np.pad(block, padding))
     loadings = np.concatenate(padded_blocks)
-    channels = np.zeros(len(loadings) - 1, dtype=int)
-    return WidenedModel(terms, rows, loadings, channels, tuple(names), wald)
+    return WidenedModel(terms, rows, loadings, np.array(channels), tuple(names), wald)
 
 
 def _express_in_design(

@@ -29,7 +29,8 @@ def computed(name, compile="auto"):
     model = CASES[name]["model"]
     if model == "oranges-mlm" and statsmodels.__version__.startswith("0.14"):
         pytest.skip("MultivariateLS needs statsmodels 0.15")
-    fitted_by_us = "lsm." in SUITE["models"][model]["python"]
+    # Two runs of a Laplace fit agree only to its search's tolerance, so both ways share one fit.
+    fitted_by_us = "lsm." in SUITE["models"][model]["python"] and not name.startswith("fits/")
     with lsm.options(compile=compile):
         return eval(CASES[name]["python"], scope(model, compile if fitted_by_us else "auto"))
 

@@ -13,6 +13,7 @@ from statsmodels.discrete.truncated_model import HurdleCountModel
 
 import lsmjax as lsm
 from lsmjax import extend
+from lsmjax.model.registry import adapt
 from lsmjax.readers.draw_matrices import side_by_side
 from lsmjax_adapters.bambi.centring import uncentre_intercept
 from tests import responses
@@ -166,6 +167,17 @@ def with_group_predictor():
     return trial_data.from_numpyro(own.by_farm, *arguments, data=data, inputs=own.height_from_age)[
         0
     ]
+
+
+def laplace_fit(formula, **options):
+    return lsm.fit_mixed(formula, DATA, **options)
+
+
+def fitted_curve():
+    data = DATA.assign(rise=np.exp(DATA.x / 2) + DATA.time / 10)
+    return lsm.fit_nonlinear(
+        "rise ~ top * np.exp(rate * x)", data, {"top": "a"}, {"top": 1, "rate": 1}
+    )
 
 
 def with_zeros():
@@ -324,6 +336,17 @@ CASES = {
     "numpyro-with-modes": lambda: ordinal_with_offset()[0],
     "numpyro-mode-and-offset": lambda: ordinal_with_offset()[1],
     "as-written": as_written,
+    "laplace-hurdle": lambda: laplace_fit(
+        "cases ~ a + (1 | g)", family="truncated-poisson", zero="~ x"
+    ),
+    "laplace-hurdle-means": lambda: lsm.lsmeans(CASES["laplace-hurdle"](), "a", integrate=True),
+    "laplace-scaled-cuts": lambda: lsm.lsmeans(
+        laplace_fit("grade ~ a", family="ordinal", dispersion="~ x"), "a", mode="mean.class"
+    ),
+    "laplace-frailty": lambda: (
+        adapt(laplace_fit("time ~ a + (1 | g)", family="cox", event="died"), {}).model
+    ),
+    "laplace-curve": fitted_curve,
     "group-predictor": with_group_predictor,
     "as-written-population": lambda: lsm.lsmeans(
         as_written(), "code", integrate="farm", weights="cells"

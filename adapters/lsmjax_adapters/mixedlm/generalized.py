@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from lsmjax.extend import (
     Design,
     LsmjaxError,
     Model,
-    Sigma,
     TableLike,
     Transform,
     UnsupportedError,
@@ -23,9 +21,9 @@ from lsmjax.extend import (
 from lsmjax.families.convergence import FitProgress, check_progress, is_covariance, row_variances
 from lsmjax.families.events import fitted_event_note
 from lsmjax.families.linear_mixed import SINGULAR_FIT_NOTE
+from lsmjax.families.random_effect_sd import sd_of_random_effects
 from lsmjax.families.separation import SeparationConditions
 from lsmjax.population.mixed_models import FittedRandomTerm, MixedModelPopulation
-from lsmjax.population.new_groups import group_names
 from lsmjax_adapters.mixedlm.design import offset_of, prior_weights_of, read_fixed_effects
 from lsmjax_adapters.mixedlm.dispersion import check_dispersion
 from lsmjax_adapters.mixedlm.effects import read_random_terms
@@ -38,8 +36,6 @@ _REFIT_ADVICE = (
 )
 # An SD below this, on the scale of the link, counts as 0.
 _NEGLIGIBLE_SD = 1e-3
-# Variances that differ by less than this share of the largest are equal but for rounding.
-_EQUAL_VARIANCE_TOLERANCE = 1e-10
 
 
 @register_adapter(GlmerResult)
@@ -74,7 +70,7 @@ def adapt_glmer(fit: Any, data: TableLike | None = None) -> Model:
         weights=prior_weights_of(fit),
         offset=offset_of(fit),
     )
-    model = dataclasses.replace(model, sigma=_sd_of_random_effects(random_terms))
+    model = dataclasses.replace(model, sigma=sd_of_random_effects(random_terms))
     return MixedModelPopulation(random_terms, likelihood.joint_vcov).enable_integration(model)
 
 
@@ -131,14 +127,3 @@ def _is_singular(term: FittedRandomTerm) -> bool:
     root = eigenvectors * np.sqrt(eigenvalues.clip(0))
     smallest_variance = np.linalg.eigvalsh(root.T @ term.covariance_matrix @ root)[0]
     return bool(smallest_variance < _NEGLIGIBLE_SD**2)
-
-
-def _sd_of_random_effects(random_terms: Sequence[FittedRandomTerm]) -> Sigma:
-    """Return the SD of the random effects' sum, for `bias_adjust`, or NaN if it varies by row."""
-    by_term = [
-        row_variances(np.asarray(term.columns), term.covariance_matrix) for term in random_terms
-    ]
-    variances = np.sum(by_term, axis=0)
-    is_constant = np.ptp(variances) <= _EQUAL_VARIANCE_TOLERANCE * variances.max()
-    sd = float(np.sqrt(variances.max())) if is_constant else np.nan
-    return Sigma(sd, groups=" and ".join(group_names(random_terms)))

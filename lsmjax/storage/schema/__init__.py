@@ -6,8 +6,8 @@ new field needs a default, which is what older files get.
 
 Each module here lists the records of the folder of lsmjax that it is named after, and of its
 neighbours: `model.py`, which is a good first read, and `transforms.py`, `uncertainty.py`,
-`likelihood.py`, `formulas.py`, `population.py`, `families.py`, `tracing.py`, `estimands.py`,
-`results.py` and `adapters.py`.
+`likelihood.py`, `formulas.py`, `population.py`, `families.py`, `fitting.py`, `tracing.py`,
+`estimands.py`, `results.py` and `adapters.py`.
 """
 
 from lsmjax.storage.record import Fields, Record, check_known
@@ -15,6 +15,7 @@ from lsmjax.storage.schema import (
     adapters,
     estimands,
     families,
+    fitting,
     formulas,
     likelihood,
     model,
@@ -35,6 +36,7 @@ RECORDS = (
     *formulas.RECORDS,
     *families.RECORDS,
     *population.RECORDS,
+    *fitting.RECORDS,
     *tracing.RECORDS,
     *adapters.RECORDS,
 )
@@ -51,6 +53,7 @@ SAVABLE_RECORDS = tuple(
         "evaluation",
         "posterior-evaluation",
         "gls-fit",
+        "mixed-model-fit",
         "model",
         "design",
         "categories",

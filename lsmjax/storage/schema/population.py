@@ -17,16 +17,17 @@ RECORDS = (
     Record(
         "population",
         "lsmjax.population.mixed_models:MixedModelPopulation",
-        "components=random_terms joint=joint_vcov",
+        "components=random_terms joint=joint_vcov channel_loadings",
         take=lambda population: {
             "random_terms": population.random_terms,
             "joint_vcov": population.evaluate_joint_vcov(),
+            "channel_loadings": population.channel_loadings,
         },
     ),
     Record(
         "component",
         "lsmjax.population.mixed_models:FittedRandomTerm",
-        "name groups codes columns covariance design",
+        "name groups codes columns covariance design effect_names channel",
     ),
     Record(
         "simulated-population",
