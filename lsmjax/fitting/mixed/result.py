@@ -43,7 +43,7 @@ class MixedModelFit:
 
     @property
     def dispersion(self) -> float | None:
-        """The family's dispersion, such as the residual SD. It is None unless all rows share one."""
+        """The dispersion, such as the residual SD. It is None unless all rows share one."""
         fitted = self._fitted
         equation = fitted.find("dispersion")
         if equation is None or fitted.family == "ordinal":
