@@ -16,6 +16,7 @@ nav:
       - models.md
       - formulas.md
       - mixed-models.md
+      - More mixed models: fitting.md
       - repeated-measures.md
       - bayesian.md
       - hand-written.md
