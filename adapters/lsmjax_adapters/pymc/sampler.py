@@ -69,8 +69,14 @@ class PyMCModel:
     @property
     def advice(self) -> str:
         """The sentence with which an error says how to give the model a `pm.Data` value."""
+        names = data_variables(self.model)
+        if not names:
+            return (
+                "To say how an array is made, wrap it as pm.Data('x', ...) in the model, and pass "
+                "inputs=, as in inputs=lambda rows: {'x': rows['dose']}."
+            )
         return (
-            f"To say how a pm.Data variable ({listing(data_variables(self.model))}) is made, pass "
+            f"To say how a pm.Data variable ({listing(names)}) is made, pass "
             "inputs=, as in inputs=lambda rows: {'x': rows['dose']}."
         )
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsmjax.engine.arrays import Array
+from lsmjax.engine.precision import float64
 from lsmjax.tracing.graph import Node, apply_jaxpr, fitted_value
 from lsmjax.tracing.sampler.look_ups import is_distinct
 from lsmjax.tracing.sampler.slices import Branch, NodeSlice, RowPositions
@@ -90,7 +91,9 @@ def _scatter_step(slicer: Slicer, target: NodeSlice) -> ProgramStep | None:
     if node.kind == "scatter":
         return _join_step(slicer, target, parts)
 
-    (zeros,) = apply_jaxpr(jax.make_jaxpr(lambda: jnp.zeros(node.shape, node.dtype))(), [])
+    with float64():  # The node may be in float64, though the user's JAX is not.
+        making_zeros = jax.make_jaxpr(lambda: jnp.zeros(node.shape, node.dtype))()
+    (zeros,) = apply_jaxpr(making_zeros, [])
     increments = _join_step(slicer, target, parts._replace(nodes=(zeros, updates)))
 
     def add(inputs: ProgramInputs, original_rows: Array, *values: Array) -> Array:
