@@ -160,6 +160,7 @@ def _build_model(
         residual_variance=float(fit.s2) if is_classical else None,
         obstacle_to_means=f"the {cov_type} covariance",
         clusters=_sandwich_clusters(fit, cov_type.lower(), len(rows)),
+        sum_of_squares=float(fit.resid_ss),
     )
     return build_absorbing_model(fit_design, reported)
 

@@ -1,4 +1,4 @@
-"""The adapter of pyfixest's `feols`, with or without instruments, and of `fepois`.
+"""The adapter of pyfixest's `feols`, with or without instruments, `fepois` and `feglm`.
 
 pyfixest absorbs the fixed effects that follow `|` in a formula, and so has no estimates of them. It
 keeps the rows that it used but not its design matrix, so the design that is rebuilt here is checked
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyfixest.estimation.api.utils import _AllSampleSentinel
 from pyfixest.estimation.FixestMulti_ import FixestMulti
 from pyfixest.estimation.models.feols_ import Feols
 
@@ -21,15 +22,22 @@ from lsmjax.extend import (
     Model,
     Table,
     TableLike,
+    Term,
+    Terms,
     UnsupportedError,
+    as_frame,
     read_matrix,
     read_spec,
     register_adapter,
     unsupported,
 )
 from lsmjax.families.absorbed import AbsorbingFit, build_absorbing_model, remove_effects
+from lsmjax.families.absorbed_glm import AbsorbingGlm, check_absorbing_glm
+from lsmjax.families.sampling_weights import warn_of_sampling_weights
 
-_LINK_OF_METHOD = {"feols": None, "fepois": "log"}
+_LINK_OF_METHOD = {"feols": None, "fepois": "log", "feglm-logit": "logit", "feglm-probit": "probit"}
+_KNOWN_CLASSES = ("Feols", "Feiv", "Fepois", "Felogit", "Feprobit")
+_REFIT_ADVICE = "Refit with a larger iwls_maxiter= or a smaller iwls_tol=."
 # This captures the variable and the reference level in a term such as `i(year, ref=2)`.
 _REFERENCE_PATTERN = re.compile(r"""\bi\(\s*(\w+)[^()]*?\bref\s*=\s*["']?([^"',)]*)""")
 # pyfixest takes out the effects by iteration, so its predictions are only about this accurate.
@@ -44,7 +52,7 @@ def _refuse_several_fits(fits: Any, data: object = None) -> Model:
 
 @register_adapter(Feols)
 def adapt_fixest(fit: Any, data: TableLike | None = None) -> Model:
-    """Adapt a `feols` or `fepois` fit, with the covariance and the df that it reports.
+    """Adapt a linear, Poisson, logit or probit fit, with the covariance and the df that it reports.
 
     Args:
         fit: The fit.
@@ -61,16 +69,30 @@ def adapt_fixest(fit: Any, data: TableLike | None = None) -> Model:
         design = _read_fixest_design(fit, data, response)
         linear_predictor = response - fit.resid()
     else:
+        # The fit overwrites its response with the working one. Rounding restores exact zeros.
+        response = (np.ravel(fit._Y_hat_response) + np.ravel(fit._u_hat_response)).round(9)
         design = _read_fixest_design(fit, data, None)
         linear_predictor = np.ravel(fit._Y_hat_link)
+        matrix = design.matrix[list(fit._coefnames)].to_numpy()
+        row_weights = np.ones(len(response)) if weights is None else weights
+        glm = AbsorbingGlm(link, matrix, response, linear_predictor, row_weights, effects)
+        check_absorbing_glm(fit._method.partition("-")[0], design, glm, _REFIT_ADVICE)
+    if fit._drop_intercept and not effects:
+        design = _without_intercept(design)
+    if weights is not None:
+        _check_weights(fit, design, response, weights)
     if offset is not None:
         linear_predictor = linear_predictor - offset
     _check_predictions(fit, design, effects, linear_predictor)
 
+    sum_of_squares = None if link else float(np.sum(fit._u_hat**2))
     residual_variance = None
-    if link is None and fit._vcov_type == "iid":
+    if sum_of_squares is not None and fit._vcov_type == "iid":
         small_sample_factor = np.ravel(fit._ssc)[0]
-        residual_variance = float(small_sample_factor * np.sum(fit._u_hat**2) / (fit._N - 1))
+        residual_variance = float(small_sample_factor * sum_of_squares / (fit._N - 1))
+    obstacle_to_means = f"the {fit._vcov_type_detail} covariance"
+    if link is not None:
+        obstacle_to_means = f"a {'Poisson' if link == 'log' else link} fit"
     reported = AbsorbingFit(
         names=[str(name) for name in fit._coefnames],
         coef=np.asarray(fit._beta_hat, dtype=float),
@@ -79,8 +101,9 @@ def adapt_fixest(fit: Any, data: TableLike | None = None) -> Model:
         effects=effects,
         weights=weights,
         residual_variance=residual_variance,
-        obstacle_to_means="a Poisson fit" if link else f"the {fit._vcov_type_detail} covariance",
+        obstacle_to_means=obstacle_to_means,
         clusters=_sandwich_clusters(fit),
+        sum_of_squares=sum_of_squares,
     )
     if fit._weights_type == "fweights":
         rows = dataclasses.replace(design.rows, frequency=weights)
@@ -90,8 +113,9 @@ def adapt_fixest(fit: Any, data: TableLike | None = None) -> Model:
 
 def _check_supported(fit: Any) -> None:
     """Refuse pyfixest's other models, which subclass `Feols`, and fits that hold too little."""
-    is_known_class = type(fit).__name__ in ("Feols", "Feiv", "Fepois")
-    if not is_known_class or fit._method not in _LINK_OF_METHOD:
+    if fit._method == "feglm-gaussian":
+        raise UnsupportedError("Refit this Gaussian feglm with feols, which is the same model.")
+    if type(fit).__name__ not in _KNOWN_CLASSES or fit._method not in _LINK_OF_METHOD:
         raise unsupported(fit)
     if not hasattr(fit, "_data") or not hasattr(fit, "_u_hat"):
         raise LsmjaxError(
@@ -99,6 +123,51 @@ def _check_supported(fit: Any) -> None:
         )
     if not len(fit._coefnames):
         raise LsmjaxError("This fit has only absorbed effects, so there is nothing to compare.")
+
+
+def _check_weights(fit: Any, design: Design, response: np.ndarray, weights: np.ndarray) -> None:
+    """Warn of sampling weights, if the fit's covariance depends on their unit."""
+    remedy = "refit with weights_type='aweights' and vcov='hetero', or with the survey's clusters"
+    if fit._weights_type == "fweights" and fit._vcov_type != "CRV":
+        warn_of_sampling_weights(weights, design.rows, response, keyword="fweights", remedy=remedy)
+    elif fit._method == "fepois" and fit._vcov_type == "iid":
+        pearson_terms = weights * np.ravel(fit._u_hat_response) ** 2 / fit._Y_hat_response
+        warn_of_sampling_weights(
+            weights,
+            design.rows,
+            response,
+            keyword="weights",
+            remedy=remedy,
+            overdispersion=float(pearson_terms.mean()),
+        )
+
+
+def _without_intercept(design: Design) -> Design:
+    """Apply `drop_intercept=True`, which deletes that column and codes the factors as before."""
+    names = design.terms.names
+    if "Intercept" not in names:
+        return design
+    dropped = names.index("Intercept")
+    terms = [
+        Term(term.parts, term.positions - (term.positions > dropped))
+        for term in design.terms.terms
+        if term.parts
+    ]
+    other_names = tuple(name for name in names if name != "Intercept")
+    return dataclasses.replace(design, terms=Terms(tuple(terms), other_names))
+
+
+def _split_sample(fit: Any, data: TableLike) -> TableLike:
+    """Return the rows of the user's frame that `split=` or `fsplit=` gave to this fit."""
+    name = fit._sample_split_var
+    if name is None:
+        return data
+    column = Table(data).column(name)
+    if isinstance(fit._sample_split_value, _AllSampleSentinel):
+        is_in_sample = column.notna()
+    else:
+        is_in_sample = column == fit._sample_split_value
+    return as_frame(data)[is_in_sample.to_numpy(dtype=bool, na_value=False)]
 
 
 def _optional_column(fit: Any, name: str | None) -> np.ndarray | None:
@@ -142,6 +211,7 @@ def _read_fixest_design(fit: Any, data: TableLike | None, response: np.ndarray |
     frame = fit._data
     used_rows = None
     if data is not None:
+        data = _split_sample(fit, data)
         # The fit numbers the rows of the frame that it was given, and keeps only those it used.
         row_count = len(Table(data).index)
         if row_count > fit._data.index.max():

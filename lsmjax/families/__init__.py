@@ -10,6 +10,8 @@ imports an outside library, so stored results open without it. Read `categories.
 - `hazards.py`: the model of a Cox fit, with its checks and its sandwich covariance.
 - `cox_likelihood.py`: the partial likelihood of a Cox model, and its scores.
 - `absorbed.py`: regressions whose fixed effects were absorbed.
+- `absorbed_glm.py`: convergence and separation of a GLM with such effects.
+- `sampling_weights.py`: a survey's weights, where a fit took them for counts or precisions.
 - `linear_mixed.py`: the uncertainty of a linear mixed fit, and whether it converged.
 - `random_effect_sd.py`: the spread of a generalised model's random effects.
 - `convergence.py`: whether a fit reached the maximum of its likelihood.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsmr
 
 from lsmjax.engine.options import check_entries
@@ -46,11 +47,13 @@ class AbsorbingFit:
         df: The degrees of freedom for tests, which may be infinite.
         effects: For each absorbed effect, by name, the code of its level in each row used.
         weights: The prior weights, if there are any.
-        residual_variance: The variance of an error of weight 1, if the covariance is the classical
-            one. Only then does the effects' average have a variance, and are means estimable.
+        residual_variance: The variance of an error of weight 1 as the covariance has it, if that is
+            the classical one. Only then does the effects' average have a variance, and are means
+            estimable.
         obstacle_to_means: Otherwise, what a note calls the covariance or the model, such as
             "the HC1 covariance".
         clusters: For a sandwich, each row's cluster in one column or two, or the row's own number.
+        sum_of_squares: For a linear model, the weighted sum of its squared residuals.
     """
 
     names: Sequence[str]
@@ -62,6 +65,7 @@ class AbsorbingFit:
     residual_variance: float | None
     obstacle_to_means: str
     clusters: np.ndarray | None = None
+    sum_of_squares: float | None = None
 
 
 class _ReportedCoefficients(NamedTuple):
@@ -78,24 +82,32 @@ class _ReportedCoefficients(NamedTuple):
     vcov: np.ndarray
 
 
-def remove_effects(effects: Mapping[str, np.ndarray], columns: np.ndarray) -> np.ndarray:
+def remove_effects(
+    effects: Mapping[str, np.ndarray], columns: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
     """Return the residuals of each column from its regression on the effects' dummies.
 
     Args:
         effects: For each absorbed effect, the code of its level in each row.
         columns: Of shape (rows, columns).
+        weights: A positive weight for each row, if the regression is weighted.
     """
     if not effects:
         return columns
-    unit_dummies = []
+    if weights is None:
+        weights = np.ones(len(columns))
+    scaled_dummies = []
     for levels in effects.values():
         _, codes = np.unique(levels, return_inverse=True)
-        entries = np.bincount(codes)[codes] ** -0.5
-        unit_dummies.append(scipy.sparse.csr_array((entries, (np.arange(len(codes)), codes))))
-    dummies = scipy.sparse.hstack(unit_dummies).tocsr()
+        entries = np.bincount(codes, weights)[codes] ** -0.5
+        scaled_dummies.append(scipy.sparse.csr_array((entries, (np.arange(len(codes)), codes))))
+    dummies = scipy.sparse.hstack(scaled_dummies).tocsr()
+    root_weights = np.sqrt(weights)
+    unit_dummies = scipy.sparse.diags_array(root_weights) @ dummies
     fitted_columns = []
     for column in columns.T:
-        solution, *_ = lsmr(dummies, column, atol=1e-15, btol=1e-15, maxiter=10_000)
+        weighted_column = root_weights * column
+        solution, *_ = lsmr(unit_dummies, weighted_column, atol=1e-15, btol=1e-15, maxiter=10_000)
         fitted_columns.append(dummies @ solution)
     return columns - np.column_stack(fitted_columns)
 
@@ -131,18 +143,49 @@ def build_absorbing_model(
     if fit.effects and fit.residual_variance is not None:
         # The mean over the rows is estimable too, and it gives every row its level.
         estimable_rows += column_means - weights @ estimable_rows / weights.sum()
-    sigma = None
-    if fit.residual_variance is not None and fit.weights is None:
-        sigma = Sigma(math.sqrt(fit.residual_variance), fit.df)
     whole_design = dataclasses.replace(design, terms=terms, null_space=null_space(estimable_rows))
     return whole_design.model(
         Wald(coef, vcov, FixedDf(fit.df), gaps=_find_sandwich_gaps(fit, reported, matrix)),
         link=link,
-        sigma=sigma,
+        sigma=_residual_sd(design.rows, fit, len(reported.columns)),
         offset=offset,
         weights=fit.weights,
         notes=_notes(design, fit),
     )
+
+
+def _residual_sd(rows: Rows, fit: AbsorbingFit, coefficient_count: int) -> Sigma | None:
+    """Return the residual SD of the same regression with a dummy for each absorbed level.
+
+    It owes nothing to the fit's covariance, or to the small-sample factors that scale that. It is
+    None unless the model is linear, and has residual degrees of freedom.
+    """
+    observation_count = rows.count if rows.frequency is None else rows.frequency.sum()
+    residual_df = float(observation_count - coefficient_count - _rank_of_effects(fit.effects))
+    if fit.sum_of_squares is None or residual_df <= 0:
+        return None
+    return Sigma(math.sqrt(fit.sum_of_squares / residual_df), residual_df)
+
+
+def _rank_of_effects(effects: Mapping[str, np.ndarray]) -> int:
+    """Count the effects' free parameters: exactly for two effects, and at most that for more.
+
+    Join two effects' levels whenever they share a row. Each connected set of levels then has one
+    redundant parameter. Each effect gives up as many as it does beside any earlier one.
+    """
+    all_codes = [np.unique(levels, return_inverse=True)[1] for levels in effects.values()]
+    rank = 0
+    for position, codes in enumerate(all_codes):
+        level_count = int(codes.max()) + 1
+        redundant_count = 0
+        for earlier_codes in all_codes[:position]:
+            size = level_count + int(earlier_codes.max()) + 1
+            links = (np.ones(len(codes)), (codes, level_count + earlier_codes))
+            graph = scipy.sparse.csr_array(links, shape=(size, size))
+            set_count, _ = connected_components(graph, directed=False)
+            redundant_count = max(redundant_count, set_count)
+        rank += level_count - redundant_count
+    return rank
 
 
 def _reported_coefficients(

@@ -48,6 +48,20 @@ class SeparationConditions(NamedTuple):
     symptom: str = "the responses are all at one extreme"
 
 
+def response_bounds(
+    matrix: np.ndarray, response: np.ndarray, *, is_binary: bool
+) -> SeparationConditions:
+    """Return the directions in which the likelihood of counts or proportions never falls.
+
+    A response of 0 is fitted best by a linear predictor of minus infinity. If the mean cannot
+    exceed 1, which `is_binary` says, a response of 1 is fitted best by plus infinity.
+    """
+    side = 1.0 * (is_binary & (response == 1)) - (response == 0)
+    if is_binary:
+        return SeparationConditions(matrix, side, symptom="the responses are all 0, or all 1,")
+    return SeparationConditions(matrix, side, symptom="the responses are all 0")
+
+
 def describe_separation(
     design: Design, conditions: SeparationConditions, is_suspect: np.ndarray
 ) -> str:

@@ -29,7 +29,9 @@ LIBRARIES = {
         "lsmjax_adapters.lifelines",
         "CoxPHFitter, WeibullAFTFitter, LogNormalAFTFitter and LogLogisticAFTFitter",
     ),
-    "pyfixest": Library("lsmjax_adapters.pyfixest", "feols and fepois"),
+    "pyfixest": Library(
+        "lsmjax_adapters.pyfixest", "feols, fepois, and feglm with a logit or probit link"
+    ),
     "linearmodels": Library(
         "lsmjax_adapters.linearmodels", "PanelOLS, PooledOLS, IV2SLS and IVLIML"
     ),

@@ -197,3 +197,83 @@ def test_refusals_name_the_cause():
     ]:
         with pytest.raises(lsm.LsmjaxError, match=message):
             lsm.lsmeans(fit, "g", **options)
+
+
+PYFIXEST_OPTIONS = [
+    {"ssc": pf.ssc(k_adj=False)},
+    {"ssc": pf.ssc(k_fixef="none")},
+    {"ssc": pf.ssc(k_fixef="full", G_adj=False), "vcov": {"CRV1": "firm"}},
+    {"vcov": "hetero"},
+    {"fixef_rm": "none"},
+    {"copy_data": False},
+    {"drop_intercept": True},
+]
+
+
+@pytest.mark.parametrize("weights", [None, "aweights", "fweights"])
+def test_no_reporting_option_changes_sigma(weights):
+    data = DATA.assign(w=1 + DATA.year % 2 * (DATA.firm % 5 == 0))
+    data.loc[0, "firm"] = 99  # A singleton, which pyfixest drops by default.
+    weighting = {"weights": "w", "weights_type": weights} if weights else {}
+    rows = data.loc[data.index.repeat(data.w)] if weights == "fweights" else data
+    precisions = rows.w if weights == "aweights" else 1.0
+    dummies = smf.wls("y ~ g + x + C(firm) + C(year)", rows, weights=precisions).fit()
+    wanted = lsm.lsmeans(dummies, "g").effect_size().predict()
+    formula = "y ~ g + x | firm + year"
+    fits = [pf.feols(formula, data.copy(), **weighting, **options) for options in PYFIXEST_OPTIONS]
+    fits.append(pf.feols(formula, data, **weighting).vcov({"CRV1": "year"}))
+    for fit in fits:
+        np.testing.assert_allclose(lsm.lsmeans(fit, "g").effect_size().predict(), wanted, 1e-5)
+        assert against_first(fit).se.item() == pytest.approx(fit.se().iloc[0])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("options", [{}, {"debiased": False}, {"cov_type": "robust"}])
+def test_no_reporting_option_of_linearmodels_changes_sigma(weighted, options):
+    panel = PANEL.dropna().assign(w=lambda rows: rows.w / rows.w.mean() if weighted else 1.0)
+    for terms, model in {
+        "+ C(firm)": PanelOLS.from_formula("y ~ 1 + g + x + EntityEffects", panel, weights=panel.w),
+        "": IV2SLS.from_formula("y ~ 1 + g + x", panel, weights=panel.w),
+    }.items():
+        dummies = smf.wls(f"y ~ g + x {terms}", ROWS, weights=panel.w.to_numpy()).fit()
+        sizes = lsm.lsmeans(model.fit(**options), "g", data=panel).effect_size()
+        np.testing.assert_allclose(
+            sizes.predict(), lsm.lsmeans(dummies, "g").effect_size().predict()
+        )
+
+
+@pytest.mark.parametrize("keyword", ["split", "fsplit"])
+@pytest.mark.parametrize("formula", ["y ~ g + x", "y ~ g + I(z - z.mean()) + x | firm"])
+def test_a_split_fit_takes_the_whole_frame_or_its_own_part(keyword, formula):
+    data = DATA.set_axis(DATA.index[::-1] + 7)
+    for fit in pf.feols(formula, data, **{keyword: "post"}).to_list():
+        part = data[data.post == fit._sample_split_value] if fit._N < 100 else data
+        wanted = lsm.lsmeans(pf.feols(formula, part), "g", data=part).summary()
+        for given in (data, part):
+            same_numbers(lsm.lsmeans(fit, "g", data=given).summary(), wanted)
+
+
+@pytest.mark.parametrize(("method", "response"), [(pf.feols, "y"), (pf.fepois, "n")])
+def test_drop_intercept_gives_the_fits_predictions(method, response):
+    fit = method(f"{response} ~ g + x", DATA, drop_intercept=True)
+    *levels, slope = fit.coef()
+    means = lsm.lsmeans(fit, "g", at={"x": 2})
+    np.testing.assert_allclose(means.predict(), 2 * slope + np.array([0, *levels]))
+    assert means.summary().se[0] == pytest.approx(2 * fit.se().iloc[-1])
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+@pytest.mark.parametrize("effects", [False, True])
+def test_feglm_agrees_with_a_glm(family, effects):
+    data = ROWS.assign(event=(ROWS.q > ROWS.q.median()) * 1)
+    formula = "event ~ g + z" + " | year" * effects
+    fit = pf.feglm(formula, data, family, ssc=pf.ssc(k_adj=False), iwls_tol=1e-12)
+    link = sm.families.links.Logit() if family == "logit" else sm.families.links.Probit()
+    glm = smf.glm(formula.replace("| year", "+ C(year)"), data, family=sm.families.Binomial(link))
+    found, wanted = (lsm.lsmeans(model, "g") for model in (fit, glm.fit()))
+    if effects:
+        found, wanted = found.pairs(), wanted.pairs()
+    columns = ["estimate", "se", "df"]
+    np.testing.assert_allclose(
+        found.summary(type="response")[columns], wanted.summary(type="response")[columns], 1e-4
+    )

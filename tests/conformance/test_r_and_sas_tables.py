@@ -12,6 +12,7 @@ from scipy import stats
 import lsmjax as lsm
 from tests.conformance.check import fit_model, mismatch
 
+pytestmark = pytest.mark.filterwarnings("error::lsmjax.LsmjaxWarning")
 FOLDER = Path(__file__).parent
 SUITE = json.loads((FOLDER / "cases.json").read_text())
 CASES = {case["id"]: case for case in SUITE["cases"]}

@@ -6,7 +6,7 @@ from lifelines import LogLogisticAFTFitter, LogNormalAFTFitter, WeibullAFTFitter
 
 from lsmjax.extend import LsmjaxError, Model, TableLike, register_adapter
 from lsmjax.families.convergence import check_conditioning
-from lsmjax_adapters.lifelines.covariance import parametric_wald, warn_of_censored_cells
+from lsmjax_adapters.lifelines.covariance import check_parametric_maximum, parametric_wald
 from lsmjax_adapters.lifelines.design import read_parameter_design
 from lsmjax_adapters.lifelines.fitted_data import select_fitted_rows
 
@@ -34,6 +34,6 @@ def adapt_accelerated_failure(fit: Any, data: TableLike | None = None) -> Model:
             "redundant terms, empty cells or unused categories, and refit."
         )
     check_conditioning(design, _MAX_CONDITION)
-    warn_of_censored_cells(fit, frame, design)
+    check_parametric_maximum(fit, frame, design)
     uncertainty, notes = parametric_wald(fit, frame, parameter, columns)
     return design.model(uncertainty, link="log", notes=[f"The response is {meaning}", *notes])

@@ -10,10 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from lifelines.utils import CensoringType
+from autograd import value_and_grad
+from autograd.misc import flatten
+from lifelines.utils import CensoringType, DataframeSlicer
 
 from lsmjax.extend import Design, LsmjaxError, Wald, silenced_warnings, warn
-from lsmjax.families.convergence import FitProgress, check_progress, design_matrix_of
+from lsmjax.families.convergence import (
+    FitProgress,
+    check_progress,
+    design_matrix_of,
+    newton_step_length,
+)
 from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.lifelines.dummies import add_missing_dummies
 from lsmjax_adapters.lifelines.fitted_data import column_or_default
@@ -21,6 +28,7 @@ from lsmjax_adapters.lifelines.fitted_data import column_or_default
 _WEIGHTED_SANDWICH_NOTE = (
     "The sandwich is computed afresh, as lifelines' leaves the weights out of the scores"
 )
+_REFIT_ADVICE = "Refit with tighter tolerances, as with fit_options={'ftol': 1e-12, 'gtol': 1e-6}."
 # The time that lifelines puts in place of an interval's infinite upper end.
 _INFINITE_TIME = 1e25
 
@@ -77,10 +85,11 @@ def warn_if_penalized(fitter: Any) -> None:
         )
 
 
-def warn_of_censored_cells(fitter: Any, frame: pd.DataFrame, design: Design) -> None:
-    """Warn of a cell in which every time is censored, so that its estimate is infinite in truth.
+def check_parametric_maximum(fitter: Any, frame: pd.DataFrame, design: Design) -> None:
+    """Warn of a cell in which every time is censored, or of a fit that stopped short.
 
-    Convergence needs no check, since lifelines itself refuses a fit that does not converge.
+    lifelines refuses a fit whose optimiser fails, but a loose tolerance lets that succeed early.
+    Neither check is made of a penalized fit, or with data that lack the outcomes.
     """
     if is_penalized(fitter):
         return
@@ -97,8 +106,37 @@ def warn_of_censored_cells(fitter: Any, frame: pd.DataFrame, design: Design) -> 
     if "Intercept" not in design.terms.names:  # A Cox model's is in its baseline.
         matrix = np.column_stack([matrix, np.ones(len(matrix))])
     conditions = SeparationConditions(matrix, signs, symptom="every time is censored")
-    all_rows_suspect = FitProgress(0, np.inf)
-    check_progress(type(fitter).__name__, design, all_rows_suspect, lambda: conditions)
+    # The infinite variance has every row searched for separation.
+    progress = FitProgress(_distance_from_maximum(fitter, frame, times), np.inf)
+    check_progress(type(fitter).__name__, design, progress, lambda: conditions, _REFIT_ADVICE)
+
+
+def _distance_from_maximum(fitter: Any, frame: pd.DataFrame, times: _CensoredTimes) -> float:
+    """Return the next Newton step in SEs; or 0 unless the rows give the fit's own likelihood."""
+    parameter_names = fitter.params_.index.unique(0)
+    estimate, unflatten = flatten(
+        {name: fitter.params_[name].to_numpy() for name in parameter_names}
+    )
+    try:
+        weights = column_or_default(frame, fitter.weights_col, 1)
+        entries = column_or_default(frame, fitter.entry_col, 0)
+        rows = add_missing_dummies(frame, fitter.params_.index.get_level_values(-1))
+        if fitter.strata:
+            rows = rows.set_index(fitter.strata)
+        with silenced_warnings():  # The fit has given them already.
+            regressors = DataframeSlicer(fitter.regressors.transform_df(rows))
+            mean_loss, gradient = value_and_grad(fitter._neg_likelihood)(
+                estimate, (times.lower, times.upper), times.is_exact, weights, entries, regressors
+            )
+    except Exception:  # The data may lack columns, and lifelines and formulaic raise anything.
+        return 0.0
+    if not np.isclose(-mean_loss * weights.sum(), fitter.log_likelihood_, rtol=1e-8):
+        return 0.0
+    gradients = unflatten(gradient)
+    score = -weights.sum() * np.concatenate([gradients[name] for name in parameter_names])
+    distance = newton_step_length(score, fitter.variance_matrix_.to_numpy())
+    # Under a sandwich the weights may have any unit, which must not set that of the distance.
+    return float(distance / np.sqrt(weights.mean())) if fitter.robust else distance
 
 
 def sandwich_not_rebuilt_error() -> LsmjaxError:

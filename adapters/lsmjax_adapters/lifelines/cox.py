@@ -17,11 +17,11 @@ from lsmjax.families.hazards import (
     hazard_sandwich,
 )
 from lsmjax_adapters.lifelines.covariance import (
+    check_parametric_maximum,
     is_penalized,
     parametric_wald,
     sandwich_not_rebuilt_error,
     warn_if_penalized,
-    warn_of_censored_cells,
 )
 from lsmjax_adapters.lifelines.design import read_parameter_design
 from lsmjax_adapters.lifelines.fitted_data import (
@@ -50,7 +50,7 @@ def adapt_proportional_hazards(fit: Any, data: TableLike | None = None) -> Model
     check_hazard_design(design, strata)
     has_parametric_baseline = fitter.params_.index.nlevels > 1
     if has_parametric_baseline:
-        warn_of_censored_cells(fitter, frame, design)
+        check_parametric_maximum(fitter, frame, design)
         uncertainty, notes = parametric_wald(fitter, frame, _LOG_HAZARD, columns)
         model = build_hazard_model(design, uncertainty, strata, None)
         return dataclasses.replace(model, notes=(*model.notes, *notes))

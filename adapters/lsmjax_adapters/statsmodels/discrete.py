@@ -21,10 +21,10 @@ from lsmjax.extend import (
     as_transform,
     register_adapter,
 )
-from lsmjax.families.separation import SeparationConditions
+from lsmjax.families.separation import SeparationConditions, response_bounds
 from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset, success_notes
-from lsmjax_adapters.statsmodels.likelihood import read_likelihood_wald, response_bounds
+from lsmjax_adapters.statsmodels.likelihood import read_likelihood_wald
 from lsmjax_adapters.statsmodels.named_sandwich import apply_named_sandwich
 from lsmjax_adapters.statsmodels.results import (
     is_from_statsmodels,

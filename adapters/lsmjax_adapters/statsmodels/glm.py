@@ -22,6 +22,7 @@ from lsmjax.extend import (
     register_adapter,
 )
 from lsmjax.families.convergence import MAX_CONVERGED_DISTANCE, check_progress
+from lsmjax.families.sampling_weights import warn_of_sampling_weights
 from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
@@ -110,6 +111,8 @@ def adapt_glm(fit: Any, data: TableLike | None = None, vcov: str | None = None) 
     is_exact = exact_fit is not None
     scale = 0.0 if is_exact else dispersion.value
     _check_convergence(underlying, design, weights, scale)
+    has_sandwich = vcov is not None or is_robust(results)
+    _check_weights(underlying, design, row_mask, dispersion, has_sandwich=has_sandwich)
 
     repair = _repair_covariance(results, dispersion, frequency, row_mask, is_exact=is_exact)
     uncertainty = read_wald(
@@ -226,6 +229,50 @@ def _check_convergence(results: Any, design: Design, weights: np.ndarray, scale:
             "fit(wls_method='pinv') and more iterations, or without the redundant terms."
         )
     check_progress("GLM", design, progress, bounds)
+
+
+def _check_weights(
+    results: Any,
+    design: Design,
+    row_mask: np.ndarray,
+    dispersion: _Dispersion,
+    *,
+    has_sandwich: bool,
+) -> None:
+    """Warn of sampling weights that were given in a way that makes the SEs depend on their unit.
+
+    Args:
+        results: The results of the fit that was really made.
+        design: The design of the rows that have weight.
+        row_mask: Which of the fit's rows those are.
+        dispersion: The fit's dispersion.
+        has_sandwich: Whether the table's covariance is a sandwich.
+    """
+    model = results.model
+    response = model.endog[row_mask]
+    if results.cov_type.lower() != "cluster":
+        warn_of_sampling_weights(
+            np.asarray(model.freq_weights)[row_mask],
+            design.rows,
+            response,
+            keyword="freq_weights",
+            remedy="refit with them as var_weights, and pass vcov='HC0' to lsmeans",
+        )
+    precisions = np.asarray(model.var_weights)[row_mask]
+    if dispersion.is_estimated or has_sandwich or (precisions == 1).all():
+        return
+    mean = results.mu[row_mask]
+    with np.errstate(all="ignore"):
+        pearson_terms = precisions * (response - mean) ** 2 / model.family.variance(mean)
+        overdispersion = float(pearson_terms.mean() / dispersion.value)
+    warn_of_sampling_weights(
+        precisions,
+        design.rows,
+        response,
+        keyword="var_weights",
+        remedy="pass vcov='HC0' to lsmeans",
+        overdispersion=overdispersion,
+    )
 
 
 def _repair_covariance(

@@ -21,7 +21,7 @@ from lsmjax.families.convergence import (
     newton_step_length,
     row_variances,
 )
-from lsmjax.families.separation import SeparationConditions
+from lsmjax.families.separation import SeparationConditions, response_bounds
 from lsmjax_adapters.statsmodels.covariance import (
     check_fit_conditioning,
     read_wald,
@@ -165,20 +165,6 @@ def was_interrupted(results: Any) -> bool:
     has_converged = record.get("converged", getattr(results, "converged", True))
     is_newton = str(method).lower() in ("newton", "irls", "pirls")
     return is_newton and not has_converged and step_count < _ENOUGH_NEWTON_STEPS
-
-
-def response_bounds(
-    matrix: np.ndarray, response: np.ndarray, *, is_binary: bool
-) -> SeparationConditions:
-    """Return the directions in which the likelihood of counts or proportions never falls.
-
-    A response of 0 is fitted best by a linear predictor of minus infinity. If the mean cannot
-    exceed 1, which `is_binary` says, a response of 1 is fitted best by plus infinity.
-    """
-    side = 1.0 * (is_binary & (response == 1)) - (response == 0)
-    if is_binary:
-        return SeparationConditions(matrix, side, symptom="the responses are all 0, or all 1,")
-    return SeparationConditions(matrix, side, symptom="the responses are all 0")
 
 
 def family_bounds(

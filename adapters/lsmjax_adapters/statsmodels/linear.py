@@ -20,6 +20,7 @@ from statsmodels.genmod.families import Gaussian
 from statsmodels.regression.linear_model import OLS, WLS
 
 from lsmjax.extend import Design, FixedDf, Model, Sigma, TableLike, Wald, register_adapter
+from lsmjax.families.sampling_weights import warn_of_sampling_weights
 from lsmjax_adapters.statsmodels.conditioning import in_working_basis
 from lsmjax_adapters.statsmodels.covariance import (
     check_rank,
@@ -65,6 +66,16 @@ def adapt_least_squares(fit: Any, data: TableLike | None = None, vcov: str | Non
     design = read_fit_design(results.model, data, row_mask=row_mask)
     results, design = in_working_basis(results, design)
     check_rank(design, results.model.rank)
+
+    if weights is not None and has_fixed_scale(results) and vcov is None:
+        warn_of_sampling_weights(
+            weights,
+            design.rows,
+            results.model.endog[row_mask],
+            keyword="weights",
+            remedy="refit without the fixed scale, and pass vcov='HC0' to lsmeans",
+            overdispersion=float(results.ssr / len(weights) / results.cov_kwds["scale"]),
+        )
 
     residual_df = _residual_df(results, design)
     if _needs_solving_again(results, design, residual_df):

@@ -7,6 +7,7 @@ the count part, truncated at zero, gives its size.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -34,10 +35,12 @@ from lsmjax.extend import (
 from lsmjax.families.convergence import (
     FitProgress,
     check_progress,
+    design_matrix_of,
     newton_step_length,
     row_variances,
 )
 from lsmjax.families.counts import CountDistribution, HurdleMean, TruncatedMean
+from lsmjax.families.separation import SeparationConditions
 from lsmjax_adapters.statsmodels.covariance import warn_of_uncorrected_sandwich
 from lsmjax_adapters.statsmodels.design import read_fit_design, read_offset
 from lsmjax_adapters.statsmodels.gaps import find_gaps
@@ -99,7 +102,7 @@ def adapt_truncated(fit: Any, data: TableLike | None = None, mode: str | None = 
     design = read_fit_design(
         model, data, row_mask=row_mask, matrix=model.data.exog, with_response=False
     )
-    part = _read_part(results, design)
+    part = _read_part(results, design, np.asarray(model.data.endog)[row_mask])
     offset = read_offset(model)
 
     is_untruncated = model.truncation < 0
@@ -127,12 +130,14 @@ def adapt_hurdle(fit: Any, data: TableLike | None = None, mode: str | None = Non
     mode = choose("mode", mode, _HURDLE_NOTES_BY_MODE)
     design = read_fit_design(results.model, data, with_response=False)
 
+    counts = np.asarray(results.model.endog)
+
     # The two parts are fitted apart, so a mode needs only its own to be sound.
     parts = []
     if mode in ("response", "zero"):
-        parts.append(_read_part(unwrap_results(results.results_zero), design, prefix="zm_"))
+        parts.append(_read_part(unwrap_results(results.results_zero), design, counts, prefix="zm_"))
     if mode != "zero":
-        parts.append(_read_part(unwrap_results(results.results_count), design))
+        parts.append(_read_part(unwrap_results(results.results_count), design, counts))
     uncertainty = Wald(
         np.concatenate([part.wald.coef for part in parts]),
         scipy.linalg.block_diag(*(part.wald.vcov for part in parts)),
@@ -152,8 +157,15 @@ def adapt_hurdle(fit: Any, data: TableLike | None = None, mode: str | None = Non
     return _nonlinear_mean_model(design, uncertainty, parts, mean, note, offset=None)
 
 
-def _read_part(results: Any, design: Design, prefix: str = "") -> _CountPart:
-    """Read and check the fit of one part. `prefix` goes before the names of its parameters."""
+def _read_part(results: Any, design: Design, counts: np.ndarray, prefix: str = "") -> _CountPart:
+    """Read and check the fit of one part.
+
+    Args:
+        results: The part's unwrapped results.
+        design: The whole fit's design.
+        counts: The response in each of the design's rows.
+        prefix: What goes before the names of the part's parameters.
+    """
     require_full_rank(results, design.null_space)
     warn_of_uncorrected_sandwich(results)
     # A negative binomial has the variance mu + alpha mu^power. A Poisson has no such power.
@@ -162,8 +174,8 @@ def _read_part(results: Any, design: Design, prefix: str = "") -> _CountPart:
     if power is not None:
         width += 1
     coef = read_parameters(results, (width,))
+    _check_part(results, design, coef, counts)
     vcov = read_covariance(results)
-    _check_part(results, design, coef)
 
     names = list(design.terms.names)
     if power:
@@ -175,20 +187,44 @@ def _read_part(results: Any, design: Design, prefix: str = "") -> _CountPart:
     )
 
 
-def _check_part(results: Any, design: Design, coef: np.ndarray) -> None:
-    """Warn if a part's fit stopped short, or leaves some rows' means undetermined."""
+def _separation_conditions(model: Any, design: Design, counts: np.ndarray) -> SeparationConditions:
+    """Return the directions in which a part's likelihood never falls.
+
+    The part for zeros is a binary model. In a truncated part, the lowest count that can be seen is
+    fitted best by a log mean of minus infinity.
+    """
+    matrix = design_matrix_of(design)
+    if not hasattr(model, "truncation"):
+        signs = np.where(counts > 0, 1.0, -1.0)
+        symptom = "the counts are all on one side of the hurdle, as when a group has no zeros,"
+        return SeparationConditions(matrix, signs, symptom=symptom)
+    rows = np.flatnonzero(counts > model.truncation)
+    lowest = int(model.truncation) + 1
+    signs = -1.0 * (counts[rows] == lowest)
+    symptom = f"the counts above {model.truncation} are all {lowest}"
+    return SeparationConditions(matrix[rows], signs, rows, symptom)
+
+
+def _check_part(results: Any, design: Design, coef: np.ndarray, counts: np.ndarray) -> None:
+    """Warn if a part's fit is separated, stopped short, or leaves some means undetermined."""
     model = results.model
+    name = "truncated count" if hasattr(model, "truncation") else "hurdle"
+    conditions = functools.partial(_separation_conditions, model, design, counts)
+    if results.normalized_cov_params is None:
+        check_progress(name, design, FitProgress(np.nan, usable=False), conditions, _REFIT_ADVICE)
+        return
     model_based_vcov = np.asarray(results.normalized_cov_params)
     # statsmodels' own score of a truncated negative binomial takes p to be 2.
     with np.errstate(all="ignore"):
         score = approx_fprime(coef, model.loglike, centered=True)
         distance = newton_step_length(score, model_based_vcov)
-    progress = FitProgress(distance, interrupted=was_interrupted(results))
-    name = "truncated count" if hasattr(model, "truncation") else "hurdle"
-    check_progress(name, design, progress, None, _REFIT_ADVICE)
+    coef_vcov = model_based_vcov[: design.rank, : design.rank]
+    variances = row_variances(design_matrix_of(design), coef_vcov)
+    progress = FitProgress(distance, variances, was_interrupted(results))
+    is_at_maximum = check_progress(name, design, progress, conditions, _REFIT_ADVICE)
 
-    variances = row_variances(model.exog, model_based_vcov[: design.rank, : design.rank])
-    if not variances.max() < _MAX_LOG_MEAN_VARIANCE:
+    has_warned = not is_at_maximum and np.isfinite(distance)
+    if not has_warned and not row_variances(model.exog, coef_vcov).max() < _MAX_LOG_MEAN_VARIANCE:
         warn(
             f"This fit's {name} part is all but undetermined for some rows, as when a group has no "
             "zeros, or only the lowest count. Merge or drop that group, or fit fewer terms."

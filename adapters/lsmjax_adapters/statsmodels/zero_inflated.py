@@ -31,10 +31,11 @@ from lsmjax.extend import (
 )
 from lsmjax.families.convergence import FitProgress, check_progress, row_variances
 from lsmjax.families.counts import ZeroInflatedMean
+from lsmjax.families.separation import response_bounds
 from lsmjax_adapters.statsmodels.design import find_data, read_fit_design, read_offset
 from lsmjax_adapters.statsmodels.gaps import find_gaps
 from lsmjax_adapters.statsmodels.information import covariance_from_loglike, covariance_from_scores
-from lsmjax_adapters.statsmodels.likelihood import check_maximum, require_full_rank, response_bounds
+from lsmjax_adapters.statsmodels.likelihood import check_maximum, require_full_rank
 from lsmjax_adapters.statsmodels.results import read_parameters, unwrap_results
 from lsmjax_adapters.statsmodels.second_design import read_second_design
 

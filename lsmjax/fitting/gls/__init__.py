@@ -8,6 +8,7 @@ Read `fit.py` first. The other files follow in the order in which a fit passes t
     fit.py: `fit_gls`, which checks its arguments and tries each structure in turn.
     visits.py: Reading each row's subject and visit from the data.
     visit_order.py: Listing text visits in tables in order of time.
+    unattended.py: Warning of a visit that nobody attended, where lags are counted.
     subjects.py: Arranging the rows by subject, as the likelihood takes them.
     estimation.py: Maximizing the likelihood of one structure.
     result.py: `GlsFit`, which the user gets.

@@ -18,6 +18,7 @@ from lsmjax.engine.options import check_entries
 from lsmjax.fitting.gls.estimation import NoFitError, RepeatedFit, fit_structure
 from lsmjax.fitting.gls.result import GlsFit
 from lsmjax.fitting.gls.subjects import SubjectLayout, arrange_subjects
+from lsmjax.fitting.gls.unattended import warn_of_unattended_visits
 from lsmjax.fitting.gls.visit_order import with_visits_in_order
 from lsmjax.fitting.gls.visits import (
     Visits,
@@ -45,6 +46,7 @@ from lsmjax.model.data_frames import Table, TableLike
 Covariance: TypeAlias = StructureName | CovarianceFunction
 
 # The one structure that needs no `time=`.
+_USER_DEFINED = "user-defined"
 _COMPOUND_SYMMETRY = "compound-symmetry"
 # Every built-in structure, under its TYPE= in PROC MIXED.
 _STRUCTURE_BY_SAS_TYPE: dict[str, StructureName] = {
@@ -124,7 +126,21 @@ def fit_gls(
     # A mistake in a function is reported even if an earlier candidate converges.
     checked_candidates = [_check_candidate(candidate, visits, start) for candidate in candidates]
     formula_text = formula if isinstance(formula, str) else None
-    return _fit_first_that_converges(checked_candidates, model_design, visits, reml, formula_text)
+    fit = _fit_first_that_converges(checked_candidates, model_design, visits, reml, formula_text)
+    if _counts_lags(fit._structure, visits):
+        warn_of_unattended_visits(table.column(visits.labels.name), visits)
+    return fit
+
+
+def _counts_lags(structure_name: str, visits: Visits) -> bool:
+    """Tell whether a fitted structure would differ if a visit without rows had kept its place.
+
+    Ante-dependence would not, as each step between visits has its own correlation. Nor would a
+    user's function that is given the visits' own numbers, and not their positions.
+    """
+    if structure_name == _USER_DEFINED:
+        return visits.labels.dtype.kind not in "iuf"
+    return structure_name.startswith(("ar1", "toeplitz"))
 
 
 def _read_candidates(
@@ -278,7 +294,7 @@ def _fit_first_that_converges(
     data, log_jacobian = _standardize_weighted(model_design)
     rejected: list[tuple[str, str]] = []
     for candidate in candidates:
-        name = candidate if isinstance(candidate, str) else "user-defined"
+        name = candidate if isinstance(candidate, str) else _USER_DEFINED
         candidate_visits = visits
         if candidate == _COMPOUND_SYMMETRY and SPATIAL in candidates:
             # Coordinates may be as many as the rows, and compound symmetry has no use for them.

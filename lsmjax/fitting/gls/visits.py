@@ -6,7 +6,7 @@
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -223,10 +223,16 @@ def _order_visits(column: pd.Series, needs_order: bool) -> tuple[np.ndarray, pd.
 
 def order_by_number(labels: pd.Index) -> np.ndarray | None:
     """Return the argsort of labels like "Week 2" and "Week 10"; None unless only that differs."""
+    numbers = number_in_labels(labels)
+    return None if numbers is None else np.argsort(numbers)
+
+
+def number_in_labels(labels: Iterable[object]) -> np.ndarray | None:
+    """Return the number in each label such as "Week 2"; None unless only that differs."""
     numbers = []
     affixes = set()
     for label in labels:
-        match = re.fullmatch(_NUMBERED_LABEL, label)
+        match = re.fullmatch(_NUMBERED_LABEL, label) if isinstance(label, str) else None
         if match is None:
             return None
         prefix, number, suffix = match.groups()
@@ -234,7 +240,7 @@ def order_by_number(labels: pd.Index) -> np.ndarray | None:
         affixes.add((prefix, suffix))
     if len(affixes) > 1:
         return None
-    return np.argsort(numbers)
+    return np.array(numbers)
 
 
 def describe_unseen_pairs(visits: Visits) -> str | None:
