@@ -134,7 +134,11 @@ def _measure_progress(fit: AbsorbingGlm) -> FitProgress:
     for codes in fit.effects.values():
         _, level = np.unique(codes, return_inverse=True)
         row_variance += 1 / np.bincount(level, information)[level]
-    return FitProgress(newton_step_length(row_scores @ within, vcov), row_variance)
+    # Overdispersion, as of trade flows in dollars or of large weights, widens the true SEs.
+    pearson_terms = row_scores**2 / information
+    dispersion = max(1.0, float(np.median(pearson_terms)))
+    distance = newton_step_length(row_scores @ within, vcov) / np.sqrt(dispersion)
+    return FitProgress(distance, row_variance * dispersion)
 
 
 def _effect_columns(fit: AbsorbingGlm) -> list[np.ndarray]:

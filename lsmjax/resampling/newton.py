@@ -70,11 +70,13 @@ class Refits(NamedTuple):
         coef: Their parameters, of shape (resamples, parameters).
         sigma_ratio: Each one's residual SD over the fit's.
         outcome: Each one's `Outcome`, as an integer.
+        total_ratio: For a mixed model, each one's total SD over the fit's, or NaN if unknown.
     """
 
     coef: np.ndarray
     sigma_ratio: np.ndarray
     outcome: np.ndarray
+    total_ratio: np.ndarray | None = None
 
 
 class _LikelihoodDerivatives(NamedTuple):

@@ -21,8 +21,11 @@ from lsmjax.uncertainty.replicates import Replicates
 from lsmjax.uncertainty.resampling_scheme import ResamplingScheme
 
 # A function that refits one resample. It takes how often each row was drawn. It returns the
-# parameters and the residual SD over the fit's, or else the way in which the refit failed.
-Refit: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float] | Outcome]
+# parameters, the residual SD over the fit's and, for a mixed model, the total SD over the fit's.
+# Or else it returns the way in which the refit failed.
+Refit: TypeAlias = Callable[
+    [np.ndarray], tuple[np.ndarray, float] | tuple[np.ndarray, float, float] | Outcome
+]
 
 # If more than this share of the resamples fail, limits may be too narrow, which gets a warning.
 _FAILURE_SHARE_TO_WARN = 0.05
@@ -116,6 +119,11 @@ def bootstrapped(
         resampling=resampling,
         numbers=numbers[usable].astype(float),
     )
+    sigma = model.sigma
+    if sigma is not None and sigma.total is not None and refits.total_ratio is not None:
+        anchor_ratios = np.r_[1, refits.total_ratio[count:]]
+        total = sigma.total.resampled(refits.total_ratio[usable], anchor_ratios)
+        model = dataclasses.replace(model, sigma=dataclasses.replace(sigma, total=total))
     return attach_replicates(model, replicates, refits.sigma_ratio[usable])
 
 
@@ -131,10 +139,12 @@ def _refit_one_at_a_time(
         parameter_count: How many parameters a refit returns.
     """
     count = len(numbers)
+    total_ratio = np.full(count, np.nan)
     refits = Refits(
         coef=np.zeros((count, parameter_count)),
         sigma_ratio=np.ones(count),
         outcome=np.full(count, Outcome.CONVERGED.value),
+        total_ratio=total_ratio,
     )
     with progress_bar(count, "Refits") as advance:
         for position, number in enumerate(numbers):
@@ -143,7 +153,9 @@ def _refit_one_at_a_time(
             if isinstance(result, Outcome):
                 refits.outcome[position] = result
             else:
-                refits.coef[position], refits.sigma_ratio[position] = result
+                refits.coef[position], refits.sigma_ratio[position] = result[:2]
+                if len(result) == 3:
+                    total_ratio[position] = result[2]
             advance(1)
     return refits
 

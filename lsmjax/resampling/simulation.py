@@ -123,10 +123,8 @@ class _Simulation(Population):
 
         if model.sigma is not None and model.sigma.total is not None:
             # A mixed model's total SD is estimated on other df than its residual SD.
-            total = model.sigma.total
-            if np.isfinite(total.df):
-                total_draws = total.value * _draw_sd_ratios(rng, total.df, self.count)
-                total = dataclasses.replace(total, value=total_draws)
+            total_ratios = _draw_sd_ratios(rng, model.sigma.total.df, self.count)
+            total = model.sigma.total.resampled(total_ratios, anchor_ratios=np.ones(1))
             model = dataclasses.replace(model, sigma=dataclasses.replace(model.sigma, total=total))
 
         replicates = Replicates(

@@ -72,23 +72,19 @@ class Replicates(Draws):
     def own_sigma(self, sigma: Sigma) -> Sigma:
         """Return the residual SD with the fit's own value, or else the median, for its draws."""
         median_sigma = sigma.at_median()
-        if not np.ndim(sigma.value) or self.sigmas is None:
+        if sigma.of_model is not None:
+            of_model = self.own_sigma(sigma.of_model)
+            median_sigma = dataclasses.replace(median_sigma, of_model=of_model)
+        if not np.ndim(sigma.value) or self.sigmas is None or sigma.anchors is not None:
             return median_sigma
-        total = None
-        if sigma.total is not None and sigma.between is not None:
-            fitted_total = np.sqrt(self.sigmas[0] ** 2 + np.median(sigma.between))
-            total = Sigma(float(fitted_total), sigma.total.df)
-        return dataclasses.replace(
-            median_sigma,
-            value=float(sigma.given_residual(self.sigmas)[0]),
-            total=total,
-            of_model=None if sigma.of_model is None else self.own_sigma(sigma.of_model),
-        )
+        return dataclasses.replace(median_sigma, value=float(self.sigmas[0]))
 
     def with_sigma(self, sigma: Sigma) -> Self:
         """Return the draws and the anchors with the residual SD as a last parameter."""
-        if np.ndim(sigma.value) and self.sigmas is not None:
-            anchor_sigmas = sigma.given_residual(self.sigmas)
+        if sigma.anchors is not None:
+            anchor_sigmas = sigma.anchors
+        elif np.ndim(sigma.value) and self.sigmas is not None:
+            anchor_sigmas = self.sigmas
         else:
             anchor_sigmas = np.full(len(self.anchors), np.median(sigma.value))
         return super().with_sigma(sigma)._with_anchor_column(anchor_sigmas)

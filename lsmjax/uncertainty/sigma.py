@@ -37,6 +37,8 @@ class Sigma:
             observation is taken to lie in one of those.
         total: The SD of a new subject's observation, with its own df or draws. If it is None,
             `between` gives it. Its value is NaN if it is unknown.
+        anchors: For a total SD whose `value` holds refits or simulations, the fit's own estimate
+            and then any jackknife's. The replicates themselves keep those of the residual SD.
         between_subject_change: A change in the coefficients that moves the contrasts between
             subjects and no others, if the model has random effects and a design.
         choice: What the user gave as `sigma=`: "residual", "total", "number", or "" for nothing.
@@ -53,6 +55,7 @@ class Sigma:
     groups: str = ""
     within_groups: bool = False
     total: "Sigma | None" = None
+    anchors: np.ndarray | None = None
     between_subject_change: np.ndarray | None = None
     choice: str = ""
     of_model: "Sigma | None" = None
@@ -92,7 +95,9 @@ class Sigma:
                     f"and {self._why_total_is_unknown}. Give the SD of a new observation, random "
                     "effects included, as sigma=: a number, or one for each draw."
                 )
-            selected = dataclasses.replace(self, value=total.value, df=total.df, between=None)
+            selected = dataclasses.replace(
+                self, value=total.value, df=total.df, anchors=total.anchors, between=None
+            )
         return dataclasses.replace(selected, total=None, choice=name, of_model=self)
 
     @property
@@ -113,11 +118,12 @@ class Sigma:
         total = np.sqrt(np.square(self.value) + self.between)
         return Sigma(total if np.ndim(total) else float(total))
 
-    def given_residual(self, residual_sds: np.ndarray) -> np.ndarray:
-        """Return what this SD would be for a fit with each of these residual SDs."""
-        if not self.is_total or self.of_model is None or self.of_model.between is None:
-            return residual_sds
-        return np.asarray(np.sqrt(residual_sds**2 + np.median(self.of_model.between)))
+    def resampled(self, ratios: np.ndarray, anchor_ratios: np.ndarray) -> "Sigma":
+        """Return an estimated SD as draws, given each draw's and each anchor's multiple of it."""
+        if np.isinf(self.df):
+            return self
+        anchors = self.value * anchor_ratios
+        return dataclasses.replace(self, value=self.value * ratios, anchors=anchors)
 
     def check_common(self, what: str) -> None:
         """Raise an error if each row has its own total SD, where `what` needs one for them all."""
@@ -201,10 +207,11 @@ class Sigma:
         return np.asarray(np.sqrt(variance))
 
     def at_median(self) -> "Sigma":
-        """Return a copy with the medians in place of any draws, its other SDs' included."""
+        """Return a copy with the median, or else the first anchor, in place of each SD's draws."""
         return dataclasses.replace(
             self,
-            value=float(np.median(self.value)),
+            value=float(np.median(self.value) if self.anchors is None else self.anchors[0]),
+            anchors=None,
             between=None if self.between is None else float(np.median(self.between)),
             total=None if self.total is None else self.total.at_median(),
             of_model=None if self.of_model is None else self.of_model.at_median(),

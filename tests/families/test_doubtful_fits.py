@@ -175,6 +175,14 @@ def test_the_advised_tolerances_reach_the_maximum(cls):
     assert len(lsm.ref_grid(fit, data=HEALTHY).grid)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1e9])
+def test_the_unit_of_a_poisson_response_changes_no_verdict(unit):
+    name = "Feols fepois | g"
+    assert len(read(name, HEALTHY.assign(cases=HEALTHY.cases * unit))().grid)
+    with pytest.raises(lsm.LsmjaxWarning, match=r"separation: .* a = hi"):
+        read(name, SEPARATED.assign(cases=SEPARATED.cases * unit))()
+
+
 def test_an_absorbed_level_with_one_outcome_only_drops_out():
     data = HEALTHY.assign(event=np.where(DATA.g < 2, DATA.g, DATA.event))
     fits = [pf.feglm("event ~ a + x | g", rows, "logit") for rows in (data, data[data.g >= 2])]

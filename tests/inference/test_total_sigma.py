@@ -87,6 +87,28 @@ def test_only_a_default_effect_size_between_subjects_warns(route, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore", "error::lsmjax.LsmjaxWarning")
+def test_a_bootstrap_refits_the_total_sd():
+    """In balanced groups, REML's variances are those of the analysis of variance."""
+    rng = np.random.default_rng(0)
+    responses = 5 + 2 * rng.normal(size=(12, 1)) + 0.5 * rng.normal(size=(12, 3))
+    data = pd.DataFrame({"id": np.repeat(range(12), 3), "y": responses.ravel()})
+    fit = smf.mixedlm("y ~ 1", data, groups="id").fit()
+    model = lsm.bootstrap(fit, 12)
+    sizes = lsm.lsmeans(model).effect_size("identity", sigma="total")
+    assert sizes.predict() == pytest.approx(responses.mean() / total_sd(fit))
+    assert sizes.wald().predict() == pytest.approx(sizes.predict())
+
+    replicates = model.uncertainty
+    wanted = []
+    for times_drawn in np.asarray(replicates.resampling(replicates.numbers)):
+        sample = responses.repeat(times_drawn[::3].astype(int), axis=0)
+        within = sample.var(axis=1, ddof=1).mean()
+        wanted.append(sample.mean() / np.sqrt(sample.mean(axis=1).var(ddof=1) + 2 * within / 3))
+    assert sizes.summary().se.item() == pytest.approx(np.std(wanted, ddof=1), rel=1e-2)
+
+
 def test_whole_plots_are_subjects_too():
     oats = lsm.datasets.load("oats")
     plots = {"plot": "0 + Variety"}

@@ -10,6 +10,7 @@ import dataclasses
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from statsmodels.discrete.discrete_model import MNLogit
 from statsmodels.discrete.truncated_model import HurdleCountModel
 from statsmodels.duration.hazard_regression import PHReg
@@ -108,11 +109,14 @@ class Refitter:
         if not (np.abs(coef - wald.coef) <= tolerance).all():
             raise _irreproducible(self.results.model)
 
-    def __call__(self, times_drawn: np.ndarray) -> tuple[np.ndarray, float] | Outcome:
+    def __call__(
+        self, times_drawn: np.ndarray
+    ) -> tuple[np.ndarray, float] | tuple[np.ndarray, float, float] | Outcome:
         """Refit the resample that draws each of `weighted_rows` so many times.
 
         Returns:
-            The adapter's parameters and the residual SD over the fit's; or how the refit failed.
+            The adapter's parameters, the residual SD over the fit's and, for a mixed model, the
+            total SD over the fit's; or how the refit failed.
         """
         model = self.results.model
         counts = np.rint(times_drawn).astype(int)
@@ -142,6 +146,9 @@ class Refitter:
         sigma_ratio = 1.0
         if fit_scale > 0:
             sigma_ratio = float(np.sqrt(_mean_scale(refit) / fit_scale))
+        if isinstance(model, MixedLM):
+            total_ratio = float(np.sqrt(_total_variance(refit) / _total_variance(self.results)))
+            return coef, sigma_ratio, total_ratio
         return coef, sigma_ratio
 
     def _is_separated(self, refit: Any, coef: np.ndarray) -> bool:
@@ -330,6 +337,19 @@ def _model_based_variances(results: Any) -> np.ndarray:
 def _mean_scale(results: Any) -> float:
     """Return a fit's residual variance or dispersion, averaged if it has several, or else 1."""
     return np.mean(getattr(results, "scale", 1.0))
+
+
+def _total_variance(results: Any) -> float:
+    """Return the variance of a mixed fit's first row, which all share unless slopes are random."""
+    model = results.model
+    variance = results.scale
+    if model.k_re:
+        columns = model.exog_re_li[0][0]
+        variance += columns @ np.asarray(results.cov_re) @ columns
+    for component, matrices in zip(results.vcomp, model.exog_vc.mats, strict=True):
+        first_row = scipy.sparse.csr_array(matrices[0])[[0]]
+        variance += component * np.sum(first_row.data**2)
+    return float(variance)
 
 
 def _design_nullities(model: Any, rows: np.ndarray) -> list[int]:

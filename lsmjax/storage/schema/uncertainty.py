@@ -9,7 +9,7 @@ RECORDS = (
         "sigma",
         "lsmjax.uncertainty.sigma:Sigma",
         "value df mean_weight between slopes groups within_groups total between_subject_change "
-        "choice of_model",
+        "anchors choice of_model",
     ),
     Record("draws", "lsmjax.uncertainty.draws:Draws", "source chains"),
     Record(
