@@ -429,7 +429,7 @@ def weighted_posterior():
         {"regrid": "sqrt"},
         {"tran": "log10", "type": "response"},
         {"offset": 1.5, "type": "response"},
-        {"cov_reduce": np.median},
+        pytest.param({"cov_reduce": np.median}, id="cov_reduce=median"),
         {"at": {"x": [0, 3], "site": ["p", "r"]}},
     ],
     ids=str,
