@@ -25,11 +25,15 @@ for constructor, arguments in ((lsm.from_pymc, (1, 2, 3)), (lsm.from_bambi, (1, 
         raise AssertionError("the missing extra was not named")
 """
 WITH_MIXED = """
+import glmm
 import mixedlm
 import lsmjax as lsm
 
 fit = mixedlm.lmer("harvest ~ Variety + (1 | Block / Variety)", lsm.datasets.load("oats"))
 assert lsm.lsmeans(fit, "Variety").summary().df.notna().all()
+oats = lsm.datasets.load("oats")
+fit = glmm.fit(oats, "harvest ~ Variety + (1 | Block)", "poisson")
+assert lsm.lsmeans(fit, "Variety", data=oats, integrate=True).summary().se.notna().all()
 """
 
 

@@ -16,5 +16,6 @@ imports an outside library, so stored results open without it. Read `categories.
 - `random_effect_sd.py`: the spread of a generalised model's random effects.
 - `convergence.py`: whether a fit reached the maximum of its likelihood.
 - `separation.py`: the rows that leave a likelihood without a maximum.
+- `numerical_information.py`: the slope and the curvature of a likelihood, by differences.
 - `column_pieces.py`: plain columns as the pieces of a formula.
 """

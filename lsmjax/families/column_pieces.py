@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lsmjax.formulas.layout import Piece, Use
+from lsmjax.model.rows import Factor, Rows
 
 
 @dataclasses.dataclass(eq=False)
@@ -42,3 +43,12 @@ def use_as_factor(name: str, levels: Sequence[Hashable], coding: np.ndarray) -> 
     """
     tree = ast.Call(ast.Name("C"), [ast.Name(name)], [])
     return Use(ColumnPiece(name, tree, tuple(levels), {}), coding)
+
+
+def without_reference_levels(rows: Rows) -> Rows:
+    """Forget control levels inferred from contrast matrices, for a formula that declares none."""
+    predictors = dict(rows.predictors)
+    for name, predictor in rows.predictors.items():
+        if isinstance(predictor, Factor):
+            predictors[name] = Factor(predictor.levels, predictor.values)
+    return dataclasses.replace(rows, predictors=predictors)

@@ -315,8 +315,8 @@ def _integrate_random_effects(model: Model, options: GridOptions) -> Model:
     if model.population is None:
         raise LsmjaxError(
             "integrate= needs the distribution of the group effects, which this model does not "
-            "give. It serves mixedlm's fits, MixedLM, and NumPyro, PyMC and Bambi models that "
-            "have such effects."
+            "give. It serves glmm's and mixedlm's fits, MixedLM, and NumPyro, PyMC and Bambi "
+            "models that have such effects."
         )
     if options.tran is not None:
         model = dataclasses.replace(model, tran=as_transform(options.tran))

@@ -25,6 +25,7 @@ LIBRARIES = {
         "MNLogit, MultivariateLS, MANOVA, AnovaRM, BinomialBayesMixedGLM and PoissonBayesMixedGLM",
     ),
     "mixedlm": Library("lsmjax_adapters.mixedlm", "lmer, glmer and glmer_nb"),
+    "glmm": Library("lsmjax_adapters.glmm", "every result of glmm.fit"),
     "lifelines": Library(
         "lsmjax_adapters.lifelines",
         "CoxPHFitter, WeibullAFTFitter, LogNormalAFTFitter and LogLogisticAFTFitter",

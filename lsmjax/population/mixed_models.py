@@ -272,6 +272,8 @@ def _add_cholesky_factors(
             jacobians.append(jacobian[:0])
     joint_jacobian = scipy.linalg.block_diag(*jacobians)
     vcov = joint_jacobian @ joint_vcov @ joint_jacobian.T
+    # Near a singular covariance, the Jacobian is large enough for rounding to spoil the symmetry.
+    vcov = (vcov + vcov.T) / 2
     return dataclasses.replace(wald, coef=np.concatenate(estimates), vcov=vcov)
 
 

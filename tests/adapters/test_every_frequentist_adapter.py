@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import glmm
 import lifelines
 import mixedlm
 import numpy as np
@@ -154,6 +155,12 @@ CASES = {
     ),
     "LmerResult": lme4_style(mixedlm.lmer, "y", {"df": "asymptotic"}, weights="w"),
     "GlmerResult": lme4_style(mixedlm.glmer, "event", {}),
+    "Fit": Case(
+        lambda d: glmm.fit(d, f"event ~ {RIGHT} + (1 | g)", "binomial"),
+        lambda fit: scipy.special.expit(glmm.model_matrix(DATA, f"~ {RIGHT}")[0] @ fit.beta),
+        lambda fit: fit.se[3],
+        options={"data": DATA},
+    ),
     "GEE": Case(
         lambda d: smf.gee(
             f"cases ~ {RIGHT}",
@@ -223,7 +230,7 @@ RUNS = [
     (name, e)
     for name in CASES
     for e in ENGINES
-    if e == "patsy" or not re.search("Fitter|Result", name)
+    if e == "patsy" or not re.search("Fit|Result", name)
 ]
 
 
@@ -276,12 +283,12 @@ def test_an_adapter_agrees_with_its_library_and_leaves_the_fit_alone(name, engin
 
 
 def test_every_registered_class_of_the_libraries_has_a_case():
-    for name in ("OLS", "CoxPHFitter", "LmerResult"):
+    for name in ("OLS", "CoxPHFitter", "LmerResult", "Fit"):
         registry.find_adapter(quietly(CASES[name].fit)(DATA))
     adapted = {
         cls.__name__
         for _, cls in registry._ADAPTERS
-        if cls.__module__.startswith(("statsmodels", "lifelines", "mixedlm"))
+        if cls.__module__.startswith(("statsmodels", "lifelines", "mixedlm", "glmm"))
     }
     # An unfitted model and a bare ANOVA table are refused, and AnovaRM has no formula.
     assert adapted - CASES.keys() == {"Model", "AnovaResults", "AnovaRM"}

@@ -3,6 +3,7 @@
 import functools
 import importlib
 
+import glmm
 import lifelines
 import mixedlm
 import numpy as np
@@ -45,6 +46,13 @@ def by_lifelines(cls, early):
         options = early if stop else None
         return cls().fit(data, "time", "died", formula="a + x", fit_options=options)
 
+    return fit
+
+
+def by_glmm(data, stop):
+    fit = glmm.fit(data, "event ~ a + x + (1 | g)", "binomial")
+    if stop:  # No setting makes glmm stop early, so its flag is set here.
+        fit.diagnostics["converged"] = False
     return fit
 
 
@@ -94,6 +102,7 @@ DISCRETE = {
         }.items()
     },
     "GlmerResult": by_mixedlm(mixedlm.glmer, "event", mixedlm.glmerControl),
+    "Fit": by_glmm,
     "CoxPHFitter": by_lifelines(lifelines.CoxPHFitter, {"max_steps": 1}),
     **{
         cls.__name__: by_lifelines(cls, {"ftol": 0.02, "gtol": 0.05})
@@ -133,7 +142,7 @@ FITTERS = DISCRETE | ITERATIVE
 
 def read(name, data, stop=False):
     fit = quietly(FITTERS[name])(data, stop)
-    options = {"data": data} if name.endswith("Fitter") else {}
+    options = {"data": data} if name.endswith(("Fitter", "Fit")) else {}
     return lambda: lsm.ref_grid(fit, **options)
 
 

@@ -15,7 +15,7 @@ from mixedlm.formula.terms import InterceptTerm, PowerTerm
 from mixedlm.utils.contrasts import get_contrast_matrix
 
 from lsmjax.extend import Design, Factor, Layout, Rows, Table, UnsupportedError, Use, read_spec
-from lsmjax.families.column_pieces import use_as_factor, use_as_number
+from lsmjax.families.column_pieces import use_as_factor, use_as_number, without_reference_levels
 
 
 class FormulaTermReader:
@@ -103,7 +103,7 @@ class FormulaTermReader:
         layout = Layout(products, tuple(str(number) for number in column_numbers), "")
         names = [str(number) for number in range(len(column_numbers))]
         design = read_spec(layout, self.table.data, names=names)
-        return dataclasses.replace(design, rows=_without_reference_levels(design.rows))
+        return dataclasses.replace(design, rows=without_reference_levels(design.rows))
 
 
 def without_intercept(terms: Sequence[Any]) -> list[Any]:
@@ -128,12 +128,3 @@ def _name_and_power(operand: Any) -> tuple[str, int]:
     if isinstance(operand, PowerTerm):
         return operand.name, operand.exponent
     return operand, 1
-
-
-def _without_reference_levels(rows: Rows) -> Rows:
-    """Forget control levels inferred from contrast matrices, as a mixedlm formula declares none."""
-    predictors = dict(rows.predictors)
-    for name, predictor in rows.predictors.items():
-        if isinstance(predictor, Factor):
-            predictors[name] = Factor(predictor.levels, predictor.values)
-    return dataclasses.replace(rows, predictors=predictors)

@@ -19,17 +19,18 @@ from mixedlm.estimation.joint_glmm import JointGLMMObjective
 from mixedlm.estimation.laplace import glmm_deviance_with_status
 from mixedlm.utils.variance import getL
 
-from lsmjax.extend import scaled_eigh
+from lsmjax.families.numerical_information import (
+    FLAT_CURVATURE,
+    STEP_FRACTION,
+    central_differences,
+    delta_method_vcov,
+    gradient_and_hessian,
+    uncorrelated_unit_steps,
+)
 from lsmjax_adapters.mixedlm.effects import column_spans, effect_covariances, split_into_effect_sets
 
-# The share of a unit step by which each difference moves.
-_STEP_FRACTION = 0.02
 # The random effects' modes are found precisely, since differences magnify their error.
 _MODE_FINDING_OPTIONS = {"pirls_maxiter": 200, "pirls_tol": 1e-10}
-# A curvature below this, along a unit step, is that of a flat direction.
-_FLAT_CURVATURE = 1e-3
-# A direction moves an estimate if it has more than this share of the length of its gradient.
-_NEGLIGIBLE_SLOPE_SHARE = 0.05
 # The tolerance with which mixedlm is asked whether a fit is singular.
 _SINGULAR_TOLERANCE = 1e-2
 
@@ -79,15 +80,15 @@ class GlmerLikelihood:
         theta_steps, coef_steps = self._unit_steps()
         if fit.nAGQ:
             objective = half_deviance_function(fit, fit.matrices, fit.family)
-            coef_gradient, _ = _central_differences(objective, self.estimate, coef_steps)
+            coef_gradient, _ = central_differences(objective, self.estimate, coef_steps)
         else:  # Its coefficients are found with the modes, and maximize no likelihood.
             objective = self._profiled_half_deviance
             coef_gradient = np.zeros(0)
-        gradient, hessian = _gradient_and_hessian(objective, self.estimate, theta_steps)
+        gradient, hessian = gradient_and_hessian(objective, self.estimate, theta_steps)
         if not (np.isfinite(coef_gradient).all() and np.isfinite(hessian).all()):
             return np.nan
         curvatures, directions = np.linalg.eigh(hessian)
-        theta_squares = (gradient @ directions) ** 2 / np.maximum(abs(curvatures), _FLAT_CURVATURE)
+        theta_squares = (gradient @ directions) ** 2 / np.maximum(abs(curvatures), FLAT_CURVATURE)
         # A variance of 0 is stationary in theta, even if the likelihood rises from there. Only a
         # negative curvature shows that.
         saddle_square = (curvatures.clip(None, 0) ** 2).sum() / 8
@@ -105,7 +106,6 @@ class GlmerLikelihood:
         effect_sets = split_into_effect_sets(fit)
         steps = np.concatenate(self._unit_steps())
         objective = half_deviance_function(fit, fit.matrices, fit.family)
-        _, hessian = _gradient_and_hessian(objective, self.estimate, steps)
 
         def coefficients_and_covariances(parameters: np.ndarray) -> np.ndarray:
             parts = [self.to_all_columns @ parameters[theta_count:]]
@@ -114,17 +114,13 @@ class GlmerLikelihood:
                 parts.append(matrix[np.tril_indices(len(matrix))])
             return np.concatenate(parts)
 
-        curvatures, directions = np.linalg.eigh(np.nan_to_num(hessian))
-        step_slopes, _ = _central_differences(coefficients_and_covariances, self.estimate, steps)
-        jacobian = step_slopes.T @ directions
-        # A singular covariance leaves directions in theta that move nothing, and may be flat.
-        is_flat = curvatures <= _FLAT_CURVATURE
-        negligible_slope = _NEGLIGIBLE_SLOPE_SHARE * np.linalg.norm(jacobian, axis=1, keepdims=True)
-        moves_when_flat = (abs(jacobian[:, is_flat]) > negligible_slope).any()
-        is_undetermined = moves_when_flat and not fit.isSingular(_SINGULAR_TOLERANCE)
-        if is_undetermined or not np.isfinite(hessian).all():
-            return np.full((len(jacobian), len(jacobian)), np.nan)
-        return jacobian[:, ~is_flat] / curvatures[~is_flat] @ jacobian[:, ~is_flat].T
+        return delta_method_vcov(
+            objective,
+            coefficients_and_covariances,
+            self.estimate,
+            steps,
+            allows_flat_directions=fit.isSingular(_SINGULAR_TOLERANCE),
+        )
 
     def _profiled_half_deviance(self, parameters: np.ndarray) -> float:
         """Return half the deviance of `nAGQ=0`, which reads only theta and finds the rest."""
@@ -142,8 +138,7 @@ class GlmerLikelihood:
             A step in each entry of theta that is free to move, and steps in the coefficients along
             which their estimates are uncorrelated.
         """
-        eigenvalues, eigenvectors, coef_se = scaled_eigh(self.vcov)
-        coef_steps = (eigenvectors * np.sqrt(eigenvalues.clip(0))).T * coef_se
+        coef_steps = uncorrelated_unit_steps(self.vcov)
         theta_steps = np.diag(self._theta_se)[self._theta_se > 0]
         steps = scipy.linalg.block_diag(theta_steps, coef_steps)
         return steps[: len(theta_steps)], steps[len(theta_steps) :]
@@ -192,35 +187,6 @@ def _se_of_term_theta(structure: Any, sd_se: np.ndarray, theta: np.ndarray) -> l
     correlation = theta[1]
     correlation_se = structure.n_levels**-0.5
     lowest_correlation = -1 / (effect_count - 1) if structure.cov_type == "cs" else -1
-    step = _STEP_FRACTION * correlation_se
+    step = STEP_FRACTION * correlation_se
     can_move = lowest_correlation < correlation - step and correlation + step < 1
     return [sd_se.mean(), correlation_se if can_move else 0.0]
-
-
-def _central_differences(
-    function: Callable[[np.ndarray], Any], point: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a function's first and second derivatives at a point, along each row of `steps`."""
-    ahead = np.array([function(point + _STEP_FRACTION * step) for step in steps])
-    behind = np.array([function(point - _STEP_FRACTION * step) for step in steps])
-    slopes = (ahead - behind) / (2 * _STEP_FRACTION)
-    curvatures = (ahead + behind - 2 * function(point)) / _STEP_FRACTION**2
-    return slopes, curvatures
-
-
-def _gradient_and_hessian(
-    objective: Callable[[np.ndarray], float], point: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return an objective's gradient and Hessian H at a point, with the rows of `steps` as axes.
-
-    The curvature along the sum of steps i and j is H_ii + 2 H_ij + H_jj, which gives H_ij.
-    """
-    count = len(steps)
-    i, j = np.triu_indices(count, 1)
-    all_steps = np.concatenate([steps, steps[i] + steps[j]])
-    slopes, curvatures = _central_differences(objective, point, all_steps)
-    mixed_derivatives = (curvatures[count:] - curvatures[i] - curvatures[j]) / 2
-    hessian = np.diag(curvatures[:count])
-    hessian[i, j] = mixed_derivatives
-    hessian[j, i] = mixed_derivatives
-    return slopes[:count], hessian
