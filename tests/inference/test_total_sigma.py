@@ -33,6 +33,7 @@ LOG_FIT = quietly(smf.mixedlm("np.log(size) ~ arm + t", DATA, groups="id").fit)(
 ROUTES = {
     "statsmodels": lambda: FIT,
     "mixedlm": lambda: mixedlm.lmer(f"{FORMULA} + (1 | id)", DATA),
+    "fit_mixed": lambda: lsm.fit_mixed(f"{FORMULA} + (1 | id)", DATA),
     "pool": lambda: lsm.pool([FIT, imputed(1e-4), imputed(-1e-4)]),
     "simulate": lambda: lsm.simulate(FIT, 4000),
 }
