@@ -117,6 +117,12 @@ def _log_density_at_zero(inverse_df: Array) -> Array:
     """Return the log of t's density at zero, Gamma((df + 1) / 2) / (Gamma(df / 2) sqrt(pi df)).
 
     An asymptotic series gives it at a larger df, and Gamma(x + 1) = x Gamma(x) brings it back down.
+    With m as `_GAMMA_SHIFT`, the series is taken at x = df / 2 + m, and the density is
+
+        exp(series) * recurrence * sqrt(df_ratio / (2 pi)),
+
+    where df_ratio is (df + 2 m) / df, and recurrence is the product over j < m of
+    (df + 2 j) / (df + 2 j + 1).
     """
     xp = namespace(inverse_df)
     df_ratio = 1 + 2 * _GAMMA_SHIFT * inverse_df

@@ -212,7 +212,8 @@ def _flatten_batch(
 
     Returns:
         The job, and the inputs that vary, with the batch flattened into their first axis. An input
-        that varies along only some of the batch's axes is given there as positions in the job's.
+        that varies along only some of the batch's axes stays in the job's `indexed_inputs`, and
+        each item gets its position in that array.
     """
     shared_inputs = {}
     indexed_inputs = {}

@@ -127,7 +127,9 @@ def _separating_multiple(relative_gaps: np.ndarray, different: np.ndarray) -> fl
     smallest_different = relative_gaps[different].min(initial=np.inf)
     if largest_alike <= 1 <= smallest_different:
         return 1.0
-    # Take the middle of the room between the two kinds of pair, within 20% of its edge nearer 1.
+    # Any multiple between the largest gap that is not significant and the smallest that is would
+    # do. That range may be very long, so only the 20% nearest to 1 is kept before its middle is
+    # taken. If the two kinds of pair overlap, the middle is a compromise.
     low = max(largest_alike, 0.8 * min(smallest_different, 1))
     high = min(smallest_different, 1.2 * max(largest_alike, 1))
     return float((low + high) / 2)

@@ -72,6 +72,7 @@ def table_columns(analysis: Analysis) -> tuple[dict[str, np.ndarray], WaldMethod
 
 def _columns_of_fit(analysis: Analysis, wald: Wald) -> tuple[dict[str, np.ndarray], WaldMethod]:
     """Compute a fit's columns, withholding the SEs and limits that its covariance cannot give."""
+    # A fit is a batch of one. Each input comes with the number of axes that one fit's array has.
     inputs = {"coef": (wald.coef, 1), "vcov": (wald.vcov, 2)}
     rule = wald.rule
     explicit_df = analysis.estimates.explicit_df(analysis.estimand)
@@ -81,6 +82,7 @@ def _columns_of_fit(analysis: Analysis, wald: Wald) -> tuple[dict[str, np.ndarra
     inference, adjustment = plan_inference(analysis, rule, inputs)
 
     with outside_traces(), float64():
+        # An untestable row gets no test, and a withheld one no SE or interval.
         is_untestable, is_withheld, doubts = degenerate_rows(analysis.estimand, wald)
         if is_untestable is not None:
             inputs["testable"] = (1.0 - is_untestable, 1)

@@ -193,7 +193,9 @@ class CrossedLikelihood(Likelihood):
     def overlaps(self, psi: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """Return the (k, k) inner products of the relative changes that k directions make in V.
 
-        The outer effects add tr(dG_i M dG_j M) to those of U, where M = Z' V^-1 Z.
+        Entry (i, j) is tr(V^-1 dV_i V^-1 dV_j), where dV_i is the change in V when `psi` moves by
+        row i of `directions`. The outer effects add tr(dG_i M dG_j M) to those of U, where M = Z'
+        V^-1 Z.
         """
         changes = self._times_outer_covariance(directions, self._outer_precision(psi))
         flat_changes = changes.reshape(len(directions), -1)

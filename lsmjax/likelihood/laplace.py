@@ -211,9 +211,11 @@ class LaplaceLoss:
         return value, np.append(fixed.pull_back(by_predictor), by_factor)
 
     def coefficient_information(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the Hessian in the coefficients of h at its mode, which leaves out log det(H).
+        """Return the information on the coefficients in h, with the effects profiled out.
 
-        In a linear normal model, its block for the first predictor is X' V^-1 X.
+        That is the Schur complement X' W X - C' H^-1 C, where W holds the rows' second derivatives
+        and C = (Z L)' W X. It leaves out log det(H). In a linear normal model, its block for the
+        first predictor is X' V^-1 X.
         """
         mode = self._find_mode(parameters)
         assert mode is not None

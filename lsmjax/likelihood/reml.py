@@ -141,7 +141,11 @@ class Likelihood:
         return safe_relative_step(largest_order) / np.where(fastest_change > 0, fastest_change, 1)
 
     def overlaps(self, psi: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Return the (k, k) inner products of the relative changes that k directions make in V."""
+        """Return the (k, k) inner products of the relative changes that k directions make in V.
+
+        Entry (i, j) is tr(V^-1 dV_i V^-1 dV_j), where dV_i is the change in the response's
+        covariance when the variance parameters `psi` move by row i of `directions`.
+        """
         flat_changes = (
             changes.reshape(len(directions), -1)
             for _, changes in self._relative_changes(psi, directions)

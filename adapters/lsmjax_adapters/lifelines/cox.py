@@ -74,8 +74,9 @@ def _semi_parametric_wald(
     """Return the coefficients of a fit with Breslow's baseline, and check that it converged.
 
     lifelines' own score residuals ignore late entry and ties, so a robust fit's sandwich is made
-    afresh. That needs the fit's outcomes. Any other fit does without them, and without the check,
-    since its means need only the predictors.
+    afresh. That needs the fit's times and events. The means of a fit that is not robust need only
+    the predictors. So if its outcomes are missing from the data, or have been changed, it is served
+    without the check of convergence.
 
     Args:
         fitter: The fit.

@@ -180,7 +180,9 @@ def _is_reported_variance_right(results: Any, weights: np.ndarray, frequency: np
     """Tell whether a GAM escapes statsmodels' mistakes in the scale, the df and the covariance.
 
     Penalized IRLS leaves `fit(weights=)` out of the scale and the df, and every method leaves out
-    the frequencies. The other methods add the penalty to an information that is already scaled.
+    the frequencies. The gradient methods add the penalty to an information that is already scaled,
+    which is harmless only if the scale is 1. An estimated scale is not trusted with binomial
+    totals.
     """
     model = results.model
     has_frequencies = not (frequency == 1).all()

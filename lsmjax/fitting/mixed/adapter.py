@@ -238,7 +238,12 @@ def _sigma(fitted: FittedModel, mode: Mode) -> Sigma | None:
 
 
 def _with_population(model: Model, fitted: FittedModel, mode: Mode) -> Model:
-    """Let a mode's model serve `integrate=`, over the random terms of its equations."""
+    """Let a mode's model serve `integrate=`, over the random terms of its equations.
+
+    Each equation is a *channel*, through which its random effects reach the mode's linear
+    predictors. `fitted.joint_vcov` has the coefficients first, and then the lower triangle of each
+    random term. Only the terms that reach the mode are kept.
+    """
     channel_loadings = np.array(
         [_multiples_of(equation.name, mode) for equation in fitted.equations]
     )

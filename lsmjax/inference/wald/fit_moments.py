@@ -50,6 +50,7 @@ class MomentPlan:
 
     def floats_per_fit(self, width: int) -> int:
         """Estimate how many floats are held at once for one fit that has `width` parameters."""
+        # Rough allowances: two copies of the covariance, and 16 columns for the table's rows.
         count = 2 * width**2 + 16 * self.chain.size
         if self.mixed is not None or not _has_small_variance_map(self.chain, width):
             count += self.chain.linearize_work(width)
