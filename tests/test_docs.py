@@ -51,6 +51,7 @@ def namespace(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in text_of(page)], ids=lambda page: page.stem
 )
@@ -68,6 +69,7 @@ def test_a_page_runs_and_prints_what_it_shows(page, namespace):
             assert lines(printed.getvalue()) == lines(block["shown"]), f"line {len(above)}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(DOCS.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_a_script_runs(script, namespace, tmp_path, capsys):
     runpy.run_path(str(script), run_name="__main__")

@@ -80,6 +80,7 @@ def fit():
     return model, idata
 
 
+@pytest.mark.slow
 def test_draws_equal_those_by_hand(fit):
     draws, posterior = fit[1]["posterior"], lsm.from_bambi(*fit)
     level = pooled(draws["Intercept"])[:, None] + np.insert(pooled(draws["machine"]), 0, 0, axis=1)
@@ -93,6 +94,7 @@ def test_flat_priors_agree_with_ols(fit):
     assert_agrees_with_ols(lsm.from_bambi(*fit))
 
 
+@pytest.mark.slow
 def test_a_variational_fit_has_a_centred_intercept():
     with quick_pytensor():
         model = bambi.Model("y ~ x", DATA)
@@ -116,6 +118,7 @@ def test_centring_is_read_from_the_draws_before_their_attributes():
     np.testing.assert_array_equal(source[:, 0], pooled(draws["Intercept"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -222,6 +225,7 @@ def test_the_modes_of_an_ordinal_model():
         lsm.lsmeans(posterior, "a", mode="probs")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("family", ["cumulative", "sratio"])
 def test_ordinal_probabilities_equal_bambis_predictions(family):
@@ -339,6 +343,7 @@ def past_the_hurdle(counts):
     return counts.mean() / counts.sf(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "mean"),
     [

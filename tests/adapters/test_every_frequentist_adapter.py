@@ -258,6 +258,7 @@ def coefficient(fit, options):
     return lsm.lsmeans(grid, "b", by=by).pairs()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "engine"), RUNS)
 def test_an_adapter_agrees_with_its_library_and_leaves_the_fit_alone(name, engine, tmp_path):
     case, data = CASES[name], DATA.copy()

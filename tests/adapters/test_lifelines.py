@@ -28,6 +28,7 @@ def means(fit, data=VETERAN):
     return lsm.lsmeans(fit, "celltype", data=data).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cls", "options", "estimate", "se"),
     [
@@ -99,6 +100,7 @@ def test_columns_without_a_formula_are_matched_by_name(cls):
     assert list(one.new) == [False, True]
 
 
+@pytest.mark.slow
 def test_case_weights_count_subjects():
     data = VETERAN.assign(n=1 + (VETERAN.karno > 60) * 2)
     repeated = data.loc[data.index.repeat(data.n)].reset_index(drop=True)

@@ -181,6 +181,7 @@ def test_separation_is_named():
         lsm.ref_grid(fit)
 
 
+@pytest.mark.slow
 def test_a_dispersion_that_the_data_reject_gets_a_warning_with_a_better_one():
     rng, data = np.random.default_rng(0), DATA.iloc[:150]
     mean = 9 * np.exp(rng.normal(0, 0.5, 14)[data.item])

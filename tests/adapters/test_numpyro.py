@@ -72,6 +72,7 @@ def posterior(mcmc):
     return lsm.from_numpyro(mcmc, DATA, site="eta")
 
 
+@pytest.mark.slow
 def test_float32_draws_equal_those_by_hand_and_not_the_stored_site(mcmc, posterior):
     draws = mcmc.get_samples(group_by_chain=True)
     assert draws["eta"].dtype == np.float32
@@ -126,6 +127,7 @@ def with_likelihood(make):
     return model
 
 
+@pytest.mark.slow
 def test_svi_draws_and_a_point_estimate():
     model = with_likelihood(dist.Normal)
 

@@ -41,6 +41,7 @@ def against_first(fit, **options):
     return lsm.lsmeans(fit, "g", **options).contrast("trt.vs.ctrl").summary(adjust="none")[:1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vcov", ["iid", "hetero", {"CRV1": "firm"}, {"CRV1": "firm + year"}])
 @pytest.mark.parametrize(
     ("method", "formula"),
@@ -148,6 +149,7 @@ def test_a_summary_over_dropped_rows_needs_the_whole_frame():
     same_numbers(lsm.lsmeans(fit, "g", data=DATA).summary(), wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("debiased", [True, False])
 @pytest.mark.parametrize("cov_type", ["unadjusted", "robust", "clustered"])
 def test_linearmodels_contrasts_and_trends_are_its_own(cov_type, debiased):
@@ -210,6 +212,7 @@ PYFIXEST_OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "aweights", "fweights"])
 def test_no_reporting_option_changes_sigma(weights):
     data = DATA.assign(w=1 + DATA.year % 2 * (DATA.firm % 5 == 0))

@@ -55,6 +55,7 @@ def posterior(fit):
     return lsm.from_pymc(*fit, DATA, var="eta")
 
 
+@pytest.mark.slow
 def test_draws_equal_those_by_hand(fit, posterior):
     model, idata = fit
     draws = idata["posterior"]
@@ -175,6 +176,7 @@ def test_draws_are_read_by_their_coords(fit, posterior):
         lsm.from_pymc(model, draws.isel(kind=[0, 1]), DATA, var="eta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "new"), [("diameter", [0.0, 1.0]), ("diameter", X + 10), ("x", X), ("x", X + 10)]
 )
@@ -261,6 +263,7 @@ assert float(next(iter(result.draws().values())).min()) == 1.5 * (1 + 1e-12)
 """
 
 
+@pytest.mark.slow
 def test_a_fresh_process_keeps_its_jax_settings_and_computes_in_float64():
     done = subprocess.run([sys.executable, "-c", FRESH], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -161,6 +161,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_a_likelihood_fit_has_its_information_or_its_sandwich(name, clustered):
@@ -358,6 +359,7 @@ def cox_covariance(coef, data, efron, entry, strata, weights, clusters):
     return influence @ influence.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("route", "late", "stratified"),
     [
@@ -399,6 +401,7 @@ def test_a_subject_censored_before_the_first_event_changes_nothing():
     np.testing.assert_allclose(found[["estimate", "se"]], wanted[["estimate", "se"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_an_aft_fit_with_weights_and_late_entry(robust):
     data = D[:16]

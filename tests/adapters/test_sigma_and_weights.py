@@ -44,6 +44,7 @@ def same(one, other):
     np.testing.assert_allclose(one.select_dtypes("number"), other.select_dtypes("number"), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
 @pytest.mark.parametrize("family", [sm.families.Gaussian(), sm.families.Poisson()], ids=type)
 @settings(SEEDED, max_examples=1)
@@ -90,6 +91,7 @@ PRECISIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRECISIONS)
 @settings(SEEDED, max_examples=2)
 @given(unit=st.sampled_from([100, 1e-6]))

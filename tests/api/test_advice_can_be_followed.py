@@ -505,6 +505,7 @@ def has_finite_numbers(outcome):
     return np.isfinite(outcome).mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case[0][:70])
 def test_advice_works(case):
     failing_call, advice, *remedies = case

@@ -57,12 +57,14 @@ def check(found, kinds):
             assert found[f"share {kind} {name}"] == 1 / 4, (kind, name)
 
 
+@pytest.mark.slow
 def test_four_host_devices(tmp_path):
     (found,) = run(tmp_path, [])
     check(found, ["Explicit", "Auto"])
     np.testing.assert_allclose(found["refits"], on_devices.refits(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

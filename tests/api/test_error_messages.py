@@ -124,6 +124,7 @@ TEXT = st.one_of(st.text(max_size=12), st.lists(st.sampled_from(PIECES), max_siz
 GRID = lsm.ref_grid(FIT)
 
 
+@pytest.mark.slow
 @settings(max_examples=400, derandomize=True, deadline=None, database=None)
 @given(TEXT, st.sampled_from(["", "z ~ ", "x + ", "dose "]))
 def test_any_text_gives_a_result_or_our_own_error(text, start):

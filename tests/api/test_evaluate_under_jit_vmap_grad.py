@@ -66,6 +66,7 @@ def test_concrete_arrays_inside_jit():
     np.testing.assert_allclose(doubled, 2 * np.asarray(se()), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjust", ["scheffe", "fdr", "mvt"])
 def test_float32_tracers_stay_float32_with_x64_on(adjust):
     result = lsm.lsmeans(fits()[0], "a", tran="log").regrid().pairs(adjust=adjust)
@@ -75,6 +76,7 @@ def test_float32_tracers_stay_float32_with_x64_on(adjust):
     assert {(column.shape, column.dtype.name) for column in shapes} == {((5, 3), "float32")}
 
 
+@pytest.mark.slow
 def test_gradients_of_every_column_in_blocks():
     result = lsm.lsmeans(fits()[0], "a", tran="log").regrid().pairs(adjust="sidak")
     with jax.enable_x64(True), lsm.options(memory=8000):
@@ -109,6 +111,7 @@ def test_mixed_models_get_satterthwaite_df():
     np.testing.assert_array_equal(spoilt[::2], np.asarray(batch.df)[::2])
 
 
+@pytest.mark.slow
 def test_gradients_in_the_variance_parameters():
     results, coef, phi, phi_vcov = mixed_batch()
 
@@ -172,6 +175,7 @@ def lowered(function, *arrays):
         return jax.export.export(jax.jit(function), platforms=["cuda"])(*arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["tukey", "hommel", "westfall", "mixed", "draws", "function"])
 def test_kernels_lower_for_cuda_without_callbacks(kernel):
     result, arrays = lsm.lsmeans(fits()[0], "a", tran="log").regrid().pairs(), stacked(fits())

@@ -178,6 +178,7 @@ def test_every_option_is_in_the_tables():
     assert fields - {"model_options", "keywords"} <= set(GRID_OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_setting_is_never_lost_by_a_later_verb(name):
     lost = []
@@ -190,6 +191,7 @@ def test_a_setting_is_never_lost_by_a_later_verb(name):
     assert not lost, str(lost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_setting_is_never_ignored_by_a_call(name):
     ignored = []
@@ -202,6 +204,7 @@ def test_a_setting_is_never_ignored_by_a_call(name):
     assert not ignored, str(ignored)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n for n in SETTINGS if n in inspect.signature(lsm.Result.plot).parameters]
 )
@@ -217,6 +220,7 @@ def test_a_setting_is_never_ignored_by_a_plot(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRID_OPTIONS)
 def test_a_grid_option_is_never_ignored(name):
     grid = lsm.ref_grid(fit())

@@ -58,6 +58,7 @@ def lines(ax):
     return np.array([line.get_ydata() for line in drawn(ax, "estimates")])
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_to_plot():
     code = "import sys, lsmjax; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

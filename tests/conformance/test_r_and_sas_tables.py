@@ -38,6 +38,10 @@ def computed(name, compile="auto"):
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != WRONG_IN_R])
 def test_matches_r_without_compiling(name, compilations):
+    if name.startswith("fits/"):
+        # A Laplace fit evaluates its likelihood hundreds of times, and may compile that.
+        scope(CASES[name]["model"], "auto")
+        compilations.clear()
     assert mismatch(computed(name), CASES[name]) is None
     assert compilations == []
 

@@ -81,6 +81,7 @@ def test_all_pairs_give_tukeys_tail(k, df):
     assert (tails(all_pairs(k), df)[0] == p).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("two_sided", [True, False])
 def test_independent_blocks_multiply(two_sided):
     loadings = [0.97] * 10 + [-0.6] * 6
@@ -107,6 +108,7 @@ def many_tails(corr, two_sided=True):
     return np.asarray(p), float(error)
 
 
+@pytest.mark.slow
 def test_hundreds_of_pairs_give_tukeys_tail():
     p, error = many_tails(all_pairs(24))
     expected = Kernel(range_sf)(T * np.sqrt(2), range_table(24), np.array(np.inf))
@@ -114,6 +116,7 @@ def test_hundreds_of_pairs_give_tukeys_tail():
     assert_allclose(p, expected, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("two_sided", [True, False])
 def test_hundreds_of_nearly_equal_statistics_give_the_tail_of_their_arc(two_sided):
     """Those of a band about a line follow the cosines between a random direction and an arc."""
@@ -172,6 +175,7 @@ def test_critical_values_in_float32():
     assert_allclose(critical(all_pairs(4)), tukey, rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_gradients_in_threshold_df_and_correlation():
     def tail(t, df, corr):
@@ -197,6 +201,7 @@ def test_gradients_in_threshold_df_and_correlation():
     assert np.isfinite(along((one, np.array(np.inf), np.eye(4)), (one, one, ways[2][2]))[1])
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda():
     compiled = jax.jit(max_t_sf, static_argnums=4)
     exported = jax.export.export(compiled, platforms=["cuda"])(

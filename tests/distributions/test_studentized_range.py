@@ -46,6 +46,7 @@ def test_shared_table_agrees_with_the_direct_integral(k):
         assert (tails[:, 0] == 1).all() and (tails[:, -1] == 0).all() and (tails <= 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 7, 1000])
 @pytest.mark.parametrize("q", [Q[Q < 28], Q, Q[900:903], Q[900]], ids=["moderate", "any", "3", "1"])
 def test_a_table_for_one_df_agrees_with_the_direct_integral(k, q):
@@ -54,6 +55,7 @@ def test_a_table_for_one_df_agrees_with_the_direct_integral(k, q):
     assert_allclose(known, direct, rtol=1e-9, atol=1e-290)
 
 
+@pytest.mark.slow
 def test_a_table_for_one_df_has_the_density_as_its_slope():
     q, table = np.array([0.7, 3.1, 6.0]), range_table(5, 12.0)
     with jax.enable_x64(True):

@@ -27,6 +27,7 @@ CASES = {name: (jax.jit(function), x) for name, (function, x) in CASES.items()}
 every = pytest.mark.parametrize(("function", "x"), CASES.values(), ids=CASES)
 
 
+@pytest.mark.slow
 @every
 def test_gradients(function, x):
     gradient = jax.jit(jax.grad(lambda x, df: function(x, df).sum(), (0, 1)))
@@ -53,6 +54,7 @@ def test_bad_input_is_nan_in_its_own_place(function, x):
         assert np.isnan(function(x, np.full(4, df))).all()
 
 
+@pytest.mark.slow
 @every
 def test_float32_and_cuda(function, x):
     for df in (DF, np.full(4, np.inf)):

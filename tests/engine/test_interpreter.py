@@ -62,6 +62,7 @@ def control(x, index):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [elementwise, shapes, indexing, control])
 def test_numpy_agrees_with_xla(function):
     ours, theirs = jax_function(function), jax.jit(function)

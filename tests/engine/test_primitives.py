@@ -459,6 +459,7 @@ def in_numpy(case):
             return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", HANDED_OVER, ids=str)
 def test_half_precision_and_complex_numbers_are_handed_over(dtype):
     for name in CASES.keys() - {*NEWER, "convert_element_type"}:

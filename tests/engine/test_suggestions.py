@@ -129,6 +129,7 @@ def test_no_valid_name_passes_for_a_slip_for_another(kind):
 
 def test_no_function_s_keyword_passes_for_a_slip_for_another_s():
     same_things = {("name", "names"), ("fits", "fit"), ("value", "values")}
+    same_things.add(("parameter", "parameters"))
     same_things |= {pair[::-1] for pair in same_things}
     steered = set()
     for allowed in KEYWORDS.values():

@@ -117,6 +117,7 @@ EVERYDAY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERYDAY)
 def test_everyday_work_waits_for_no_compilation(name, compilations):
     assert np.isfinite(EVERYDAY[name]().select_dtypes(float).to_numpy()).all()

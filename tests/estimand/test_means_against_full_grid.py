@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -34,6 +35,7 @@ def messy_frame(seed, scale):
     return data
 
 
+@pytest.mark.slow
 @seeded(60)
 @given(SEEDS, SCALES, FORMULAS, SPECS, WEIGHTS)
 def test_means_equal_those_of_the_full_grid(seed, scale, formula, specs, weights):
@@ -43,6 +45,7 @@ def test_means_equal_those_of_the_full_grid(seed, scale, formula, specs, weights
     np.testing.assert_allclose(means.summary()[["estimate", "se"]], expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 @seeded(12)
 @given(SEEDS, SPECS, WEIGHTS)
 def test_response_scale_means_equal_those_of_the_full_grid(seed, specs, weights):
@@ -58,6 +61,7 @@ def analyses(fit, weights="equal"):
     return means.summary(), means.pairs().summary(), lsm.joint_tests(fit)
 
 
+@pytest.mark.slow
 @seeded(10)
 @given(SEEDS, st.sampled_from(["Sum", "Helmert", "Poly", "Diff", "Treatment(1)"]), WEIGHTS)
 def test_results_do_not_depend_on_coding_or_row_order(seed, coding, weights):
@@ -69,6 +73,7 @@ def test_results_do_not_depend_on_coding_or_row_order(seed, coding, weights):
         same_numbers(left, right)
 
 
+@pytest.mark.slow
 @seeded(10)
 @given(SEEDS, SCALES)
 def test_results_do_not_depend_on_units(seed, scale):

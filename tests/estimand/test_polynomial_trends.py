@@ -24,6 +24,7 @@ def taylor(fit, degree, forward=np.positive, inverse=np.positive):
     return np.polynomial.polynomial.polyfit(steps, values, 8)[1 : degree + 1].ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "degree"),
     [
@@ -40,6 +41,7 @@ def test_the_taylor_coefficients_of_any_term(terms, degree):
     close(trends.predict(), taylor(fit, degree), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("var", "change"), [("x", ()), ("np.log(x)", (np.log, np.exp))], ids=["plain", "chain rule"]
 )

@@ -24,6 +24,7 @@ def assert_as_refit(full, small, formula, specs="a", verb=lsm.lsmeans, **options
     assert ours.df.max() == full.df_resid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [DATA, HOLED], ids=["complete", "empty cell"])
 @pytest.mark.parametrize(
     ("full", "formula", "small"),

@@ -60,6 +60,7 @@ AVERAGES = {"a": np.hstack([np.eye(3)] * 2) / 2, "b": np.kron(np.eye(2), np.ones
 METHODS = st.sampled_from(["pairwise", "eff", "consec", "trt.vs.ctrlk"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("empty", [False, True])
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(data=st.data())

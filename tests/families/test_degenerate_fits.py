@@ -90,6 +90,7 @@ def pairs(fit, options, name="a"):
     return lsm.lsmeans(fit, specs, **options).pairs().summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_healthy_fit_is_silent(name):
     outlier = DATA.assign(x=DATA.x.mask(DATA.index == DATA.query("event * died == 1").index[0], 12))
@@ -104,6 +105,7 @@ def test_a_fit_that_stopped_early_warns(name):
         lsm.ref_grid(fit, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FITTERS if name not in CONTINUOUS])
 def test_separation_names_the_group(name):
     data = DATA.copy()
@@ -125,6 +127,7 @@ def test_separation_in_a_cell_or_along_a_covariate():
         lsm.ref_grid(fit)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.integers(0, 4), min_size=3, max_size=3), st.sampled_from([1, 1000]))
 def test_exactly_the_groups_with_one_outcome_are_separated(wins, unit):

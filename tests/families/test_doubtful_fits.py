@@ -156,11 +156,13 @@ def test_every_registered_class_has_a_row():
     assert registered - CLOSED_FORM - ALWAYS_REFUSED == covered
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_healthy_fit_is_silent(name):
     assert len(read(name, HEALTHY)().grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_fit_that_stopped_early_is_flagged(name):
     verb = read(name, HEALTHY, stop=True)
@@ -170,6 +172,7 @@ def test_a_fit_that_stopped_early_is_flagged(name):
         verb()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISCRETE)
 def test_a_separated_level_is_named(name):
     verb = read(name, SEPARATED)

@@ -61,6 +61,7 @@ def numbers(table):
     return table.select_dtypes("number").to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "route", ["phreg", "lifelines", pytest.param("bootstrap", marks=pytest.mark.slow)]
 )

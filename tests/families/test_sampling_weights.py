@@ -22,6 +22,7 @@ def standard_errors(fit, **options):
     return lsm.lsmeans(fit, "a", **options).pairs().summary().se
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [WEIGHTS, WEIGHTS.round()], ids=["fractions", "whole"])
 @pytest.mark.parametrize("terms", ["a", "a + b", "a + x"])
 @pytest.mark.parametrize(

@@ -99,12 +99,14 @@ def check_against_dense(covariance, data, weights, by, method):
     np.testing.assert_allclose(robust, matrix @ dense.empirical() @ matrix.T, 1e-8, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", STRUCTURES)
 @pytest.mark.parametrize("options", [("w", "arm", "reml"), (None, None, "ml")])
 def test_every_structure_and_method_matches_dense_matrices(covariance, options):
     check_against_dense(covariance, TRIAL, *options)
 
 
+@pytest.mark.slow
 @settings(deadline=None, derandomize=True, max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from(STRUCTURES), st.integers(3, 4), st.booleans())
 def test_any_trial_matches_dense_matrices(seed, covariance, visits, weighted):
@@ -137,6 +139,7 @@ def test_the_traces_are_the_likelihoods_own_derivatives(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", STRUCTURES)
 def test_units_order_and_redundant_columns_change_nothing(covariance):
     def table(data, formula):

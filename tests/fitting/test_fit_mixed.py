@@ -201,6 +201,7 @@ def test_without_frailties_a_cox_fit_is_statsmodels():
     assert ours.log_likelihood == pytest.approx(theirs.llf)
 
 
+@pytest.mark.slow
 def test_both_parts_of_a_hurdle_model_are_integrated():
     data = d.assign(amount=d.positive * (d.k > 0))
     fit = lsm.fit_mixed("amount ~ 1 + (1 | site)", data, "gamma", zero="~ (1 | site)")
@@ -231,6 +232,7 @@ def fitted(name, data=d, x="x"):
     return lsm.fit_mixed(formula.format(x=x), data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_units_and_the_order_of_rows_do_not_matter(name):
     moved = d.assign(x=1e6 * d.x + (name != "linear") * 2e9).sample(frac=1, random_state=0)
@@ -302,6 +304,7 @@ def test_a_variance_at_zero_gets_a_note():
     np.testing.assert_allclose([table.estimate[0], table.se[0]], [np.log(2), 48**-0.5], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "changes", "options", "message"),
     [

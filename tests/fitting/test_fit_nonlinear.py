@@ -62,6 +62,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(*(table[["estimate", "se"]] for table in tables), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_population_curve_integrates_a_nonlinear_effect(tmp_path):
     data = d.assign(
         y=np.exp(1 + 0.1 * d.dose + 0.3 * np.sin(d.plate)) + _random.normal(0, 0.2, len(d))

@@ -168,6 +168,7 @@ def test_bad_input(formula, data, message):
         design(formula, data)
 
 
+@pytest.mark.slow
 def test_the_engines_load_only_when_needed():
     code = (
         "import sys, lsmjax.extend as e; assert not {'patsy', 'formulaic'} & set(sys.modules);"

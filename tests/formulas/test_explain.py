@@ -74,6 +74,7 @@ cells = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)
 @given(
     curves | codings | cells, codings, st.booleans(), st.sampled_from([40, 500]), st.integers(0, 9)

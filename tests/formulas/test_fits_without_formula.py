@@ -24,6 +24,7 @@ X = sm.add_constant(DUMMIES)
 QUIET = {"disp": 0, "method": "bfgs", "maxiter": 500, "gtol": 1e-8}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cls", "response", "given", "options"),
     [
@@ -62,6 +63,7 @@ def test_several_responses():
     same_numbers(found, wanted.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dataframe", "array"])
 @pytest.mark.parametrize("right", ["a * b + a:x", "C(a, Sum) * np.log(x)", "a + bs(x, df=4)"])
 def test_matrices_from_rows_with_gaps(right, kind):
@@ -130,6 +132,7 @@ def test_refusals_name_the_cause():
         lsm.lsmeans(sm.OLS(DATA.y, X).fit(), "a", data=DATA[:90])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [lifelines.CoxPHFitter, lifelines.WeibullAFTFitter])
 @pytest.mark.parametrize("holds_dummies", [False, True])
 def test_lifelines_on_dummy_columns(cls, holds_dummies):

@@ -62,6 +62,7 @@ def plain(formula):
     return ols(formula, PLAIN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "meant"),
     [
@@ -96,6 +97,7 @@ def test_means_are_those_of_the_plain_model(fit, written, meant):
         same_numbers(*tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "var", "meant", "plain_var"),
     [
@@ -215,6 +217,7 @@ def test_ranks_cannot_be_undone():
         lsm.lsmeans(model, "g").summary(type="response")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["NOISE", "x.rank()", "k.rank()", "I(x.shift(1).fillna(0))"])
 def test_what_nothing_explains_is_named(fit, term):
     with pytest.raises(lsm.LsmjaxError, match=r"The term .* cannot be rebuilt on new rows"):

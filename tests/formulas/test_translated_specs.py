@@ -90,6 +90,7 @@ def test_new_rows_match_the_engine(engine, formula):
     check_on_new_rows(engine, formula, traced=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "formula"),
     [

@@ -28,6 +28,7 @@ def same_tables(stored, written, var="x", tolerance=1e-7, **options):
         same_numbers(table_of(stored).summary(), table_of(written).summary(), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "var"),
     [
@@ -58,6 +59,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", FITS)
 def test_it_follows_on_other_adapters(name):
@@ -93,6 +95,7 @@ def test_a_column_that_the_user_sets_keeps_that_value():
         lsm.lstrends(fit, var="x", at=at, data=ROWS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_covariates_that_are_only_related_are_left_alone(seed):
     rng = np.random.default_rng(seed)

@@ -37,6 +37,7 @@ def test_equal_errors_give_half_the_critical_difference_and_no_outward_arrows():
     assert not arrows.misjudged.size
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=100)
 @given(st.integers(0, 2**32), st.integers(2, 12), st.integers(-9, 9), st.booleans())
 def test_arrows_are_exact_whenever_any_can_be(seed, count, power, stepwise):

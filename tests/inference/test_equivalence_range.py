@@ -53,6 +53,7 @@ def test_the_range_is_measured_from_each_null(ends, compile):
             np.testing.assert_allclose(tested.p_value, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_adjustments_apply_to_the_range_s_p_values():
     unadjusted = PAIRS.test(delta=RANGE, by=[]).p_value
     for ours, theirs in {"holm": "holm", "tukey": "sidak", "mvt": "sidak"}.items():

@@ -67,6 +67,7 @@ def test_the_bytes_that_reach_the_host_do_not_grow_with_the_draws(regrid, monkey
     assert moved(40) == moved(400) == 42 * (4 * 8 + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjust", ["none", "simultaneous"])
 def test_a_callers_jit_keeps_to_the_memory_option_and_lowers_for_cuda(adjust):
     result, sample, budget = pairs(2, grids=500), draws(1000), 2**21

@@ -44,6 +44,7 @@ def results(fit, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_the_variance_is_the_sum_of_squared_influences_over_clusters(name):
     def estimates(scale):

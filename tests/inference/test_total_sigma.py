@@ -49,6 +49,7 @@ def total_sd(fit):
     return np.sqrt(fit.scale + fit.cov_re.iloc[0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_random_intercept_gives_the_effect_sizes_of_compound_symmetry(route, tmp_path):
     symmetric = lsm.fit_gls(FORMULA, DATA, groups="id", covariance="compound-symmetry")

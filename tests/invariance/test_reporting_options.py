@@ -99,6 +99,7 @@ CASES = {
 OPTIONS = [{}, {"weights": "counterfactual"}, {"weights": "cells"}, {"submodel": "~ a + x"}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_an_option_changes_only_what_it_is_about(name):
     make_plain, make_other, columns = CASES[name]

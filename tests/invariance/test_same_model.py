@@ -23,6 +23,7 @@ def test_a_sample_of_the_comparisons(fit_name):
     assert {key: verdict for key, verdict in verdicts.items() if verdict not in AGREEMENTS} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit_name", ["OLS", "GLM quasi", "GEE", "RLM", "MixedLM KR", "MANOVA"])
 def test_calendar_years_are_served_and_not_just_refused(fit_name):
     assert compare(fit_name, "years", ("means", "equal", "link")) == "same"

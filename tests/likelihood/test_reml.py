@@ -161,6 +161,7 @@ def test_many_subgroups_of_a_few_groups_are_eliminated():
     assert likelihood.within.shape[1] == 2
 
 
+@pytest.mark.slow
 def test_crossed_effects_have_the_same_derivatives_compiled():
     problem = Crossed(0, 50, 30, 3)
     with lsm.options(compile="always"):

@@ -46,6 +46,7 @@ def same_tables(raw, centred, tolerance=TOLERANCE, **options):
         same_numbers(table_of(raw), table_of(centred), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -69,6 +70,7 @@ def test_the_fit_still_reports_the_coefficients_of_the_users_columns():
     assert raw.log_likelihood == pytest.approx(centred.log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

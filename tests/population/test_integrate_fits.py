@@ -34,6 +34,7 @@ def first(fit, **options):
     return lsm.lsmeans(fit, "a", **options).summary().loc[0, ["estimate", "se"]].tolist()
 
 
+@pytest.mark.slow
 def test_standard_errors_include_the_variances_as_in_r(compilations):
     assert first(binomial(), integrate=True) == pytest.approx([0.4601076, 0.0429242], rel=1e-4)
     counts = poisson()
@@ -68,6 +69,7 @@ def test_counterfactual_means_integrate_each_row_with_its_own_variance(tmp_path)
     assert means.pairs().predict()[1] == pytest.approx(mean(0) - mean(fit.beta[2]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_log_response_has_the_log_normal_mean_and_its_slope():
     """The slope has no fixed part here, so its variable joins the grid."""
     fit = fitted("lmer", "y ~ a + (x | subject) + (1 | item)")
@@ -83,6 +85,7 @@ def test_a_log_response_has_the_log_normal_mean_and_its_slope():
     same_numbers(ratios, plain.pairs().summary(df="kenward-roger"), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "random", "model"),
     [
@@ -126,6 +129,7 @@ def test_a_variance_of_zero_is_taken_as_known():
     assert first(fit, integrate=True) == pytest.approx(first(fit, regrid="response"), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_pooling_takes_in_each_fits_variances():
     frames = [DATA.assign(visits=DATA.visits + (DATA.item == i) * 4) for i in range(3)]
     fits = [poisson("visits ~ a + (1 | item)", frame) for frame in frames]

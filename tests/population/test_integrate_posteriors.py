@@ -46,6 +46,7 @@ def by_dummies(diet, farm, y):
     sample("y", dist.Poisson(jnp.exp(levels()[diet] + scale() * effect)), obs=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -71,6 +72,7 @@ def test_population_means_pickle():
     np.testing.assert_array_equal(values(pickle.loads(pickle.dumps(result))), values(result))
 
 
+@pytest.mark.slow
 def test_slopes_and_two_groupings_with_counterfactual_weights_and_trends():
     def model(diet, farm, week, x, y):
         eta = levels()[diet] + 4 * scale("a") * sample("za", dist.Normal().expand([12]))[farm]
@@ -133,6 +135,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_effects_follow_the_models_own_distribution(family):
     arguments, fixed, keyword, reference = FAMILIES[family]
@@ -154,6 +157,7 @@ def test_effects_follow_the_models_own_distribution(family):
         assert found == pytest.approx(reference(s["spread"][0]).expect(expit), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_many_effects_that_enter_apart_are_sampled_with_a_stated_error():
     def model(farm, y):
         effects = sample("effects", dist.Normal(0, scale()).expand([12, 5]))[farm]
@@ -181,6 +185,7 @@ def slopes_in_a_matrix(diet, farm, y):
     sample("y", dist.Poisson(jnp.exp(a[farm] + (np.eye(12)[farm] * z[:, None]) @ b)), obs=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "groups", "message"),
     [
@@ -222,6 +227,7 @@ def test_a_hierarchical_normal_model_says_what_its_residual_sd_covers():
         lsm.lsmeans(posterior, "diet", sigma="total")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["latent", "computed", "log-normal", "Student"])
 def test_the_residual_of_a_transformed_response_is_integrated_out(kind):
     def model(diet, farm, y):

@@ -252,7 +252,7 @@ def test_a_transformation_of_ones_own():
 
 
 def test_keywords_of_r_point_to_ours(warp, tensions):
-    with pytest.raises(lsm.LsmjaxError, match="use regrid="):
+    with pytest.raises(lsm.LsmjaxError, match="In lsmjax that is 'regrid'"):
         lsm.lsmeans(warp, "wool", transform="response")
     with pytest.raises(lsm.LsmjaxError, match="joint_test"):
         tensions.test(joint=True)

@@ -102,6 +102,7 @@ def test_covariates_are_predicted_in_turn():
     np.testing.assert_allclose(grid.predict(), fit.predict(expected))
 
 
+@pytest.mark.slow
 def test_joint_tests_of_the_latent_variable(housing):
     tables = (lsm.lsmeans(housing, f"{name} | Type").pairs() for name in ("Infl", "Cont"))
     assert_printed(

@@ -43,6 +43,7 @@ def test_labels_stay_text_in_html_and_markdown(text):
     assert_stays_text(text)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=100)
 @given(st.text("ab1\\`*_[]()<>&|$~#+-.!;=", min_size=1, max_size=6))
 def test_any_punctuation_stays_text(text):

@@ -50,6 +50,7 @@ def binary_means(response, **options):
     return lsm.lsmeans(smf.glm(f"{response} ~ arm", DATA, family=BINOMIAL).fit(), "arm", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitted", ["ill", "answer", "ranked", "C(code)", "C(score)"])
 def test_any_coding_of_a_binary_response_shows_the_modelled_event(fitted):
     means = binary_means(fitted)

@@ -65,6 +65,7 @@ def draws(result):
     return result.draws().estimate.to_numpy()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_the_batch_equals_statsmodels_on_the_same_resamples(name, compilations):
     refits = lsm.bootstrap(FITS[name](DATA), 3)
@@ -152,6 +153,7 @@ def test_failed_resamples_are_counted_and_left_out():
     assert f"SD of {sound} bootstrap refits" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [LINKS.Probit, LINKS.CLogLog])
 def test_just_the_resamples_without_a_maximum_fail(link):
     data = table("neuralgia").assign(pain=lambda d: (d.Pain == "Yes") * 1)
@@ -181,6 +183,7 @@ def test_refits_that_run_out_of_steps_are_failures(monkeypatch):
         lsm.bootstrap(FITS["logit"](DATA), 20)
 
 
+@pytest.mark.slow
 def test_blocks_and_compilation_change_nothing(monkeypatch):
     fit = FITS["logit"](DATA)
 

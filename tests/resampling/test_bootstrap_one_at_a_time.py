@@ -50,6 +50,7 @@ def few_folds(monkeypatch):
     monkeypatch.setattr(refits, "_MIN_FOLDS", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_refit_is_the_fit_to_the_resampled_frame(name):
     data = DATA[DATA.cases > 0].reset_index(drop=True) if name == "truncated" else DATA

@@ -126,6 +126,7 @@ def test_the_joint_test_is_the_same_for_any_basis(seed, count):
     assert 0 < rule.joint(rows)[0] < 30
 
 
+@pytest.mark.slow
 def test_the_joint_test_keeps_its_level():
     rng, m, runs, odds = np.random.default_rng(0), 10, 3000, np.array([0.3, 0.5, 0.7])
     centres = rng.normal(size=(runs, 1, 3)) * np.sqrt(1 + odds)

@@ -69,11 +69,13 @@ def contents(value):
     return repr(value) if " at 0x" not in repr(value) else type(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), KEPT)
 def test_a_kept_pickle_gives_the_tables_of_its_day(version, name):
     kept.assert_same(kept.tables(opened(version, name)), kept.expected(version, name), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), KEPT)
 def test_a_new_pickle_holds_it_all_and_names_nothing_private(version, name):
     value = opened(version, name)
@@ -84,6 +86,7 @@ def test_a_new_pickle_holds_it_all_and_names_nothing_private(version, name):
     assert contents(again.value) == contents(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", "function-means", "numpyro", "numpyro-means"])
 def test_what_is_made_today_pickles_under_public_names(name):
     value = cases.CASES[name]()
@@ -92,6 +95,7 @@ def test_what_is_made_today_pickles_under_public_names(name):
     kept.assert_same(kept.tables(again.value), kept.tables(value), 1e-12)
 
 
+@pytest.mark.slow
 def test_an_old_pickle_opens_before_lsmjax_is_imported():
     stored = [kept.members(0)[f"{name}.pickle"] for name in ("ar1", "table")]
     code = "import pickle, sys; print(*(pickle.load(sys.stdin.buffer) for _ in 'ab'))"

@@ -61,6 +61,7 @@ def holding(value, version=1):
     return rewritten({"lsmjax.json": json.dumps({"format": version, "value": value})})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), KEPT)
 def test_a_kept_file_holds_what_its_pickle_does_and_can_be_saved_again(version, name, load):
     value = load(kept.members(version)[f"{name}.lsm"])
@@ -82,6 +83,7 @@ print(json.dumps({name: kept.tables(loaded[name]) for name in sys.argv[2:]}))
 """
 
 
+@pytest.mark.slow
 def test_files_load_and_work_without_the_libraries_that_fitted(tmp_path):
     for name in kept.names(1, ".lsm"):
         (tmp_path / f"{name}.lsm").write_bytes(kept.members(1)[f"{name}.lsm"])
@@ -152,6 +154,7 @@ SIMPLE = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     st.sampled_from([*SIMPLE, st.tuples(st.one_of(SIMPLE), st.text())]).flatmap(

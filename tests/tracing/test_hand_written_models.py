@@ -280,6 +280,7 @@ KEPT = (codes != 2) | (sex != 0)
 HOLED = d[KEPT]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flat", [False, True])
 def test_an_empty_cell_is_not_estimable_unless_it_is_pooled(flat):
     arguments = codes[KEPT], sex[KEPT], eggs[KEPT]
@@ -300,6 +301,7 @@ def test_an_empty_cell_is_not_estimable_unless_it_is_pooled(flat):
     assert "partial pooling" not in str(lsm.lsmeans(pooled, "diet", at={"sex": "m"}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diet", DIETS)
 @pytest.mark.parametrize("empty", "fm")
 @pytest.mark.parametrize("formula", ["diet * sex", "diet + sex"])

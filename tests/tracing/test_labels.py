@@ -112,6 +112,7 @@ def test_a_function_and_a_sampler_agree_on_what_is_a_factor():
     np.testing.assert_allclose(means, [5, 6], atol=0.01)
 
 
+@pytest.mark.slow
 @both_routes
 @pytest.mark.parametrize("name", INDICES)
 def test_a_column_that_makes_an_index_is_averaged_over_its_levels(route, name):
@@ -120,6 +121,7 @@ def test_a_column_that_makes_an_index_is_averaged_over_its_levels(route, name):
     np.testing.assert_allclose(lsm.lsmeans(route(term, DATA), "g").predict(), [mean, mean + 1])
 
 
+@pytest.mark.slow
 @both_routes
 @pytest.mark.parametrize("name", QUANTITIES)
 def test_a_quantity_sits_at_its_mean(route, name):

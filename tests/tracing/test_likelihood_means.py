@@ -263,6 +263,7 @@ TAILS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TAILS)
 def test_truncated_and_censored_means_are_scipys_integrals(kind):
     parameters, reference = TAILS[kind]
@@ -307,6 +308,7 @@ def test_a_normal_is_truncated_far_out_in_its_tail():
     np.testing.assert_allclose(means(posterior, mode="latent"), LEVELS, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [(2.0, 3.0), (2.0, np.inf)])
 def test_truncation_that_differs_by_group(limits):
     upper = np.array(limits)[GROUP]

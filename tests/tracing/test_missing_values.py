@@ -73,6 +73,7 @@ def masked(style, seen, response=y, data=DATA, **options):
     return from_numpyro(model, arm, visit, x, values, data=data, draws=draws, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", MASKS)
 def test_a_wholly_masked_level_is_not_estimable(style):
     seen = visit < 3
@@ -82,6 +83,7 @@ def test_a_wholly_masked_level_is_not_estimable(style):
     assert "masked or missing in 12 of the 48 rows" in str(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "weights", ["equal", "proportional", "outer", "cells", "flat", "counterfactual"]
 )
@@ -208,6 +210,7 @@ def test_a_covariate_that_numpyro_imputes(style):
     assert GAPPY.x.isna().sum() == 7
 
 
+@pytest.mark.slow
 def test_a_covariate_that_pymc_imputes():
     with pm.Model() as model:
         filled = pm.Normal("filled", pm.Normal("c"), observed=GAPPY.x.to_numpy())

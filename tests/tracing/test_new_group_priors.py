@@ -143,11 +143,13 @@ TAKEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TAKEN)
 def test_what_leaves_the_prior_normal_is_integrated(name):
     assert_population_means(TAKEN[name]())
 
 
+@pytest.mark.slow
 def test_an_offset_enters_the_integral():
     posterior = of_numpyro(centred, exposure=DAYS)
     assert_population_means(posterior, 100, offset=np.log(100))
@@ -238,6 +240,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFUSED)
 def test_what_changes_the_prior_is_refused_and_the_fitted_groups_serve(name):
     cause, make = REFUSED[name]

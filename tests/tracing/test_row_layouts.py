@@ -56,6 +56,7 @@ def by_site(x_ctl, x_trt, y_ctl, y_trt):
     numpyro.sample("second", dist.StudentT(4, level[1] + normal("c") * x_trt), obs=y_trt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [DATA, DATA.sort_values("arm"), shuffled(DATA)])
 def test_a_site_for_each_arm(order):
     z = (x - 3) / 2
@@ -80,6 +81,7 @@ def test_sites_of_tied_counts_for_the_cells_of_two_factors_in_pymc():
     agrees(result, np.exp(a + b))
 
 
+@pytest.mark.slow
 def test_paired_sites_share_their_subjects():
     def model(before, after):
         effect, level = pooled("u"), normal("a")
@@ -152,6 +154,7 @@ def softplus_means(x_value):
     return np.stack(by_arm, axis=-1).reshape(len(a), -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["as the array", "by visit", "shuffled", "renamed"])
 def test_subjects_by_visits_with_tied_counts(order):
     data = DATA.assign(y=count)
@@ -223,6 +226,7 @@ BY_SUBJECT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", BY_SUBJECT)
 def test_predictors_given_once_for_each_subject(style):
     def model(index, treated, z, y):
@@ -417,6 +421,7 @@ def test_a_matrix_whose_visits_follow_a_random_walk():
     agrees(lsm.lsmeans(posterior, "visit * arm"), np.tile(time.cumsum(axis=1), 2) + u[:, :8])
 
 
+@pytest.mark.slow
 def test_a_site_for_each_subject():
     def model(treated, z, y):
         level, slope, effect = normal("a"), normal("b"), pooled("u")

@@ -101,12 +101,14 @@ EXPOSURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPOSURES)
 def test_an_offset_replaces_the_exposure_however_it_is_written(name):
     posterior = of_numpyro(EXPOSURES[name], EVENTS, RATES, link="log")
     assert_same_table(posterior, poisson_fit(), offset=np.log(7), type="response")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observe",
     [
@@ -228,6 +230,7 @@ def binomial(eta, days, trials):
     return dist.Binomial(trials, logits=eta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "weights", ["equal", "proportional", "outer", "cells", "flat", "counterfactual"]
 )
@@ -254,6 +257,7 @@ def test_other_links_of_a_probability_in_pymc(link, inverse):
         assert_same_table(of_pymc(observe, draws, **options), binomial_fit(link), type="response")
 
 
+@pytest.mark.slow
 def test_the_trials_are_no_offset():
     draws = draws_at(beta=binomial_fit().params)
     posterior = of_numpyro(lambda eta, days, n: binomial(eta + days / 50, days, n), CURED, draws)
@@ -385,6 +389,7 @@ def test_zero_inflated_modes():
         assert_same_table(posterior, fit, None, mode="zero", type="response")
 
 
+@pytest.mark.slow
 def test_hurdle_modes():
     of_numpyro = numpyro_posterior(lambda m: dist.HurdlePoisson(m / 2, jnp.exp(m)))
     of_pymc = pymc_posterior(

@@ -72,6 +72,7 @@ def test_a_patsy_matrix_with_interactions_and_a_square():
     agrees(result, s["beta"] @ np.asarray(rows).T, 1e-5)
 
 
+@pytest.mark.slow
 def test_correlated_intercepts_and_slopes_with_codes_from_one():
     def model(cafe, x, y):
         means = sample("means", dist.Normal().expand([2]))
@@ -122,6 +123,7 @@ def test_a_small_neural_network_classifies():
     agrees(result, softmax(np.einsum("dh,dhk->dk", hidden, s["w2"]), axis=1), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_spline_basis_and_a_season():
     matrix = patsy.dmatrix("0 + bs(age, df=9, include_intercept=True)", d)
 
@@ -139,6 +141,7 @@ def test_a_spline_basis_and_a_season():
         lsm.lsmeans(posterior, "age", at={"age": 500}).summary()
 
 
+@pytest.mark.slow
 def test_pymc_radon_with_a_group_level_predictor():
     soil = np.random.default_rng(1).lognormal(size=12)
     data = d.assign(county=[f"c{i}" for i in farm], soil=soil[farm])
@@ -186,6 +189,7 @@ def test_pymc_anova_with_zero_sums_and_a_scale_for_each_group():
     assert posterior.sigma is None
 
 
+@pytest.mark.slow
 def test_pymc_cholesky_slopes_with_a_response_that_has_gaps():
     data = d.assign(gain=d.gain.mask(d.id % 9 == 0))
     with pm.Model() as model:

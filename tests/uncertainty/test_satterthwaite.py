@@ -73,6 +73,7 @@ def test_it_follows_a_callers_float32_trace():
     np.testing.assert_allclose(slopes[1], jax.grad(welch)(batch[1]), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_it_is_differentiable_in_what_the_function_closes_over():
     def df(n):

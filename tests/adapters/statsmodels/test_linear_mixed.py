@@ -134,6 +134,7 @@ def test_ml_matches_r_and_refuses_kenward_roger(gappy):
         lsm.lsmeans(fit, "Variety", df="kenward-roger")
 
 
+@pytest.mark.slow
 def test_sparse_crossed_effects_match_r():
     data = load_table(FOLDER, "penicillin").drop(index=range(0, 144, 5)).assign(everything=1)
     components = {"plate": "0 + plate", "sample": "0 + sample"}
