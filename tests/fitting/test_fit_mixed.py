@@ -3,6 +3,7 @@
 import pickle
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +17,9 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import lsmjax as lsm
 from lsmjax import LsmjaxError, LsmjaxWarning
+from lsmjax.engine.interpreter import jax_function
 from lsmjax.fitting.mixed.families import FAMILIES, Probability
+from lsmjax.fitting.mixed.log_gamma import log_gamma, log_rising_factorial
 from lsmjax.likelihood.sparse_effects import EffectLayout, FactoredHessian
 
 pytestmark = pytest.mark.filterwarnings("error::lsmjax.LsmjaxWarning")
@@ -64,6 +67,25 @@ CHANCE = Probability(0.3, 0.7, 9.0)
 )
 def test_each_density_is_scipys(family, y, mean, expected):
     np.testing.assert_allclose(FAMILIES[family].log_density(y, mean, 2.5), expected(y), rtol=1e-5)
+
+
+def test_log_gamma_and_its_derivatives_are_scipys():
+    x = np.append(np.geomspace(1e-60, 1e60, 41), np.linspace(0.1, 30, 300))
+    function = log_gamma
+    with jax.enable_x64():
+        np.testing.assert_allclose(log_gamma(x), special.gammaln(x), rtol=1e-13, atol=1e-13)
+        for order in range(3):
+            function = jax.grad(lambda x, function=function: function(x).sum())
+            expected = special.polygamma(order, x)
+            np.testing.assert_allclose(jax_function(function)(x), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 400])
+def test_a_rising_factorial_keeps_its_digits(count):
+    x = np.geomspace(1e-70, 1e30, 301)
+    expected = np.log(x + np.arange(count)[:, None]).sum(axis=0)
+    with jax.enable_x64():
+        np.testing.assert_allclose(log_rising_factorial(x, count), expected, rtol=1e-13, atol=1e-12)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -266,6 +288,27 @@ def test_a_compiled_fit_agrees():
     with lsm.options(compile="always"):
         compiled = lsm.fit_mixed("k ~ arm + (1 | site)", d, "poisson")
     same_means(compiled, lsm.fit_mixed("k ~ arm + (1 | site)", d, "poisson"), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "limit", "trials"),
+    [
+        ("nbinom2", "poisson", None),
+        ("nbinom1", "poisson", None),
+        ("truncated-nbinom2", "truncated-poisson", None),
+        ("beta-binomial", "binomial", np.full(N, 30)),
+    ],
+)
+def test_without_overdispersion_a_family_reaches_its_limit(family, limit, trials):
+    data = d.assign(k=np.ceil(np.exp(0.7 * eta) + d.w))
+    formula = "k ~ arm + x + (1 | site)"
+    # A small fit must not wait for a compilation, either.
+    with lsm.options(compile="never"), pytest.warns(LsmjaxWarning, match="edge of its range"):
+        fit = lsm.fit_mixed(formula, data, family, trials=trials)
+    simpler = lsm.fit_mixed(formula, data, limit, trials=trials)
+    assert fit.log_likelihood == pytest.approx(simpler.log_likelihood, abs=1e-6)
+    same_means(fit, simpler, rtol=1e-4)
 
 
 def test_nested_terms_in_two_spellings():

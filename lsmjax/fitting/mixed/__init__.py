@@ -10,6 +10,7 @@ Read `fit.py` first, or `families.py` to add a family.
 
 - `fit.py`: `fit_mixed`, which checks the arguments and chooses the equations.
 - `families.py`: each family's log density. `row_models.py` adds the link and the excess zeros.
+  `log_gamma.py` has the special functions that they need.
 - `equations.py`: from formulas with random terms to designs. `response.py` reads the response.
 - `standardizing.py`: those designs free of units, and the way back.
 - `generalized.py`, `ordinal.py` and `survival.py`: the three kinds of response, from data to

@@ -2,7 +2,8 @@
 
 To add one, write its log density, with all its constants, and list it in `FAMILIES`. Each function
 takes the response y, its mean mu, and the dispersion. A family with a probability in place of a
-mean gets a `Probability`. Everything else, the derivatives included, follows.
+mean gets a `Probability`. Everything else, the derivatives included, follows. Use `gammaln`
+for the data alone, and the functions of `log_gamma.py` for whatever depends on a parameter.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from lsmjax.engine.arrays import Array
+from lsmjax.fitting.mixed.log_gamma import log_gamma, log_rising_factorial
 
 
 class Probability(NamedTuple):
@@ -42,7 +44,7 @@ def poisson(y: Array, mu: Array, _: None) -> Array:
 
 def nbinom2(y: Array, mu: Array, theta: Array) -> Array:
     """Negative binomial counts whose variance is mu + mu^2 / theta."""
-    arrangements = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
+    arrangements = log_rising_factorial(theta, y) - gammaln(y + 1)
     return arrangements + y * jnp.log(mu / theta) - (y + theta) * jnp.log1p(mu / theta)
 
 
@@ -54,7 +56,7 @@ def nbinom1(y: Array, mu: Array, phi: Array) -> Array:
 def gamma(y: Array, mu: Array, shape: Array) -> Array:
     """Positive numbers whose variance is mu^2 / shape."""
     rate = shape / mu
-    return shape * jnp.log(rate) + (shape - 1) * jnp.log(y) - rate * y - gammaln(shape)
+    return shape * jnp.log(rate) + (shape - 1) * jnp.log(y) - rate * y - log_gamma(shape)
 
 
 def binomial(y: Array, chance: Probability, _: None) -> Array:
@@ -68,7 +70,13 @@ def beta_binomial(y: Array, chance: Probability, precision: Array) -> Array:
     a = chance.p * precision
     b = chance.q * precision
     failures = chance.trials - y
-    return _log_choose(chance.trials, y) + _log_beta(y + a, failures + b) - _log_beta(a, b)
+    # This is log B(a + y, b + failures) - log B(a, b).
+    log_beta_ratio = (
+        log_rising_factorial(a, y)
+        + log_rising_factorial(b, failures)
+        - log_rising_factorial(precision, chance.trials)
+    )
+    return _log_choose(chance.trials, y) + log_beta_ratio
 
 
 def beta(y: Array, mean: Probability, precision: Array) -> Array:
@@ -79,7 +87,7 @@ def beta(y: Array, mean: Probability, precision: Array) -> Array:
 
 
 def _log_beta(a: Array, b: Array) -> Array:
-    return gammaln(a) + gammaln(b) - gammaln(a + b)
+    return log_gamma(a) + log_gamma(b) - log_gamma(a + b)
 
 
 def _log_choose(n: Array, k: Array) -> Array:
