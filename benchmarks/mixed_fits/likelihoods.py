@@ -91,7 +91,10 @@ def print_limits(comparisons: Sequence[Comparison]) -> None:
     if not cases:
         return
     jobs = [
-        (case.model._replace(family=_LIMIT_OF_FAMILY[case.model.family], dispersion=None), case.data)
+        (
+            case.model._replace(family=_LIMIT_OF_FAMILY[case.model.family], dispersion=None),
+            case.data,
+        )
         for case in cases
     ]
     print("\nThe worse fits, against glmmTMB's fit without overdispersion:")

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+from scipy.linalg.blas import dtrsv
 
 from lsmjax.engine.options import check_entries
 
@@ -154,6 +154,7 @@ class FactoredHessian:
         flat_shape = (self._inner_count, len(outer))
         self._regression = (self._inner_inverse @ coupling).reshape(flat_shape)
         schur = outer + np.eye(len(outer)) - coupling.reshape(flat_shape).T @ self._regression
+        self._schur = schur
         self._outer_root = np.linalg.cholesky(schur)
         diagonals = (inner_root.diagonal(axis1=1, axis2=2), self._outer_root.diagonal())
         self.log_determinant = 2 * sum(float(np.log(diagonal).sum()) for diagonal in diagonals)
@@ -176,6 +177,15 @@ class FactoredHessian:
         return entries[self._layout.pair_positions]
 
     def _solve_schur(self, right_side: np.ndarray) -> np.ndarray:
+        """Solve with the Schur complement, for the columns of a matrix.
+
+        NumPy and SciPy each have a pool of BLAS threads, and calls that alternate between the pools
+        stall each other. So SciPy is asked only for single columns, for which it uses no threads.
+        """
         if not right_side.size:
             return right_side
-        return scipy.linalg.cho_solve((self._outer_root, True), right_side, check_finite=False)
+        if right_side.shape[1] > 1:
+            return np.linalg.solve(self._schur, right_side)
+        upper_root = self._outer_root.T
+        halfway = dtrsv(upper_root, right_side[:, 0], trans=1)
+        return dtrsv(upper_root, halfway)[:, None]

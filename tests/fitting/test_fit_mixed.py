@@ -102,6 +102,7 @@ def test_the_sparse_hessian_equals_the_dense_one(moduli, seed):
     right_side = random.normal(size=layout.count)
     np.testing.assert_allclose(hessian.log_determinant, np.linalg.slogdet(dense)[1])
     np.testing.assert_allclose(hessian.solve(right_side), np.linalg.solve(dense, right_side))
+    np.testing.assert_allclose(hessian.solve(dense), np.eye(layout.count), atol=1e-12)
     np.testing.assert_allclose(hessian.inverse_by_row(), np.linalg.inv(dense)[pairs], atol=1e-12)
 
 
@@ -375,6 +376,12 @@ def test_a_variance_at_zero_gets_a_note():
             {"k": np.maximum(d.k, d.arm == "c")},
             {"family": "poisson", "zero": "~ arm"},
             "excess zero is at the edge.*arm",
+        ),
+        (
+            "k ~ x + (1 | site)",
+            {"k": np.maximum(d.k, 1).mask(d.index == eta.argmin(), 0)},
+            {"family": "poisson", "zero": "~ 1 + (1 | rater)"},
+            "excess zero is at the edge",
         ),
         (
             "k ~ x + (1 | site) + (1 | twin)",

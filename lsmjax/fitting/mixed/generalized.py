@@ -216,7 +216,8 @@ def _check_fit(
             str(subject), own_names, ses[part.positions], advice
         ):
             excused_names += own_names
-            # On a plateau the equation's random terms have no effect, which needs no second warning.
+            # On a plateau the equation's random terms have no effect, which needs no second
+            # warning.
             excused_names += [f"{equation.name}: {term.name}" for term in equation.random_terms]
     diagnostics.check_minimum(minimum, names, excused_names, problem.fixed.parts[0].positions.stop)
 
