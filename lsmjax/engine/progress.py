@@ -16,7 +16,7 @@ _DELAY_SECONDS = 3.0
 def progress_bar(total: int, description: str) -> Iterator[Callable[[int], None]]:
     """Yield a function to call, from any thread, with the count of items that it just finished.
 
-    The bar appears after a few seconds, unless the option `progress_bar` is off.
+    The bar appears after a few seconds, unless the option `progress` is off.
 
     Args:
         total: The number of items in all.
@@ -42,7 +42,7 @@ def progress_bar(total: int, description: str) -> Iterator[Callable[[int], None]
                     total=total,
                     initial=finished_count,
                     desc=description,
-                    unit_scale=True,
+                    unit_scale=total >= 1000,
                     leave=False,
                 )
 

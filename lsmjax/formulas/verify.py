@@ -72,7 +72,7 @@ def check_overflow(
         return
     matches_integers = np.isclose(in_integers, matrix, atol=0)
     matches_floats = np.isclose(in_floats, matrix, rtol=1e-9, atol=0)
-    has_overflowed = (matches_integers & ~matches_floats).any(axis=0)
+    has_overflowed = np.asarray((matches_integers & ~matches_floats).any(axis=0))
 
     for term in terms.terms:
         positions = [i for i in term.positions.flat if i >= 0 and has_overflowed[i]]

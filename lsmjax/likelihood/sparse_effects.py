@@ -143,7 +143,7 @@ class FactoredHessian:
         """
         self._layout = layout
         totals = np.bincount(layout.pair_positions.ravel(), row_hessians.ravel(), layout.ends[-1])
-        parts = np.split(totals, layout.ends[:-1])
+        parts = np.split(totals.astype(float, copy=False), layout.ends[:-1])
         inner, coupling, outer = map(np.reshape, parts, layout.shapes)
         # B and its transpose were added into the same place.
         coupling = coupling / 2

@@ -336,7 +336,7 @@ def _model_based_variances(results: Any) -> np.ndarray:
 
 def _mean_scale(results: Any) -> float:
     """Return a fit's residual variance or dispersion, averaged if it has several, or else 1."""
-    return np.mean(getattr(results, "scale", 1.0))
+    return float(np.mean(getattr(results, "scale", 1.0)))
 
 
 def _total_variance(results: Any) -> float:

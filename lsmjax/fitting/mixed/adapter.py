@@ -181,12 +181,12 @@ def _null_space(fitted: FittedModel) -> NullSpace:
         triangles.append(matrix)
     if fitted.family == "ordinal":
         location, nominal, *others = triangles
-        joint = np.linalg.qr(np.hstack([nominal, -location]), mode="r")
+        joint = np.asarray(np.linalg.qr(np.hstack([nominal, -location]), mode="r"))
         cut_count = len(fitted.cut_labels)
         by_cut = np.kron(np.eye(cut_count), joint[:, : nominal.shape[1]])
         shared = np.tile(joint[:, nominal.shape[1] :], (cut_count, 1))
         triangles = [np.hstack([shared, by_cut]), *others]
-    blocks = [np.linalg.qr(matrix, mode="r") for matrix in triangles]
+    blocks = [np.asarray(np.linalg.qr(matrix, mode="r")) for matrix in triangles]
     known_count = len(fitted.coef) - sum(block.shape[1] for block in blocks)
     if known_count:
         blocks.append(np.eye(known_count))

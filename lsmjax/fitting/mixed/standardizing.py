@@ -48,7 +48,7 @@ def standardize_columns(
     row_count, width = matrix.shape
     absorbed = np.empty((row_count, 0)) if absorbed is None else absorbed
     # The triangular factor has the same inner products as the columns, in far fewer rows.
-    triangle = np.linalg.qr(np.hstack([absorbed, matrix]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.hstack([absorbed, matrix]), mode="r"))
     basis = np.eye(len(triangle))[:, : absorbed.shape[1]]
     kept = []
     for position, column in enumerate(triangle[:, absorbed.shape[1] :].T):

@@ -293,7 +293,8 @@ class _LeastSquares:
         _, singular_values, directions = np.linalg.svd(np.linalg.qr(jacobian / lengths, mode="r"))
         flat_directions = directions[np.count_nonzero(singular_values > FLAT_CURVATURE**2) :]
         if len(flat_directions) or len(jacobian) == len(lengths):
-            is_involved = (abs(flat_directions) > 0.05).any(axis=0) | (not len(flat_directions))
+            is_involved = np.asarray((abs(flat_directions) > 0.05).any(axis=0))
+            is_involved |= not len(flat_directions)
             involved = [name for name, flag in zip(names, is_involved, strict=False) if flag]
             raise LsmjaxError(
                 f"The data do not determine {listing(involved)} separately, where the search from "

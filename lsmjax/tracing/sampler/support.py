@@ -187,7 +187,7 @@ class CellSupport:
         is_observed = self.gradients.prediction.sliced.layout.is_observed
         if is_observed is None or is_observed.shape[1:] == (self._outcome_count,):
             return is_observed
-        return is_observed.reshape(len(is_observed), -1).any(axis=1)
+        return np.asarray(is_observed.reshape(len(is_observed), -1).any(axis=1))
 
     @property
     def _outcome_count(self) -> int:
