@@ -6,7 +6,7 @@ or constrains the effects, the declared prior is only part of their distribution
 for such a *prior term* unless it is plainly a likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -103,19 +103,29 @@ def _summand_latents(term: DensityTerm[Node]) -> Iterator[frozenset[str]]:
         yield summand.latents
 
 
-def _summands(term: DensityTerm[Node]) -> Iterator[Node]:
-    """Yield the arrays whose entries add up to a factor, up to constant multipliers."""
+def _walk_back(
+    term: DensityTerm[Node], operands_to_follow: Callable[[Node], Iterable[Node]]
+) -> Iterator[Node]:
+    """Yield a term's arrays and, once each, the nodes reached through the chosen operands."""
     pending = list(term.arrays)
     seen = set()
     while pending:
         node = pending.pop()
-        if node in seen:
-            continue
-        seen.add(node)
+        if node not in seen:
+            seen.add(node)
+            yield node
+            pending.extend(operands_to_follow(node))
+
+
+def _summands(term: DensityTerm[Node]) -> Iterator[Node]:
+    """Yield the arrays whose entries add up to a factor, up to constant multipliers."""
+
+    def is_sum_or_multiple(node: Node) -> bool:
         is_rescaled = node.kind == "mul" and not all(operand.latents for operand in node.inputs)
-        if node.kind in _SUMMING or is_rescaled:
-            pending.extend(node.inputs)
-        else:
+        return node.kind in _SUMMING or is_rescaled
+
+    for node in _walk_back(term, lambda node: node.inputs if is_sum_or_multiple(node) else ()):
+        if not is_sum_or_multiple(node):
             yield node
 
 
@@ -135,20 +145,18 @@ def _table_of_look_up(node: Node) -> Node | None:
 
 def _read_directly(term: DensityTerm[Node], row_count: int) -> set[str]:
     """Return the latents that a term does not just look up for each row, as a likelihood does."""
+
+    def is_direct(node: Node) -> bool:
+        return bool(node.latents) and _table_of_look_up(node) is None
+
     latents = set()
-    pending = list(term.arrays)
-    seen = set()
-    while pending:
-        node = pending.pop()
-        if node in seen or not node.latents or _table_of_look_up(node) is not None:
-            continue
-        seen.add(node)
+    reached = _walk_back(term, lambda node: node.inputs if is_direct(node) else ())
+    for node in filter(is_direct, reached):
         if node.is_latent and row_count not in node.shape:
             latents.add(node.latent_name)
         if node.kind == "sub" and all(map(_table_of_look_up, node.inputs)):
             # The differences between neighbours, as in an intrinsic autoregression.
             latents |= node.inputs[0].latents & node.inputs[1].latents
-        pending.extend(node.inputs)
     return latents
 
 
@@ -159,15 +167,12 @@ def _reads_observations(term: DensityTerm[Node], sites: Sites[Node]) -> bool:
     if scale is not None and any(scale.latents & array.latents for array in term.arrays):
         return True
     predictors = [node.value for node in ancestors([sites.value]) if node.value is not None]
-    pending = list(term.arrays)
-    seen = set()
-    while pending:
-        node = pending.pop()
-        if node in seen:
-            continue
-        seen.add(node)
+
+    def operands_but_indices(node: Node) -> Iterable[Node]:
         table = _table_of_look_up(node)
-        pending.extend(node.inputs if table is None else [table])
+        return node.inputs if table is None else [table]
+
+    for node in _walk_back(term, operands_but_indices):
         if node.value is None or len(np.unique(node.value)) < 2:
             continue
         if not any(np.array_equal(node.value, predictor) for predictor in predictors):
