@@ -48,7 +48,14 @@ def build_model(
     df: float | DfMethod | None,
     rescale: Sequence[float] | None,
 ) -> Model:
-    """Return the `Model` of a mode, with a df method if `df` names one."""
+    """Return the `Model` that predicts one of a fit's modes.
+
+    Args:
+        fitted: The fit's estimates.
+        mode_name: The user's `mode=`, or None for the fit's default.
+        df: The user's `df=`. Only a method's name has an effect here.
+        rescale: For an ordinal model, the origin and the unit of the latent scale.
+    """
     if fitted.family == "cox":
         return _hazard_model(fitted, mode_name, df, rescale)
     mode = choose_mode(fitted, mode_name, rescale)
@@ -64,11 +71,12 @@ def build_model(
     offset_weights = _multiples_of("mean", mode)
     offset = fitted.offset if offset_weights.any() else None
     rows = dataclasses.replace(rows, weights=fitted.weights, offset=offset)
+    names = fitted.names
     if COVARIATES in designs:
         fitted = _with_unit_coefficient(fitted)
+        names += (COVARIATES,)
     loadings = np.array([_loadings(fitted, designs, summands) for summands in mode.predictors])
     constants = np.full(len(loadings), mode.constant)
-    names = fitted.names + (COVARIATES,) * (COVARIATES in designs)
     response_design = fitted.curve_design or fitted.equations[0].design
     model = Model(
         rows,
@@ -89,6 +97,7 @@ def build_model(
 def _hazard_model(
     fitted: FittedModel, mode_name: str | None, df: float | DfMethod | None, rescale: object
 ) -> Model:
+    """Return the model of a Cox fit's log hazards, which is its only mode."""
     if mode_name is not None or rescale is not None:
         raise LsmjaxError("A Cox model gives log hazards alone, so leave out mode= and rescale=.")
     (equation,) = fitted.equations
@@ -173,20 +182,21 @@ def _null_space(fitted: FittedModel) -> NullSpace:
     It sees each equation on its own, except that of an ordinal model it sees each cut less the
     location. A hurdle model's zeros say nothing of its counts.
     """
-    triangles = []
+    matrices = []
     for equation in fitted.equations:
         matrix = equation.design.working_matrix()
         if fitted.is_informative is not None and equation.name != "zero":
             matrix = matrix[fitted.is_informative]
-        triangles.append(matrix)
+        matrices.append(matrix)
     if fitted.family == "ordinal":
-        location, nominal, *others = triangles
+        location, nominal, *others = matrices
         joint = np.asarray(np.linalg.qr(np.hstack([nominal, -location]), mode="r"))
         cut_count = len(fitted.cut_labels)
         by_cut = np.kron(np.eye(cut_count), joint[:, : nominal.shape[1]])
         shared = np.tile(joint[:, nominal.shape[1] :], (cut_count, 1))
-        triangles = [np.hstack([shared, by_cut]), *others]
-    blocks = [np.asarray(np.linalg.qr(matrix, mode="r")) for matrix in triangles]
+        matrices = [np.hstack([shared, by_cut]), *others]
+    # A matrix's triangular factor has the same null space, in far fewer rows.
+    blocks = [np.asarray(np.linalg.qr(matrix, mode="r")) for matrix in matrices]
     known_count = len(fitted.coef) - sum(block.shape[1] for block in blocks)
     if known_count:
         blocks.append(np.eye(known_count))

@@ -45,6 +45,8 @@ from lsmjax.model.data_frames import Table, TableLike, is_numeric
 # These name other modes or equations, so no parameter may have them.
 _RESERVED_NAMES = ("response", "dispersion", "mean", "zero", "cuts")
 _LEAST_SQUARES_TOLERANCE = 1e-12
+# A coefficient takes part in a flat direction if it has this share of it.
+_LEAST_SHARE = 0.05
 # A dose of 0 is taken as this share of the least other dose.
 _ZERO_STAND_IN_SHARE = 1e-18
 
@@ -292,14 +294,18 @@ class _LeastSquares:
         lengths = np.linalg.norm(jacobian, axis=0).clip(np.finfo(float).tiny)
         _, singular_values, directions = np.linalg.svd(np.linalg.qr(jacobian / lengths, mode="r"))
         flat_directions = directions[np.count_nonzero(singular_values > FLAT_CURVATURE**2) :]
-        if len(flat_directions) or len(jacobian) == len(lengths):
-            is_involved = np.asarray((abs(flat_directions) > 0.05).any(axis=0))
-            is_involved |= not len(flat_directions)
-            involved = [name for name, flag in zip(names, is_involved, strict=False) if flag]
-            raise LsmjaxError(
-                f"The data do not determine {listing(involved)} separately, where the search from "
-                "start= ended. Give better starting values, or use a curve with fewer parameters."
-            )
+        row_count, coefficient_count = jacobian.shape
+        if len(flat_directions):
+            is_involved = (abs(flat_directions) > _LEAST_SHARE).any(axis=0)
+            involved = [names[position] for position in np.flatnonzero(is_involved).tolist()]
+        elif row_count == coefficient_count:  # No residual is left to give the SD.
+            involved = list(names[:coefficient_count])
+        else:
+            return
+        raise LsmjaxError(
+            f"The data do not determine {listing(involved)} separately, where the search from "
+            "start= ended. Give better starting values, or use a curve with fewer parameters."
+        )
 
     def with_classical_covariance(
         self, fitted: FittedModel, estimate: np.ndarray, to_coef: Sequence[np.ndarray]
